@@ -1,0 +1,1 @@
+"""The bridge between python-control and CasADi. It knows nothing of epidemics."""

@@ -1,0 +1,97 @@
+"""Exact linearization, which refuses a point where a kink leaves none."""
+
+from typing import Any
+
+import casadi as ca
+import control as ct
+import numpy as np
+
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.symbolic.compilation import Compiled
+from epgcontrol.symbolic.evaluation import function, jacobian
+from epgcontrol.validation import Array, show
+
+# Between these steps a smooth Jacobian's change shrinks a hundredfold; a kink's does not shrink.
+_STEPS = (1e-6, 1e-8)
+_NOTICEABLE_JUMP = 1e-4
+
+
+def slopes(compiled: Compiled, of: str, state: Array, inputs: Array, time: float = 0.0) -> Array:
+    """The Jacobian of the model's function `of`, by the states and then the inputs.
+
+    At a kink it is that of one side. For rows of points it has one matrix for each.
+    """
+    model = compiled.model
+
+    def build() -> ca.Function:
+        variables = ca.vertcat(model.symbols.states, model.symbols.inputs)
+        matrix = jacobian(getattr(model, of)(*model.symbols), variables)
+        return function("slopes", model.symbols, [matrix.T])
+
+    (flat,) = compiled.call(model.derived(("slopes", of), build), state, inputs, time)
+    shape = (getattr(model, of).nnz_out(0), state.shape[-1] + inputs.shape[-1])
+    return flat.reshape(flat.shape[:-1] + shape)
+
+
+def smooth_slopes(
+    compiled: Compiled, of: str, state: Array, inputs: Array, time: float = 0.0
+) -> Array:
+    """Like `slopes`, at one point, but raise if the two sides of the point disagree."""
+    system = compiled.system
+    where = show(dict(zip(system.state_labels, state, strict=True)))
+    if guard := compiled.model.broken_guard(time, state, inputs, compiled.values):
+        raise NotApplicableError(
+            f"{system.name} has no linearization at {where}. {guard.event}: {guard.remedy}"
+        )
+    centre = slopes(compiled, of, state, inputs, time)
+    if not np.isfinite(centre).all():
+        raise NotApplicableError(
+            f"{system.name} has no finite derivative at {where}; choose a point inside its domain."
+        )
+    sizes = _typical_sizes(compiled, state, inputs, time)
+    directions = np.random.default_rng(0).uniform(-1, 1, (4, len(sizes))) * sizes
+    offsets = np.array([sign * step * directions for step in _STEPS for sign in (1, -1)])
+    points = (np.concatenate([state, inputs]) + offsets).reshape(-1, len(sizes))
+    near = slopes(compiled, of, points[:, : len(state)], points[:, len(state) :], time)
+    near = np.where(np.isfinite(near), near, centre).reshape(2, 2, 4, *centre.shape)
+    wide, narrow = np.abs(near[:, 0] - near[:, 1]) * sizes
+    noticeable = _NOTICEABLE_JUMP * (np.abs(near[1]).max(axis=(0, 1)) @ sizes)[:, None]
+    kinked = ((narrow > noticeable) & (narrow > wide / 3)).any(axis=(0, 2))
+    if kinked.any():
+        labels = system.state_labels if of == "rates" else system.output_labels
+        raise NotApplicableError(
+            f"{system.name} has no linearization at {where}: the {of} of "
+            f"{show([labels[row] for row in np.flatnonzero(kinked)])} have a kink there, with "
+            "different slopes on its two sides. Use check_lyapunov or simulate instead."
+        )
+    # Two kinks that cancel can both be differentiated on their flat side at the very point.
+    around = near[1].mean(axis=(0, 1))
+    return np.where(np.abs(around - centre) * sizes > noticeable, around, centre)
+
+
+def _typical_sizes(compiled: Compiled, state: Array, inputs: Array, time: float) -> Array:
+    """A size for each state and input, such that no choice of units makes a step too long."""
+    of_states = np.maximum(np.abs(state), compiled.state_scales())
+    of_states[compiled.positive_states] = state[compiled.positive_states]
+    matrix = np.abs(slopes(compiled, "rates", state, inputs, time))
+    pull = (matrix[:, : len(state)] @ of_states)[:, None]
+    with np.errstate(all="ignore"):
+        matching = pull / matrix[:, len(state) :]
+    matching = np.min(matching, axis=0, where=matching > 0, initial=1.0)
+    return np.concatenate([of_states, np.maximum(np.abs(inputs), matching)])
+
+
+def state_space(compiled: Compiled, state: Array, inputs: Array, time: float = 0.0) -> Any:
+    """Linearize into a `StateSpace` with the system's labels."""
+    system, count = compiled.system, len(state)
+    rates, outputs = (
+        smooth_slopes(compiled, of, state, inputs, time) for of in ("rates", "outputs")
+    )
+    return ct.ss(
+        *(rates[:, :count], rates[:, count:], outputs[:, :count], outputs[:, count:]),
+        name=f"{system.name}$linearized",
+        states=system.state_labels,
+        inputs=system.input_labels,
+        outputs=system.output_labels,
+        remove_useless_states=False,
+    )

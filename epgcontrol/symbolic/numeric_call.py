@@ -1,0 +1,139 @@
+"""Plain Python code as a node of a CasADi expression, for code that cannot be traced."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import cloudpickle
+import numpy as np
+
+from epgcontrol.symbolic.evaluation import deferred
+from epgcontrol.validation import Array
+
+_RELATIVE_STEP = 6e-6
+
+
+def leaves_of(result: Any) -> Iterator[Any]:
+    """Yield the scalars of a nested result, row by row."""
+    if isinstance(result, ca.SX | ca.DM):
+        yield from (result[index] for index in np.ndindex(*result.shape))
+    elif isinstance(result, list | tuple):
+        for item in result:
+            yield from leaves_of(item)
+    elif hasattr(result, "__array__") and not isinstance(result, np.generic):
+        yield from leaves_of(np.asarray(result).ravel().tolist())
+    else:
+        yield result
+
+
+def call_numerically(code: Callable[..., Any], arguments: Sequence[Any]) -> Array:
+    """Call `code` on copies of the arguments, and return its result as a flat array."""
+    with np.errstate(all="ignore"):
+        result = code(*(np.array(argument, dtype=float)[()] for argument in arguments))
+    return np.array([float(item) for item in leaves_of(result)])
+
+
+def finite_differences(values_at: Callable[[Array], Array], point: Array) -> Array:
+    """Estimate a Jacobian by central differences, with steps that keep each entry's sign."""
+    columns = []
+    for index, entry in enumerate(point):
+        step = np.zeros_like(point)
+        step[index] = _RELATIVE_STEP * (abs(entry) or 1)
+        slope = (values_at(point + step) - values_at(point - step)) / (2 * step[index])
+        if 0 < abs(entry) < 1e-3:
+            # A tiny entry may be a rounded zero, which needs a longer step to show its effect.
+            wide = np.sign(step) * _RELATIVE_STEP * 1e-3
+            centre = values_at(point)
+            lost = np.abs(slope * step[index]) <= 1e-11 * np.abs(centre)
+            slope = np.where(lost, (values_at(point + wide) - centre) / wide[index], slope)
+        columns.append(slope)
+    return np.transpose(columns)
+
+
+class Node(ca.Callback):
+    """A Python map from a vector to a matrix, callable on expressions.
+
+    `slopes(point, value)` builds its Jacobian as an MX expression; by default that is estimated
+    by finite differences. A node must outlive whatever is built from it.
+    """
+
+    def __init__(
+        self,
+        values_at: Callable[[Array], Any],
+        size: int,
+        shape: tuple[int, int],
+        slopes: Callable[[ca.MX, ca.MX], ca.MX] | None = None,
+    ) -> None:
+        super().__init__()
+        self._values_at, self._size, self._shape, self._slopes = values_at, size, shape, slopes
+        self._children: list[Node] = []
+        self.construct("numeric_call", {"never_inline": True})
+
+    def _flat_values_at(self, point: Array) -> Array:
+        return np.ravel(self._values_at(point), order="F")
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return ca.Sparsity.dense(self._size)
+
+    def get_sparsity_out(self, index: int) -> ca.Sparsity:
+        return ca.Sparsity.dense(*self._shape)
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        target = np.frombuffer(results[0])
+        target[:] = math.nan
+        try:
+            if deferred.error is None:
+                target[:] = self._flat_values_at(np.frombuffer(arguments[0]).copy())
+        except (ArithmeticError, ValueError) as error:
+            deferred.cause_of_nan = error  # Outside its domain, where traced code gives NaN too.
+        except BaseException as error:
+            deferred.error = error
+        return 0
+
+    def has_jacobian(self) -> bool:
+        return True
+
+    def get_jacobian(self, name: str, inputs: Any, outputs: Any, options: Any) -> ca.Function:
+        point, value = ca.MX.sym("point", self._size), ca.MX.sym("value", *self._shape)
+        if self._slopes is None:
+            estimate = partial(finite_differences, self._flat_values_at)
+            self._children.append(Node(estimate, self._size, (value.numel(), self._size)))
+            slopes = self._children[-1](point)
+        else:
+            slopes = self._slopes(point, value)
+        return ca.Function(name, [point, value], [slopes], inputs, outputs, {"never_inline": True})
+
+
+class NumericCall:
+    """Callable on expressions like a traced function. It must outlive what is built from it."""
+
+    def __init__(
+        self, name: str, code: Callable[..., Any], point: Sequence[Any], size: int
+    ) -> None:
+        self._definition = (name, code, point, size)
+        shapes = [np.shape(argument) for argument in point]
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+
+        def values_at(point: Array) -> Array:
+            pieces = zip(np.split(point, ends[:-1]), shapes, strict=True)
+            values = call_numerically(code, [piece.reshape(shape) for piece, shape in pieces])
+            if len(values) != size:
+                raise TypeError(f"{name} returns {len(values)} values; it must return {size}.")
+            return values
+
+        self._node = Node(values_at, int(ends[-1]), (size, 1))
+
+    def __call__(self, *arguments: ca.SX) -> ca.SX:
+        return self._node(ca.vertcat(*arguments))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (cloudpickle.dumps(self._definition),)
+
+
+def _restore(definition: bytes) -> NumericCall:
+    return NumericCall(*cloudpickle.loads(definition))

@@ -1,0 +1,32 @@
+"""Roots of monotone functions whose bracket is not known."""
+
+import math
+from collections.abc import Callable
+
+from scipy.optimize import brentq
+
+_DOUBLINGS = 80
+
+
+def increasing_root(
+    excess: Callable[[float], float],
+    step: float,
+    start: float = 0.0,
+    limits: tuple[float, float] = (-math.inf, math.inf),
+) -> float:
+    """Return where an increasing function crosses zero, searching outward from `start`.
+
+    If it does not cross within `limits`, return the limit beyond which the root would lie.
+    """
+    near = min(max(start, limits[0]), limits[1])
+    if (value := excess(near)) == 0:
+        return near
+    direction, end = (1, limits[1]) if value < 0 else (-1, limits[0])
+    for doubling in range(_DOUBLINGS):
+        far = min(max(near + direction * step * 2**doubling, limits[0]), limits[1])
+        if excess(far) * direction > 0:
+            return float(brentq(excess, near, far, xtol=1e-16 * step, rtol=1e-15, maxiter=500))
+        if far == end:
+            break
+        near = far
+    return end

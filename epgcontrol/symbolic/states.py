@@ -1,0 +1,105 @@
+"""Read a state that the user gives as a vector or by name."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from epgcontrol.symbolic.compilation import Compiled, Part
+from epgcontrol.validation import Array, as_array, as_vector, refuse_unknown, show
+
+
+def read_state(compiled: Compiled, state: Any, name: str, inputs: Any = 0.0) -> Array:
+    """Return `state` as a checked vector. `name` is the argument's, for messages."""
+    if isinstance(state, ct.OperatingPoint):
+        state = state.states
+    if hasattr(state, "keys") and any(isinstance(key, str) for key in state.keys()):  # noqa: SIM118
+        vector = _from_names(compiled, dict(state), name, inputs)
+    else:
+        vector = read_vector(state, compiled.system.state_labels, name)
+    for part in compiled.blocks:
+        try:
+            vector[part.states] = part.system._checked_state(vector[part.states], part.params)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return vector
+
+
+def read_vector(value: Any, labels: list[str], name: str) -> Array:
+    """Read a vector as python-control does, but never pad it with zeros."""
+    if isinstance(value, list | tuple):
+        vector = np.concatenate([[], *(as_array(name, item).ravel() for item in value)])
+    else:
+        vector = as_array(name, value)
+    if vector.ndim == 0:
+        return np.full(len(labels), vector)
+    if vector.size != len(labels):
+        raise ValueError(
+            f"{name} = {show(vector)} has {vector.size} entries; pass one for each of "
+            f"{show(labels)}."
+        )
+    return vector.ravel()
+
+
+def state_names(compiled: Compiled) -> dict[str, list[int]]:
+    """Map each name that can be used to its states: `x[0]`, `x`, and blocks' own if unique."""
+    names: dict[str, list[int]] = {}
+    # Ours come second, so that a linear block's default names, x[i], do not hide the shares.
+    for parts in (compiled.parts, compiled.blocks):
+        found: dict[str, list[list[int]]] = {}
+        for part in parts:
+            for label, indices in with_families(part.system.state_labels).items():
+                found.setdefault(label, []).append([part.states.start + i for i in indices])
+        names |= {label: places[0] for label, places in found.items() if len(places) == 1}
+    return names | with_families(compiled.system.state_labels)
+
+
+def with_families(labels: list[str]) -> dict[str, list[int]]:
+    names: dict[str, list[int]] = {}
+    for index, label in enumerate(labels):
+        if label.endswith("]"):
+            names.setdefault(label[: label.rindex("[")], []).append(index)
+    return names | {label: [index] for index, label in enumerate(labels)}
+
+
+def _from_names(compiled: Compiled, given: Mapping[str, Any], name: str, inputs: Any) -> Array:
+    names, labels = state_names(compiled), compiled.system.state_labels
+    refuse_unknown(f"state name in {name}:", given, names)
+    vector = np.full(len(labels), np.nan)
+    seen: set[int] = set()
+    for key, value in given.items():
+        if not seen.isdisjoint(names[key]):
+            raise ValueError(f"{name} gives {key!r} twice, under two names; keep one.")
+        vector[names[key]] = as_vector(f"{name}[{key!r}]", value, len(names[key]))
+        seen.update(names[key])
+    resting = [part for part in linear_parts(compiled) if np.isnan(vector[part.states]).all()]
+    for part in resting:
+        vector[part.states] = 0
+    if missing := [label for label, value in zip(labels, vector, strict=True) if math.isnan(value)]:
+        raise ValueError(f"{name} has no value for {show(missing)}; give every state a value.")
+    if resting and not settle_linear_parts(compiled, resting, vector, inputs):
+        names_of_blocks = [part.system.name for part in resting]
+        raise ValueError(
+            f"{name} leaves out the states of {show(names_of_blocks)}, which have no rest "
+            "there; give them values."
+        )
+    return vector
+
+
+def linear_parts(compiled: Compiled) -> list[Part]:
+    """The linear blocks that have one state of rest for each input."""
+    linear = (part for part in compiled.parts if isinstance(part.system, ct.StateSpace))
+    return [part for part in linear if part.system.nstates and np.linalg.slogdet(part.system.A)[0]]
+
+
+def settle_linear_parts(compiled: Compiled, parts: list[Part], state: Array, inputs: Any) -> bool:
+    """Put linear blocks at rest for their inputs, in place, and say whether that worked."""
+    for _ in range(len(parts) + 1):
+        before = state.copy()
+        (wiring,) = compiled.call(compiled.model.wiring, state, inputs)
+        for part in parts:
+            forcing = part.system.B @ wiring[part.inputs]
+            state[part.states] = np.linalg.solve(part.system.A, -forcing)
+    return bool(np.allclose(state, before, rtol=1e-9, atol=0))

@@ -1,0 +1,246 @@
+"""Stand-ins for numbers and arrays, on which NumPy-style code builds a CasADi expression.
+
+CasADi's own symbols turn into NaN under `float()`, and what NumPy does with them depends on a
+process-wide mode. These stand-ins refuse to become numbers, and never show NumPy a CasADi type.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+MAX_BRANCHES = 64
+_MAX_KNOTS = 200
+
+
+class TraceError(Exception):
+    """The code does something that no expression can record."""
+
+
+class Path:
+    """One run through a function: the way it goes at each `if` on a symbol."""
+
+    def __init__(self, planned: list[bool]) -> None:
+        self.decisions = list(planned)
+        self.conditions: list[ca.SX] = []
+        # Kept, since the traced code may swallow the exception.
+        self.refusal: str | None = None
+
+    def decide(self, condition: ca.SX) -> bool:
+        depth = len(self.conditions)
+        if depth >= MAX_BRANCHES:
+            raise _refuse("it loops on the value of an argument")
+        if depth == len(self.decisions):
+            self.decisions.append(True)
+        self.conditions.append(condition)
+        return self.decisions[depth]
+
+
+current_path: ContextVar[Path] = ContextVar("current_path")
+
+
+def _refuse(reason: str) -> TraceError:
+    path = current_path.get(None)
+    if path is not None:
+        path.refusal = reason
+    return TraceError(reason)
+
+
+def _log_add_exp(a: ca.SX, b: ca.SX) -> ca.SX:
+    return ca.logsumexp(ca.vertcat(a, b))
+
+
+def _modulo(a: ca.SX, b: ca.SX) -> ca.SX:
+    return a - b * ca.floor(a / b)
+
+
+def _x_log_y(a: ca.SX, b: ca.SX) -> ca.SX:
+    return ca.if_else(a == 0, 0, a * ca.log(b))
+
+
+# Keyed by the name of the NumPy or SciPy ufunc.
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(ca, name)
+        for name in ("exp", "expm1", "log", "log1p", "log10", "sqrt", "sin", "cos", "tan", "sinh")
+        + ("cosh", "tanh", "floor", "ceil", "sign", "erf", "fabs", "fmax", "fmin", "fmod", "hypot")
+    },
+    **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh")},
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "remainder": _modulo,
+    "floor_divide": lambda a, b: ca.floor(a / b),
+    "negative": operator.neg,
+    "positive": lambda a: a,
+    "conjugate": lambda a: a,
+    "absolute": ca.fabs,
+    "square": lambda a: a * a,
+    "reciprocal": lambda a: 1 / a,
+    "log2": lambda a: ca.log(a) / math.log(2),
+    # Unlike fmax and fmin, these pass a NaN on, as NumPy's do.
+    "maximum": lambda a, b: ca.if_else(a <= b, ca.fmax(a, b), ca.if_else(a > b, a, math.nan)),
+    "minimum": lambda a, b: ca.if_else(a <= b, ca.fmin(a, b), ca.if_else(a > b, b, math.nan)),
+    "clip": lambda a, low, high: ca.if_else(a < low, low, ca.if_else(a > high, high, a)),
+    "heaviside": lambda a, at_zero: ca.if_else(a == 0, at_zero, a > 0),
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+    **dict.fromkeys(("logical_and", "bitwise_and"), ca.logic_and),
+    **dict.fromkeys(("logical_or", "bitwise_or"), ca.logic_or),
+    **dict.fromkeys(("logical_not", "invert"), ca.logic_not),
+    "logaddexp": _log_add_exp,
+    "expit": lambda a: ca.exp(-_log_add_exp(ca.SX(0), -a)),
+    "xlogy": _x_log_y,
+}
+
+
+def expression_of(value: Any) -> ca.SX:
+    """Return a symbol or a plain number as a scalar expression."""
+    if isinstance(value, Symbol):
+        return value.expression
+    return value if isinstance(value, ca.SX) else ca.SX(float(value))
+
+
+def _objects(value: Any) -> Any:
+    return np.asarray(value, dtype=object)
+
+
+def _wrap(result: Any) -> Any:
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        return result.view(SymbolArray) if result.ndim else result.item()
+    return result
+
+
+def _elementwise(operation: Callable[..., Any], arity: int) -> np.ufunc:
+    return np.frompyfunc(lambda *items: Symbol(operation(*map(expression_of, items))), arity, 1)
+
+
+def _apply_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    if ufunc.__name__ in _OPERATIONS and not (method == "reduce" and ufunc.identity is not None):
+        ufunc = _elementwise(_OPERATIONS[ufunc.__name__], ufunc.nin)
+    (target,) = options.pop("out", (None,))
+    if options.get("where") is True:
+        del options["where"]
+    if method == "reduce" and options.get("axis", 0) is None and not options.get("keepdims"):
+        inputs, options["axis"] = (_objects(inputs[0]).ravel(),), 0
+    result = getattr(ufunc, method)(*map(_objects, inputs), **options)
+    if target is None:
+        return _wrap(result)
+    target[...] = result
+    return target
+
+
+def _interpolate(at: Any, knots: Any, values: Any) -> Any:
+    if len(knots) > _MAX_KNOTS:
+        raise _refuse(f"it interpolates over more than {_MAX_KNOTS} points; pass them as an input")
+    slopes = np.diff(values) / np.diff(knots)
+    pieces = zip(slopes, knots[:-1], knots[1:], strict=True)
+    return values[0] + sum(slope * (np.clip(at, low, high) - low) for slope, low, high in pieces)
+
+
+def _apply_function(_: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    if function is np.where and len(arguments) == 3:
+        return _wrap(_elementwise(ca.if_else, 3)(*map(_objects, arguments)))
+    if function is np.clip and len(arguments) == 3 and not options:
+        return _clip(*arguments)
+    if function is np.interp and not options:
+        return _interpolate(*arguments)
+    return _wrap(function._implementation(*arguments, **options))
+
+
+def _clip(value: Any, low: Any, high: Any) -> Any:
+    limits = (-math.inf if low is None else low, math.inf if high is None else high)
+    return _wrap(_elementwise(_OPERATIONS["clip"], 3)(*map(_objects, (value, *limits))))
+
+
+class SymbolArray(np.ndarray):
+    """An object array of symbols, on which `np.maximum` and `np.where` need no branching."""
+
+    __array_ufunc__ = _apply_ufunc
+    __array_function__ = _apply_function
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: "Symbol", *others: Any) -> Any:
+        operands = (*others, self) if reflected else (self, *others)
+        if any(isinstance(other, np.ndarray | list | tuple) for other in others):
+            return getattr(np, name)(*operands)
+        return Symbol(_OPERATIONS[name](*map(expression_of, operands)))
+
+    return method
+
+
+class Symbol:
+    """A scalar whose value is not known yet."""
+
+    __array_ufunc__ = _apply_ufunc
+    __array_function__ = _apply_function
+
+    def __init__(self, expression: Any) -> None:
+        self.expression = ca.SX(expression)
+
+    def __SX__(self) -> ca.SX:
+        """Let CasADi's own functions take a symbol."""
+        return self.expression
+
+    def __bool__(self) -> bool:
+        if self.expression.is_constant():
+            return bool(float(self.expression))
+        return current_path.get().decide(self.expression)
+
+    def __float__(self) -> float:
+        raise _refuse(
+            "it turns an argument into a plain number, as float(), the math module, "
+            "dtype=float and writing into np.zeros do; use NumPy functions, and return "
+            "a list or np.array([...])"
+        )
+
+    __int__ = __index__ = __complex__ = __round__ = __hash__ = __float__  # type: ignore[assignment]
+
+    def __getattr__(self, name: str) -> Any:
+        """Serve `np.exp` and its kin, which look for a method on the items of a plain array."""
+        if name not in _OPERATIONS:
+            raise AttributeError(f"a traced number has no attribute {name!r}")
+        return _operator(name).__get__(self)
+
+
+for _method, _name in {
+    "add": "add",
+    "sub": "subtract",
+    "mul": "multiply",
+    "truediv": "divide",
+    "floordiv": "floor_divide",
+    "mod": "remainder",
+    "pow": "power",
+    "and": "logical_and",
+    "or": "logical_or",
+    "neg": "negative",
+    "pos": "positive",
+    "abs": "absolute",
+    "invert": "logical_not",
+    "lt": "less",
+    "le": "less_equal",
+    "gt": "greater",
+    "ge": "greater_equal",
+    "eq": "equal",
+    "ne": "not_equal",
+}.items():
+    setattr(Symbol, f"__{_method}__", _operator(_name))
+    setattr(Symbol, f"__r{_method}__", _operator(_name, reflected=True))
+
+
+def stand_in(variable: ca.SX, shape: tuple[int, ...]) -> Any:
+    """Return what a user's function receives for a variable: a symbol, or an array of them."""
+    items = np.empty(variable.numel(), dtype=object)
+    items[:] = [Symbol(element) for element in ca.vertsplit(variable)] if items.size else []
+    return _wrap(items.reshape(shape))

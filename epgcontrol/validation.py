@@ -1,0 +1,179 @@
+"""Argument checks. Each returns a clean private copy, or names the argument and the fix."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+T = TypeVar("T")
+
+MAX_STRATEGIES = 1000
+# Loose enough for shares typed to six decimals.
+SIMPLEX_TOLERANCE = 1e-5
+
+
+def show(value: Any) -> str:
+    """Format a value for a message or a table."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} = {show(item)}" for key, item in value.items())
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        if len(value) > 8:
+            return f"{show(value[:4])[:-1]}, ..., {show(value[-2:])[1:]}"
+        return f"[{', '.join(show(item) for item in value)}]"
+    if isinstance(value, complex):
+        return f"{value:.4g}" if value.imag else f"{value.real:.4g}"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
+    """Return real numbers of any shape as a new float array."""
+    try:
+        raw = np.asarray(value)
+        if value is None or raw.dtype.kind not in "iufO":
+            raise TypeError
+        array = np.array(raw, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} = {show(value)} is not numeric; pass a real number or a regular array of them."
+        ) from None
+    if not np.all(np.isfinite(array) if finite else ~np.isnan(array)):
+        raise ValueError(f"{name} = {show(array)} is not finite; pass finite numbers.")
+    return array
+
+
+def as_number(name: str, value: Any, *, finite: bool = True) -> float:
+    """Return one real number."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    array = as_array(name, value, finite=finite)
+    if array.size != 1:
+        raise ValueError(f"{name} = {show(array)} has {array.size} entries; pass one number.")
+    return array.item()
+
+
+def as_positive(name: str, value: Any, *, finite: bool = True) -> float:
+    """Return a number above zero."""
+    number = as_number(name, value, finite=finite)
+    if number <= 0:
+        raise ValueError(f"{name} = {show(number)} must be positive; pass a number above 0.")
+    return number
+
+
+def as_nonnegative(name: str, value: Any) -> float:
+    """Return a finite number that is zero or more."""
+    number = as_number(name, value)
+    if number < 0:
+        raise ValueError(f"{name} = {show(number)} is negative; pass 0 or more.")
+    return number
+
+
+def as_count(name: str, value: Any, least: int, most: int) -> int:
+    """Return a whole number from `least` to `most`."""
+    number = as_number(name, value)
+    if not number.is_integer() or not least <= number <= most:
+        raise ValueError(f"{name} = {show(value)} must be a whole number from {least} to {most}.")
+    return int(number)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """Return a truth value that was given as one."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} = {show(value)} is not a truth value; pass True or False.")
+    return bool(value)
+
+
+def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = True) -> Array:
+    """Return a read-only 1-D array, of `size` entries if that is given."""
+    array = as_array(name, value, finite=finite)
+    if sum(length > 1 for length in array.shape) > 1:
+        raise ValueError(f"{name} has shape {array.shape}; pass a flat list of numbers.")
+    if size is not None and array.size != size:
+        raise ValueError(f"{name} = {show(array)} has {array.size} entries; pass {size}.")
+    return read_only(array.reshape(-1))
+
+
+def as_shares(name: str, value: Any, size: int) -> Array:
+    """Return a point of the simplex, with rounding errors removed."""
+    shares = as_vector(name, value, size)
+    if shares.min() < -1e-9 or abs(shares.sum() - 1) > SIMPLEX_TOLERANCE:
+        raise ValueError(
+            f"{name} = {show(shares)} is off the simplex (its sum is {show(shares.sum())}); "
+            "pass shares that are non-negative and sum to 1."
+        )
+    shares = np.maximum(shares, 0)
+    return shares / shares.sum()
+
+
+def as_instance(name: str, value: Any, kind: type[T], example: str) -> T:
+    """Return `value` if it is a `kind`; `example` shows how to make one."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} = {show(value)} is not a {kind.__name__}; pass {example}.")
+    return value
+
+
+def as_labels(name: str, value: Any) -> tuple[str, ...]:
+    """Return distinct names that python-control accepts for signals."""
+    labels = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
+    valid = all(isinstance(label, str) and label.isidentifier() for label in labels)
+    if not valid or len(set(labels)) < len(labels):
+        raise ValueError(f"{name} = {show(value)} must be distinct names, such as ['I', 'R'].")
+    return labels
+
+
+def as_parameters(params: Any) -> dict[str, Any]:
+    """Return a user's own parameters as floats and read-only arrays."""
+    if params is None:
+        return {}
+    if not hasattr(params, "items"):
+        raise TypeError(f"params = {show(params)} is not a mapping; pass a dict of numbers.")
+    arrays = {name: as_array(name, value) for name, value in params.items()}
+    return {
+        name: read_only(array) if array.ndim else array.item() for name, array in arrays.items()
+    }
+
+
+def as_parameters_like(params: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return new values for a user's own parameters, in the shapes of their defaults."""
+    values = as_parameters({name: params[name] for name in defaults})
+    for name, value in values.items():
+        if np.shape(value) != np.shape(defaults[name]):
+            raise ValueError(
+                f"{name} = {show(value)} has shape {np.shape(value)}; "
+                f"pass shape {np.shape(defaults[name])}, like its default."
+            )
+    return values
+
+
+def refuse_shared_names(what: str, owners: Mapping[str, Iterable[str]]) -> None:
+    """Raise if two owners use one name, since python-control would silently merge them."""
+    seen: dict[str, str] = {}
+    for owner, names in owners.items():
+        for name in names:
+            if seen.setdefault(name, owner) != owner:
+                raise ValueError(
+                    f"{seen[name]} and {owner} both have a {what} called {name!r}; rename yours."
+                )
+
+
+def refuse_unknown(what: str, given: Iterable[Any], known: Iterable[str]) -> None:
+    """Raise on the first name that is not known, and suggest the nearest."""
+    names = list(known)
+    for name in given:
+        if name not in names:
+            by_lower_case = {candidate.lower(): candidate for candidate in names}
+            close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+            hint = f"did you mean {by_lower_case[close[0]]!r}? " if close else ""
+            choices = ", ".join(names[:30]) or "none"
+            raise ValueError(f"unknown {what} {name!r}; {hint}Known names: {choices}.")
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Lock an array of our own, so that it can be shared safely."""
+    array.flags.writeable = False
+    return array

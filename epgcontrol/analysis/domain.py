@@ -1,0 +1,156 @@
+"""The states that can occur, as the image of a unit cube.
+
+Each coordinate gives most of its range to ordinary values, and the rest to the edges, which it
+approaches on a logarithmic scale and then reaches.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epgcontrol.epidemics.base import Epidemic
+from epgcontrol.feedback import Feedback
+from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.validation import Array, show
+
+TINY = 1e-30
+# How many times its typical size a mechanism's state is searched to.
+_REACH = 4
+
+
+def fraction(cube: Array) -> Array:
+    """Map [0, 1] onto itself, lingering near both ends."""
+    low = 10 ** np.interp(cube, [0.02, 0.06, 0.22], [math.log10(TINY), -6, math.log10(0.02)])
+    high = 1 - 10 ** np.interp(cube, [0.92, 0.98], [math.log10(0.02), -9])
+    middle = np.interp(cube, [0.22, 0.92], [0.02, 0.98])
+    return np.select(
+        [cube < 0.02, cube < 0.22, cube < 0.92, cube < 0.98], [0, low, middle, high], 1
+    )
+
+
+def magnitude(cube: Array, decades: float = _REACH) -> Array:
+    """Map [0, 1] to sizes from 10^−decades to 10^decades, most of them near 1."""
+    return 10 ** np.interp(cube, [0, 0.2, 0.8, 1], [-decades, -1.5, 1, decades])
+
+
+def signed(cube: Array) -> Array:
+    return np.sign(cube - 0.5) * magnitude(np.abs(2 * cube - 1))
+
+
+def closeness(cube: Array) -> Array:
+    """A factor that is 1 for most points, and shrinks the rest toward a state of rest."""
+    return 10 ** np.interp(cube, [0, 0.3], [-4, 0])
+
+
+def simplex(cube: Array) -> Array:
+    weights = fraction(cube)
+    weights[~weights.any(axis=1)] = 1
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def with_rate(shares: Array, betas: Array, rates: Array) -> Array:
+    """Mix each row of shares with an end strategy, so that it transmits at its rate."""
+    present = shares @ betas
+    ends = np.where(rates < present, 0, len(betas) - 1)
+    gaps = betas[ends] - present
+    weights = np.divide(rates - present, gaps, out=np.zeros_like(gaps), where=gaps != 0).clip(0, 1)
+    mixed = (1 - weights[:, None]) * shares
+    mixed[np.arange(len(mixed)), ends] += weights
+    return mixed
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The compartments, the mechanism's states and the shares of an EPG, in that order."""
+
+    epidemic: Epidemic
+    betas: Array
+    transmission: tuple[float, float]
+    q_count: int
+    q_scale: float
+    q_limits: tuple[float, float]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.epidemic.states) + self.q_count + len(self.betas) + 2
+
+    def points(self, cube: Array) -> tuple[Array, Array, Array]:
+        """Return y, q and x for each row of the cube."""
+        ends = np.cumsum([1, 1, len(self.epidemic.states), self.q_count])
+        of_rate, of_focus, of_y, of_q, of_x = np.split(cube, ends, axis=1)
+        low, high = self.transmission
+        rates = low + (high - low) * fraction(of_rate[:, 0])
+        y, endemic = self._compartments(of_y), self.epidemic._endemic_points(rates)
+        near = closeness(of_focus)
+        y = np.where((endemic > 0).all(axis=1)[:, None], near * y + (1 - near) * endemic, y)
+        if np.isfinite(self.q_limits).all():
+            q = self.q_limits[0] + np.ptp(self.q_limits) * fraction(of_q)
+        else:
+            q = self.q_scale * signed(of_q)
+        return y, q.clip(*self.q_limits), with_rate(simplex(of_x), self.betas, rates)
+
+    def _compartments(self, cube: Array) -> Array:
+        y, left = fraction(cube), np.ones(len(cube))
+        first = self.epidemic._infectious
+        for index in np.roll(np.arange(y.shape[1]), -first):
+            y[:, index] *= left
+            left = np.maximum(left - y[:, index], 0)
+        positive = list(self.epidemic._positive)
+        y[:, positive] = np.maximum(y[:, positive], TINY)
+        return y
+
+    def __str__(self) -> str:
+        text = (
+            f"{' + '.join(self.epidemic.states)} ≤ 1 with I down to {TINY:g}; "
+            f"shares with B in {show(self.transmission)}"
+        )
+        reach = np.clip(np.array([-1, 1]) * self.q_scale * 10**_REACH, *self.q_limits)
+        limits = self.q_limits if np.isfinite(self.q_limits).all() else reach
+        return f"{text}; q in {show(limits)}" if self.q_count else text
+
+
+def endemic_range(betas: Array, *thresholds: float) -> tuple[float, float]:
+    """The transmission rates that the strategies reach, and that are above every threshold."""
+    threshold, highest = max(thresholds), float(betas[-1])
+    return max(float(betas[0]), threshold + 1e-9 * (highest - threshold)), highest
+
+
+def guarded_range(loop: Feedback) -> tuple[float, float] | None:
+    """The range of B that q's limits hold it in, if the loop has limits that do so."""
+    guarded = type(loop.mechanism) is PassivityMechanism and np.isfinite(loop.limits).any()
+    if not guarded or loop.rest_shares is None:
+        return None
+    state = np.zeros(loop.compiled.system.nstates)
+    state[loop.y] = loop.endemic_points(loop.betas[-1:])[0]
+    ends = []
+    for limit, unlimited in zip(loop.limits, loop.betas[[0, -1]], strict=True):
+        if np.isfinite(limit):
+            state[loop.q] = limit
+            ends.append(float(loop.call(loop.rest_shares, state) @ loop.betas))
+        else:
+            ends.append(float(unlimited))
+    return ends[0], ends[1]
+
+
+def domain_of(loop: Feedback) -> Domain:
+    believed = getattr(loop.mechanism, "game", loop.game).epidemic.threshold
+    low, high = endemic_range(loop.betas, loop.threshold, believed)
+    if guarded := guarded_range(loop):
+        low, high = max(low, guarded[0]), max(low, guarded[1])
+    count = loop.q.stop - loop.q.start
+    return Domain(loop.game.epidemic, loop.betas, (low, high), count, loop.q_scale, loop.limits)
+
+
+def loop_states(loop: Feedback, domain: Domain, cube: Array) -> Array:
+    """Map a cube with one more coordinate than the domain to states of a direct loop."""
+    states = np.empty((len(cube), loop.compiled.system.nstates))
+    states[:, loop.y], states[:, loop.q], states[:, loop.x] = domain.points(cube[:, 1:])
+    if loop.rest_shares is not None:
+        # Far from rest the rule's own dissipation hides everything else.
+        rest, near = loop.call(loop.rest_shares, states), closeness(0.6 * cube[:, :1])
+        shares = np.where(np.isfinite(rest), near * states[:, loop.x] + (1 - near) * rest, TINY)
+        shares /= shares.sum(axis=1, keepdims=True)
+        shares = with_rate(shares, loop.betas, np.clip(shares @ loop.betas, *domain.transmission))
+        states[:, loop.x] = np.maximum(shares, TINY)
+    return states

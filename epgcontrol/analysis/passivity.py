@@ -1,0 +1,142 @@
+"""Check each block's dissipation inequality."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.analysis import domain as cube_maps
+from epgcontrol.analysis.domain import TINY, Domain, endemic_range
+from epgcontrol.analysis.search import (
+    Check,
+    Condition,
+    Search,
+    at_most_zero,
+    effort_for,
+    measures,
+    not_negative,
+)
+from epgcontrol.blocks import EPG
+from epgcontrol.learning.base import LearningRule
+from epgcontrol.symbolic.compilation import Compiled, compile_system
+from epgcontrol.symbolic.evaluation import derivative, evaluate, function
+from epgcontrol.symbolic.model import Params, named
+from epgcontrol.validation import Array, show
+
+# Finite differences stand in for the derivatives of code that was not traced.
+NUMERIC_ACCURACY = 1e-7
+
+
+def check_passivity(
+    block: EPG | LearningRule, params: Params | None = None, *, samples: int | None = None
+) -> Check:
+    """Search for a point at which a block breaks its dissipation inequality.
+
+    A learning rule must have dS/dt ≤ ṗ'ẋ for any motion of the payoffs, and an EPG
+    κ d𝒮/dt ≤ −ṗ'ẋ for any motion of the shares. Neither storage may be negative. An EPG with
+    `q_limits` is searched between them: at a limit the inequality depends on the rule, and
+    `check_lyapunov` covers that.
+
+    Parameters
+    ----------
+    block : EPG or LearningRule
+    params : mapping, optional
+        Overrides of the block's parameters.
+    samples : int, optional
+        How many quasi-random points to start from. By default 32768, or fewer for a costly block.
+
+    Raises
+    ------
+    NotApplicableError
+        If the block has no storage.
+    """
+    if not isinstance(block, EPG | LearningRule):
+        raise TypeError(
+            f"block = {show(block)} is neither an EPG nor a learning rule; pass one of those, "
+            "or give a loop to check_lyapunov."
+        )
+    build = _game_search if isinstance(block, EPG) else _rule_search
+    return build(compile_system(block, params)).run(samples)
+
+
+def _rule_search(compiled: Compiled) -> Search:
+    rule, (_, x, p, values) = compiled.system, compiled.model.symbols
+    unknowns = named(values, rule._defaults)
+    storage = rule._storage(x, p, unknowns)
+    field, push = compiled.model.rates(*compiled.model.symbols), ca.SX.sym("dp", p.numel())
+    stored, supplied = derivative(storage, p, push), push * field
+    conditions = [
+        at_most_zero("∇ₓS·ẋ ≤ 0", [derivative(storage, x, field)]),
+        Condition(
+            "∇ₚS = ẋ", ca.fabs(stored - ca.sum1(supplied)), ca.fabs(stored) + ca.norm_1(supplied)
+        ),
+        not_negative("S", storage, ca.mmin(x) > 0, rule._storage_unit(unknowns)),
+    ]
+    measure = function("passivity", [x, p, push, values], measures(conditions))
+    scale, count = rule._payoff_scale(compiled.parts[0].params) or 1.0, rule.strategies
+
+    def points(cube: Array) -> tuple[Array, Array, Array]:
+        of_x, of_p, of_push, of_size = np.split(cube, [count, 2 * count, 3 * count], axis=1)
+        shares = np.maximum(cube_maps.simplex(of_x), TINY * rule._is_steep())
+        return shares, scale * cube_maps.magnitude(of_size) * (2 * of_p - 1), 2 * of_push - 1
+
+    return Search(
+        [condition.name for condition in conditions],
+        3 * count + 1,
+        lambda cube: evaluate(measure, *points(cube), compiled.values),
+        lambda row: {k: v[0] for k, v in zip(("x", "p"), points(row[None]), strict=False)},
+        f"the whole simplex, and payoffs up to ±{scale * cube_maps.magnitude(np.ones(1))[0]:.3g}",
+        NUMERIC_ACCURACY if compiled.model.numeric else rule._accuracy,
+        effort_for(measure, rule._costly or compiled.model.numeric),
+    )
+
+
+def _game_search(compiled: Compiled) -> Search:
+    block, symbols, params = compiled.system, compiled.model.symbols, compiled.parts[0].params
+    game, mechanism, count = block.game, block.mechanism, block.game.strategies
+    _, state, x, values = symbols
+    unknowns = named(values, block._defaults)
+    storage = block._storage(state, x, unknowns)
+    mechanism._require_weight(params)
+    weighted = mechanism._storage_weight(unknowns) * storage
+    rates, payoffs = compiled.model.rates(*symbols), compiled.model.outputs(*symbols)[:count]
+    motion = ca.SX.sym("dx", count)
+    moves = [*zip(ca.vertsplit(state), ca.vertsplit(rates), strict=True), (x, motion)]
+    terms = [derivative(weighted, variable, rate) for variable, rate in moves]
+    terms += [derivative(payoffs, variable, rate) * motion for variable, rate in moves]
+    conditions = [
+        at_most_zero("κ d𝒮/dt ≤ −ṗ'ẋ", terms),
+        not_negative("𝒮", storage, ca.mmin(ca.vertcat(block._halves(state)[0], x)) > 0),
+    ]
+    measure = function("passivity", [state, x, motion, values], measures(conditions))
+
+    believed = getattr(mechanism, "game", game).epidemic.threshold
+    transmission = endemic_range(params["betas"], game.epidemic._threshold(params), believed)
+    scale, limits = mechanism._state_scale(game, params), mechanism._limits(params)
+    inside = (np.nextafter(limits[0], np.inf), np.nextafter(limits[1], -np.inf))
+    inside = tuple(np.where(np.isfinite(limits), inside, limits))
+    domain = Domain(
+        game.epidemic, params["betas"], transmission, len(mechanism._state_labels), scale, inside
+    )
+
+    def points(cube: Array) -> tuple[Array, Array, Array]:
+        of_size, of_motion, rest = np.split(cube, [1, count + 1], axis=1)
+        y, q, shares = domain.points(rest)
+        direction = of_motion - of_motion.mean(axis=1, keepdims=True)
+        speed = transmission[1] * cube_maps.magnitude(of_size, 6) * (of_size > 0.1)
+        return np.hstack([y, q]), shares, speed * direction
+
+    def name(row: Array) -> dict[str, Any]:
+        states, shares, motions = (rows[0] for rows in points(row[None]))
+        by_name = dict(zip(block.state_labels, states.tolist(), strict=True))
+        return {**by_name, "x": shares, "dx/dt": motions}
+
+    return Search(
+        [condition.name for condition in conditions],
+        domain.dimension + count + 1,
+        lambda cube: evaluate(measure, *points(cube), compiled.values),
+        name,
+        f"{domain}; any dx/dt along the simplex",
+        NUMERIC_ACCURACY if compiled.model.numeric else 0.0,
+        effort_for(measure, compiled.model.numeric),
+    )

@@ -1,0 +1,90 @@
+"""Local stability, from the eigenvalues at the equilibrium."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import NDArray
+
+from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.analysis.linearization import reduced_coordinates, simplex_coordinates
+from epgcontrol.feedback import Feedback
+from epgcontrol.plots.eigenvalues import plot_eigenvalues
+from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.jacobians import smooth_slopes
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import Array, show
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Stability(Result):
+    """The result of `check_stability`. It is true if the check holds.
+
+    Attributes
+    ----------
+    holds : bool
+        Whether the equilibrium is locally exponentially stable.
+    eigenvalues : ndarray
+        Per day, of every motion that keeps the shares on the simplex, by increasing real part.
+    decay_rate : float
+        Minus the largest real part: negative if unstable, 0 if that is within rounding of zero.
+    polynomial : ndarray
+        The characteristic polynomial of the reduced linearization, highest power first.
+    """
+
+    holds: bool
+    eigenvalues: NDArray[np.complex128]
+    decay_rate: float
+    polynomial: Array
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    @property
+    def _verdict(self) -> str:
+        if self.decay_rate == 0:
+            return "not established: one mode neither grows nor decays, as q does at kappa = 0"
+        pace = f"by a factor e in {1 / abs(self.decay_rate):.4g} days"
+        return f"stable; decays {pace}" if self.holds else f"UNSTABLE; grows {pace}"
+
+    def _rows(self) -> Rows:
+        return [("verdict", self._verdict), ("eigenvalues", f"{show(self.eigenvalues)} per day")]
+
+    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+        """Draw the eigenvalues in the complex plane."""
+        return plot_eigenvalues(self.eigenvalues, ax, label)
+
+
+def check_stability(loop: Any, params: Params | None = None) -> Stability:
+    """Decide from the exact linearization whether the loop's equilibrium is locally stable.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+
+    Raises
+    ------
+    NotApplicableError
+        If a kink at the equilibrium leaves no linearization.
+    """
+    return stability_of(Feedback.of(loop, params))
+
+
+def dynamics_matrix(loop: Feedback) -> Array:
+    """The Jacobian of the rates at the equilibrium."""
+    state, inputs = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
+    return smooth_slopes(loop.compiled, "rates", state, inputs)[:, : len(state)]
+
+
+def stability_of(loop: Feedback) -> Stability:
+    dynamics = dynamics_matrix(loop)
+    to, back = simplex_coordinates(loop)
+    eigenvalues = np.sort_complex(np.linalg.eigvals(to @ dynamics @ back))
+    rounding = (1e-9 if loop.model.numeric else 1e-14) * np.abs(eigenvalues).max()
+    slowest = float(eigenvalues[-1].real)
+    decay_rate = -slowest if abs(slowest) > rounding else 0.0
+    to, back, _ = reduced_coordinates(loop, dynamics)
+    return Stability(decay_rate > 0, eigenvalues, decay_rate, np.poly(to @ dynamics @ back).real)

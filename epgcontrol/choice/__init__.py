@@ -1,0 +1,1 @@
+"""Choice functions: how noisy agents spread over strategies, given the payoffs."""

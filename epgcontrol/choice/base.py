@@ -1,0 +1,110 @@
+"""What every choice function provides.
+
+A choice function C maps payoffs p to shares. It maximises z'p − Q(z) over the simplex, for a
+strictly convex perturbation Q. The maximum is the potential W(p), and ∇W = C. The noise scale mu
+enters every family alike: C(p) = C¹(p/mu), and Q = mu Q¹.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epgcontrol.errors import SolverError
+from epgcontrol.symbolic.evaluation import evaluate, function
+from epgcontrol.validation import MAX_STRATEGIES, Array, as_array, as_positive, show
+
+
+class ChoiceFunction(ABC):
+    """The base class of the choice functions. Call one on payoffs to get shares.
+
+    Attributes
+    ----------
+    mu : float
+        The noise scale, in units of payoff.
+    accuracy : float
+        How far a computed share may be from the true one.
+    """
+
+    accuracy: float = 1e-15
+    # The width of the noise at mu = 1, and whether Q or C takes an inner solve.
+    _spread = 1.0
+    _costly = False
+
+    def __init__(self, mu: float) -> None:
+        self._mu = as_positive("mu", mu)
+        self._compiled: dict[Hashable, Any] = {}
+
+    @property
+    def mu(self) -> float:
+        return self._mu
+
+    def with_mu(self, mu: float) -> Self:
+        """Return the same family at another noise scale."""
+        other = copy.copy(self)
+        other._mu = as_positive("mu", mu)
+        return other
+
+    def __call__(self, payoffs: ArrayLike) -> Array:
+        """Return the shares for one payoff vector, or for each row of a 2-D array."""
+        values = as_array("payoffs", payoffs)
+        if values.ndim not in (1, 2) or not 2 <= values.shape[-1] <= MAX_STRATEGIES:
+            raise ValueError(
+                f"payoffs has shape {values.shape}; pass one payoff for each of 2 to "
+                f"{MAX_STRATEGIES} strategies, or rows of them."
+            )
+        gaps = values - values.max(axis=-1, keepdims=True)
+        (shares,) = evaluate(self._unit_function(values.shape[-1]), gaps / self.mu)
+        if not np.isfinite(shares).all():
+            raise SolverError(
+                f"{self!r} has no finite shares at payoffs = {show(values)}; "
+                "bring the payoff gaps closer to mu."
+            )
+        return shares
+
+    def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        """Build something once for the family, and keep it alive."""
+        if key not in self._compiled:
+            self._compiled.setdefault(key, build())
+        return self._compiled[key]
+
+    def _unit_function(self, strategies: int) -> ca.Function:
+        """C¹ as a compiled function; raises ValueError if the family has no such size."""
+
+        def build() -> ca.Function:
+            payoffs = ca.SX.sym("p", strategies)
+            return function("shares", [payoffs], [self._shares(payoffs)])
+
+        return self._once(("shares", strategies), build)
+
+    @abstractmethod
+    def _shares(self, payoffs: ca.SX) -> ca.SX:
+        """C¹(p), twice differentiable by CasADi."""
+
+    @abstractmethod
+    def _potential(self, payoffs: ca.SX) -> ca.SX:
+        """W¹(p)."""
+
+    @abstractmethod
+    def _perturbation(self, shares: ca.SX) -> ca.SX:
+        """Q¹(x): never NaN on the closed simplex, and +inf where it diverges."""
+
+    def _shortfall(self, shares: ca.SX, payoffs: ca.SX) -> ca.SX:
+        """W¹(p) − x'p + Q¹(x): what the shares lose against the best response."""
+        gaps = payoffs - ca.mmax(payoffs)
+        return self._potential(gaps) - ca.dot(shares, gaps) + self._perturbation(shares)
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_compiled": {}}

@@ -1,0 +1,33 @@
+"""The logit choice function: Gumbel noise, or the entropy as perturbation."""
+
+import casadi as ca
+
+from epgcontrol.choice.base import ChoiceFunction
+
+_SMALLEST_SHARE = 1e-300
+
+
+class Logit(ChoiceFunction):
+    """C(p) = softmax(p / mu).
+
+    Parameters
+    ----------
+    mu : float
+        The noise scale, in units of payoff. Agents approach best responders as it falls.
+    """
+
+    def __init__(self, mu: float) -> None:
+        super().__init__(mu)
+
+    def _shares(self, payoffs: ca.SX) -> ca.SX:
+        weights = ca.exp(payoffs - ca.mmax(payoffs))
+        return weights / ca.sum1(weights)
+
+    def _potential(self, payoffs: ca.SX) -> ca.SX:
+        return ca.logsumexp(payoffs)
+
+    def _perturbation(self, shares: ca.SX) -> ca.SX:
+        return ca.dot(shares, ca.log(ca.fmax(shares, _SMALLEST_SHARE)))
+
+    def __repr__(self) -> str:
+        return f"Logit(mu={self.mu:g})"

@@ -1,0 +1,232 @@
+"""The lowest endemic level that a budget allows.
+
+    minimise β   subject to   r'x ≤ budget,  x = C(r − c̃(Î(β))),  β = β'x,  r ≥ 0
+
+The problem is not convex in r, so a scan along β with the best reward at each finds the right
+basin, and IPOPT solves the full program from there.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.analysis.equilibrium import shares_with_rate
+from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.choice.logit import Logit
+from epgcontrol.design.rewards import best_rewards, hinge_shapes, spend_along
+from epgcontrol.design.scan import lowest_rate
+from epgcontrol.errors import EradicationError, NotApplicableError, SolverError
+from epgcontrol.game import Game, as_game
+from epgcontrol.learning.base import LearningRule
+from epgcontrol.learning.bnn import BNN
+from epgcontrol.learning.pbr import PBR
+from epgcontrol.learning.smith import Smith
+from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.nlp import Program
+from epgcontrol.symbolic.roots import increasing_root
+from epgcontrol.validation import Array, as_instance, as_nonnegative, show
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Design(Result):
+    """A target and a reward, for `PassivityMechanism`'s `beta_bar` and `r_bar`.
+
+    Attributes
+    ----------
+    beta : float
+        The transmission rate, per day.
+    reward : ndarray
+        The reward for each strategy.
+    shares : ndarray
+        The long-run shares.
+    infectious : float
+        The endemic level.
+    spend : float
+        The long-run spend, per person per day.
+    is_global : bool
+        Whether no lower rate is known to exist. If not, this is the best of several local optima.
+    """
+
+    beta: float
+    reward: Array
+    shares: Array
+    infectious: float
+    spend: float
+    is_global: bool
+
+    def _rows(self) -> Rows:
+        names = ("beta", "reward", "shares", "infectious", "spend")
+        optimum = "global" if self.is_global else "local, the best of several starts"
+        return [*((name, getattr(self, name)) for name in names), ("optimum", optimum)]
+
+
+def optimal_design(
+    game: Game, choice_or_rule: ChoiceFunction | LearningRule, budget: float
+) -> Design:
+    """Find the lowest transmission rate that a long-run budget can hold, and its reward.
+
+    The optimum is global for logit, for Smith and BNN, and for any noise with two strategies.
+    Under Smith and BNN the last strategy gets a negative reward if it is to go unused.
+
+    Parameters
+    ----------
+    game : Game
+    choice_or_rule : ChoiceFunction, PBR, Smith or BNN
+        How people choose.
+    budget : float
+        The long-run spend allowed, per person per day. It may be 0.
+
+    Raises
+    ------
+    EradicationError
+        If the budget can push transmission down to the epidemic's threshold.
+    """
+    game, budget = as_game(game), as_nonnegative("budget", budget)
+    choice = _choice_of(choice_or_rule, game)
+    if game.epidemic.threshold >= game.betas[-1]:
+        raise _eradication(game, budget, 0.0)
+    if choice is None:
+        return _best_response_design(game, budget)
+    return _noisy_design(game, choice, budget)
+
+
+def _choice_of(given: Any, game: Game) -> ChoiceFunction | None:
+    """The choice function, or None for a rule that rests at best responses."""
+    if not isinstance(given, LearningRule):
+        return as_instance("choice_or_rule", given, ChoiceFunction, "Logit(mu), PBR, Smith or BNN")  # type: ignore[type-abstract]
+    if given.strategies != game.strategies:
+        raise ValueError(
+            f"choice_or_rule has strategies = {given.strategies} and game has {game.strategies}; "
+            "give both the same number."
+        )
+    if isinstance(given, PBR):
+        return given.choice.with_mu(given.params["mu"])
+    if not isinstance(given, Smith | BNN):
+        raise NotApplicableError(
+            f"choice_or_rule = {given.name!r} is not known to settle anywhere in particular. If "
+            "it rests exactly at best responses, design for Smith(strategies) instead."
+        )
+    return None
+
+
+def _costs_at(game: Game, rates: Any) -> Array:
+    return game._relative_costs(game._endemic_levels(np.atleast_1d(rates)))
+
+
+def _eradication(game: Game, budget: float, spend: float) -> EradicationError:
+    advice = f"pass a budget below {show(spend)}" if spend else "it dies out with no reward at all"
+    return EradicationError(
+        f"budget = {show(budget)} can eradicate the disease, so there is no endemic optimum: "
+        f"transmission reaches the threshold {show(game.epidemic.threshold)} at a spend of "
+        f"{show(spend)}; {advice}.",
+        spend,
+    )
+
+
+def _best_response_design(game: Game, budget: float) -> Design:
+    """Minimise β'x subject to c̃'x ≤ budget, which is a linear program at each endemic level."""
+    low, high = game._target_range()
+
+    def cheapest(rate: float) -> tuple[Array, Array]:
+        (costs,) = _costs_at(game, rate)
+        if rate >= high:
+            return np.eye(game.strategies)[-1], costs
+        return shares_with_rate(game.betas, rate, -costs), costs
+
+    def spend(rate: float) -> float:
+        return float(np.dot(*cheapest(rate)))
+
+    if game.betas[0] <= game.epidemic.threshold and spend(low) <= budget:
+        raise _eradication(game, budget, spend(low))
+    rate = lowest_rate(lambda rates: np.array(list(map(spend, rates))) - budget, low, high)
+    shares, costs = cheapest(rate)
+    reward = np.where(shares > 0, costs, 0.0)
+    if shares[-1] == 0:  # Its cost is zero, so only a penalty leaves it strictly worse off.
+        reward[-1] = -costs[-2]
+    level = float(game._endemic_levels(np.array([rate]))[0])
+    return Design(rate, reward, shares, level, float(reward @ shares), True)
+
+
+def _noisy_design(game: Game, choice: ChoiceFunction, budget: float) -> Design:
+    (low, high), betas = game._target_range(), game.betas
+
+    def excess(rates: Array, spend: float = budget) -> Array:
+        costs = _costs_at(game, rates)
+        return choice(best_rewards(choice, betas, costs, spend) - costs) @ betas - rates
+
+    can_eradicate = betas[0] < game.epidemic.threshold
+    if can_eradicate and excess(np.array([low]))[0] <= 0:
+        needed = increasing_root(
+            lambda spend: -excess(np.array([low]), spend)[0], budget or 1, limits=(0, np.inf)
+        )
+        raise _eradication(game, budget, needed)
+    is_global = isinstance(choice, Logit) or game.strategies == 2 or budget == 0
+    rate = lowest_rate(excess, low, high)
+    costs = _costs_at(game, rate)
+    starts = best_rewards(choice, betas, costs, budget)
+    best = _verified(game, choice, budget, rate, starts[0], is_global)
+    if budget == 0:
+        return best
+    if not is_global:
+        shapes = hinge_shapes(betas, betas[np.unique(np.linspace(1, len(betas) - 1, 4, dtype=int))])
+        others = spend_along(choice, shapes, np.repeat(costs, len(shapes), axis=0), budget)
+        starts = np.vstack([starts, others])
+    program, failures = _DesignProgram(game, choice, budget, starts[0].max()), []
+    for start in starts:
+        try:
+            found = _verified(game, choice, budget, *program.solve(rate, start), is_global)
+        except SolverError as error:
+            failures.append(error)
+        else:
+            # Where the shares saturate, many rewards give one rate: keep the one that spends all.
+            best = found if found.beta < best.beta - 1e-10 * (high - low) else best
+    # Where the start meets the conditions for a global optimum, it stands without the polish.
+    if len(failures) == len(starts) and not is_global:
+        raise failures[0]
+    if can_eradicate and best.beta < low + 1e-8 * (high - low):
+        raise _eradication(game, budget, best.spend)
+    return best
+
+
+class _DesignProgram:
+    """The full problem in β and r, both scaled to order one."""
+
+    def __init__(self, game: Game, choice: ChoiceFunction, budget: float, size: float) -> None:
+        (self._low, high), self._size = game._target_range(), size
+        self._span = high - self._low
+        variables = ca.SX.sym("design", 1 + game.strategies)
+        rate, reward = self._low + self._span * variables[0], size * variables[1:]
+        payoffs = reward - game._relative_cost(game._endemic_level(rate))
+        shares = choice._shares(payoffs / choice.mu)
+        constraints = ca.vertcat(
+            (ca.dot(ca.DM(game.betas), shares) - rate) / self._span,
+            ca.dot(reward, shares) / budget - 1,
+        )
+        # The start is nearly optimal, so the barrier must not push it far from its bounds.
+        options = {"mu_init": 1e-7, "bound_push": 1e-7, "slack_bound_push": 1e-7, "max_iter": 200}
+        self._program = Program("optimal_design", variables, variables[0], constraints, options)
+
+    def solve(self, rate: float, reward: Array) -> tuple[float, Array]:
+        start = np.r_[(rate - self._low) / self._span, reward / self._size]
+        upper = np.r_[1, np.full(len(reward), np.inf)]
+        solution = self._program.solve(start, (0, upper), ([0, -np.inf], 0))
+        rewards = solution[1:] - solution[1:].min()
+        return self._low + self._span * solution[0], self._size * rewards * (rewards > 1e-8)
+
+
+def _verified(
+    game: Game, choice: ChoiceFunction, budget: float, rate: float, reward: Array, is_global: bool
+) -> Design:
+    """Hold an answer to the original constraints."""
+    shares = choice(reward - _costs_at(game, rate)[0])
+    spend, transmission = float(reward @ shares), float(game.betas @ shares)
+    if spend > budget * (1 + 1e-8) or abs(transmission - rate) > 1e-8 * game._beta_span:
+        raise SolverError(
+            f"optimal_design failed its own check: reward = {show(reward)} spends {show(spend)} of "
+            f"{show(budget)}, and gives the rate {transmission!r} instead of {rate!r}. "
+            f"mu = {choice.mu:g} may be too small beside the costs; design for Smith instead."
+        )
+    level = float(game._endemic_levels(np.array([rate]))[0])
+    return Design(float(rate), reward, shares, level, spend, is_global)

@@ -1,0 +1,1 @@
+"""Epidemics: how a disease runs at a given transmission rate."""

@@ -1,0 +1,87 @@
+"""The SIRS epidemic, with optional births and disease deaths."""
+
+from typing import Any
+
+import numpy as np
+
+from epgcontrol.epidemics.base import Epidemic, log_distance
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import as_nonnegative, as_positive, show
+
+
+class SIRS(Epidemic):
+    """dI/dt = (B (1 − I − R) + δ I − σ) I,  dR/dt = γ I − ω R + δ R I.
+
+    Here σ = γ + δ + θ and ω = ψ + θ. The states are the fractions I and R of the living.
+
+    Parameters
+    ----------
+    recovery_rate : float
+        γ, one over the infectious period.
+    waning_rate : float
+        ψ, one over the period of immunity.
+    birth_rate : float, optional
+        θ. The newborn are susceptible.
+    death_rate : float, optional
+        δ, the rate at which the disease kills. It must be below both γ and ω.
+    """
+
+    _built_in = True
+
+    def __init__(
+        self, recovery_rate: float, waning_rate: float, birth_rate: float = 0, death_rate: float = 0
+    ) -> None:
+        flows = {
+            (None, "I"): lambda y, B: B * (1 - y[0] - y[1]) * y[0],
+            # A death shrinks the population, so the other compartments' fractions grow.
+            ("I", "R"): lambda y, B, k: (k["recovery_rate"] + k["death_rate"] * y[1]) * y[0],
+            ("I", None): lambda y, B, k: (
+                (k["birth_rate"] + k["death_rate"] * (1 - y[0] - y[1])) * y[0]
+            ),
+            ("R", None): lambda y, B, k: (k["waning_rate"] + k["birth_rate"]) * y[1],
+        }
+        params = {
+            "recovery_rate": recovery_rate,
+            "waning_rate": waning_rate,
+            "birth_rate": birth_rate,
+            "death_rate": death_rate,
+        }
+        super().__init__(flows, _endemic, _storage, ["I", "R"], params)  # type: ignore[arg-type]
+
+    def _checked_params(self, params: Params) -> Params:
+        checked = {name: as_nonnegative(name, params[name]) for name in self._params}
+        recovery = as_positive("recovery_rate", checked["recovery_rate"])
+        renewal = checked["waning_rate"] + checked["birth_rate"]
+        if renewal == 0:
+            raise ValueError(
+                "waning_rate = 0 and birth_rate = 0 leave no endemic level; make one positive."
+            )
+        if checked["death_rate"] >= min(recovery, renewal):
+            raise ValueError(
+                f"death_rate = {show(checked['death_rate'])} is too high for the storage to hold; "
+                f"keep it below recovery_rate ({show(recovery)}) and waning_rate + birth_rate "
+                f"({show(renewal)})."
+            )
+        return checked
+
+    def _threshold(self, params: Params) -> float:
+        return float(_removal_rate(params))
+
+
+def _removal_rate(params: Params) -> Any:
+    return params["recovery_rate"] + params["death_rate"] + params["birth_rate"]
+
+
+def _endemic(B: Any, params: Params) -> list[Any]:
+    gamma, delta = params["recovery_rate"], params["death_rate"]
+    omega, excess = params["waning_rate"] + params["birth_rate"], B - _removal_rate(params)
+    # The smaller root of a I² − b I + c, in a form that simplifies to c/b without deaths.
+    a, b, c = delta * (B - delta), B * (omega + gamma) + delta * (excess - omega), excess * omega
+    I = c / b / (0.5 + np.sqrt(0.25 - a * c / b**2))
+    return [I, gamma / (omega - delta * I) * I]
+
+
+def _storage(y: Any, B: Any, params: Params) -> Any:
+    (I, R), (I_hat, R_hat) = y, _endemic(B, params)
+    inflow = params["recovery_rate"] + params["death_rate"] * R_hat
+    return B * log_distance(I, I_hat) + (B * (R - R_hat)) ** 2 / (2 * inflow)

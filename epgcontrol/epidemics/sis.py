@@ -1,0 +1,50 @@
+"""The SIS epidemic: recovery gives no immunity."""
+
+from typing import Any
+
+from epgcontrol.epidemics.base import Epidemic, log_distance
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import as_nonnegative, as_positive
+
+
+class SIS(Epidemic):
+    """dI/dt = (B (1 − I) − σ) I, with σ = γ + θ.
+
+    Parameters
+    ----------
+    recovery_rate : float
+        γ, one over the infectious period.
+    birth_rate : float, optional
+        θ. The newborn are susceptible.
+    """
+
+    _built_in = True
+
+    def __init__(self, recovery_rate: float, birth_rate: float = 0) -> None:
+        flows = {
+            (None, "I"): lambda y, B: B * (1 - y[0]) * y[0],
+            ("I", None): lambda y, B, params: _removal_rate(params) * y[0],
+        }
+        params = {"recovery_rate": recovery_rate, "birth_rate": birth_rate}
+        super().__init__(flows, _endemic, _storage, ["I"], params)  # type: ignore[arg-type]
+
+    def _checked_params(self, params: Params) -> Params:
+        return {
+            "recovery_rate": as_positive("recovery_rate", params["recovery_rate"]),
+            "birth_rate": as_nonnegative("birth_rate", params["birth_rate"]),
+        }
+
+    def _threshold(self, params: Params) -> float:
+        return float(_removal_rate(params))
+
+
+def _removal_rate(params: Params) -> Any:
+    return params["recovery_rate"] + params["birth_rate"]
+
+
+def _endemic(B: Any, params: Params) -> Any:
+    return 1 - _removal_rate(params) / B
+
+
+def _storage(y: Any, B: Any, params: Params) -> Any:
+    return B * log_distance(y[0], _endemic(B, params))

@@ -1,0 +1,1 @@
+"""Learning rules: blocks from the payoffs p to the shares x."""

@@ -1,0 +1,24 @@
+"""The Brown–von Neumann–Nash rule: comparison with the mean payoff."""
+
+import casadi as ca
+
+from epgcontrol.learning.noiseless import NoiselessRule, switching_integral, switching_rate
+from epgcontrol.symbolic.model import Params
+
+
+class BNN(NoiselessRule):
+    """Agents switch to j at the rate φ(p_j − x'p). S = Σ_j Φ(p_j − x'p).
+
+    The arguments, φ and Φ are as for `Smith`.
+    """
+
+    def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+        return ca.repmat(switching_rate(_excess(shares, payoffs), params).T, self.strategies, 1)
+
+    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+        return ca.sum1(switching_integral(_excess(state, inputs), params))
+
+
+def _excess(shares: ca.SX, payoffs: ca.SX) -> ca.SX:
+    # Dividing by the sum keeps a rounding error in it from turning a common shift into a gap.
+    return payoffs - ca.dot(shares, payoffs) / ca.sum1(shares)

@@ -1,0 +1,66 @@
+"""What the rules without noise share: agents switch at the rate φ of a payoff gap.
+
+φ(s) = min(gain · max(s, 0), max_rate), and Φ is its integral from 0.
+"""
+
+import math
+from typing import Any
+
+import casadi as ca
+
+from epgcontrol.learning.base import LearningRule
+from epgcontrol.symbolic.model import Equations, Guard, Params
+from epgcontrol.validation import as_positive
+
+
+class NoiselessRule(LearningRule):
+    """The base of Smith, BNN and Replicator."""
+
+    _built_in = True
+
+    def __init__(
+        self,
+        strategies: int,
+        gain: float = 1,
+        max_rate: float | None = None,
+        *,
+        name: str | None = None,
+    ) -> None:
+        params = self._checked_params({"gain": gain, "max_rate": max_rate})
+        super().__init__(strategies, params=params, name=name or type(self).__name__.lower())
+
+    def _equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
+        # The maximum in φ would hide a NaN.
+        finite = Guard(
+            ca.fabs(ca.sum1(inputs)) < math.inf,
+            "A payoff stops being finite",
+            "keep the arguments of the reward function inside its domain.",
+        )
+        return Equations(self._field(state, inputs, params), state, [finite])
+
+    def _checked_params(self, params: Params) -> Params:
+        cap = math.inf if params["max_rate"] is None else params["max_rate"]
+        return {
+            "gain": as_positive("gain", params["gain"]),
+            "max_rate": as_positive("max_rate", cap, finite=False),
+        }
+
+    def _payoff_scale(self, params: Params) -> float | None:
+        return params["max_rate"] / params["gain"] if params["max_rate"] < math.inf else None
+
+
+def switching_rate(gap: ca.SX, params: Params) -> Any:
+    """φ."""
+    return ca.fmin(params["gain"] * ca.fmax(gap, 0), params["max_rate"])
+
+
+def switching_integral(gap: ca.SX, params: Params) -> Any:
+    """Φ."""
+    rate = switching_rate(gap, params)
+    return rate * (gap - rate / (2 * params["gain"]))
+
+
+def pairwise_gaps(payoffs: ca.SX) -> ca.SX:
+    """p_j − p_i, at [i, j]."""
+    across = ca.repmat(payoffs.T, payoffs.numel(), 1)
+    return across - across.T

@@ -1,0 +1,31 @@
+"""The replicator rule: imitation of those who do better."""
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.learning.noiseless import NoiselessRule, pairwise_gaps, switching_rate
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import Array
+
+
+class Replicator(NoiselessRule):
+    """Agents switch from i to j at the rate x_j φ(p_j − p_i).
+
+    It is not δ-passive: it can be simulated and linearized, but has no storage and no bounds.
+    The arguments and φ are as for `Smith`.
+    """
+
+    def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+        role_models = ca.repmat(shares.T, self.strategies, 1)
+        return role_models * switching_rate(pairwise_gaps(payoffs), params)
+
+    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+        raise NotApplicableError(
+            "the replicator rule is not δ-passive, so it has no storage and no guarantee; "
+            "use PBR, Smith or BNN, or rely on simulate and check_stability."
+        )
+
+    def _state_scales(self, params: Params) -> Array:
+        # A share grows back in proportion to itself, so the tiniest one still matters.
+        return np.full(self.strategies, 1e-140)

@@ -1,0 +1,35 @@
+"""Smith's rule: pairwise comparison of payoffs."""
+
+import casadi as ca
+
+from epgcontrol.learning.noiseless import (
+    NoiselessRule,
+    pairwise_gaps,
+    switching_integral,
+    switching_rate,
+)
+from epgcontrol.symbolic.model import Params
+
+
+class Smith(NoiselessRule):
+    """Agents switch from i to j at the rate φ(p_j − p_i). S = Σ_i x_i Σ_j Φ(p_j − p_i).
+
+    Φ is the integral of φ from 0.
+
+    Parameters
+    ----------
+    strategies : int
+        How many there are.
+    gain : float, optional
+        The slope of φ(s) = min(gain · max(s, 0), max_rate), per day and unit of payoff.
+    max_rate : float, optional
+        The cap on φ. There is none by default.
+    name : str, optional
+        The system's name.
+    """
+
+    def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+        return switching_rate(pairwise_gaps(payoffs), params)
+
+    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+        return ca.dot(state, ca.sum2(switching_integral(pairwise_gaps(inputs), params)))

@@ -1,0 +1,112 @@
+"""A mechanism written by the user."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import casadi as ca
+import cloudpickle
+import numpy as np
+
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.game import Game
+from epgcontrol.learning.base import indexed
+from epgcontrol.mechanisms.base import Mechanism
+from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.tracing import Point, UserFunction, takes_params, warn_untraced
+from epgcontrol.validation import as_count, as_labels, as_parameters, as_parameters_like
+
+_MAX_STATES = 1000
+
+
+class CustomMechanism(Mechanism):
+    """dq/dt = update(y, x, q),  r = reward(y, x, q).
+
+    The functions are NumPy-style code of three 1-D arrays: the epidemic's state y, the shares x
+    and the mechanism's state q. Each may take `params` as a fourth argument. They are traced
+    and verified when the mechanism is given to `EPG`.
+
+    Parameters
+    ----------
+    update : callable or None
+        G. None if there are no states.
+    reward : callable
+        H, with one entry for each strategy.
+    states : int or sequence of str
+        How many states (called ``q``, or ``q[0]``, ``q[1]``, ...), or their names. May be 0.
+    storage : callable, optional
+        A function 𝒮(y, x, q) ≥ 0 with d𝒮/dt ≤ −ṗ'ẋ. The loop's Lyapunov function is then
+        S + 𝒮. It unlocks the Lyapunov checks and the bounds.
+    params : mapping, optional
+        Default values, which python-control's `params` can override.
+    """
+
+    def __init__(
+        self,
+        update: Callable[..., Any] | None,
+        reward: Callable[..., Any],
+        states: int | Sequence[str],
+        storage: Callable[..., Any] | None = None,
+        params: Params | None = None,
+    ) -> None:
+        if isinstance(states, str) or np.ndim(states):
+            self._state_labels = as_labels("states", states)
+        else:
+            count = as_count("states", states, 0, _MAX_STATES)
+            self._state_labels = ["q"] if count == 1 else indexed("q", count)
+        self._params = as_parameters(params)
+        self._sources: dict[str, Any] = {"reward": reward}
+        if self._state_labels:
+            self._sources["update"] = update
+        if storage is not None:
+            self._sources["storage"] = storage
+        for role, code in self._sources.items():
+            takes_params(role, code, 3)
+        self._codes: dict[str, UserFunction] = {}
+
+    def _for_game(self, game: Game) -> Self:
+        sizes = {"reward": game.strategies, "update": len(self._state_labels), "storage": 1}
+        points = self._trial_points(game)
+        fitted = object.__new__(type(self))
+        vars(fitted).update(vars(self))
+        fitted._codes = {
+            role: UserFunction(role, code, points, sizes[role], self._params)
+            for role, code in self._sources.items()
+        }
+        causes = [code.cause for code in fitted._codes.values()]
+        fitted._numeric = any(causes)
+        warn_untraced("This CustomMechanism", causes)
+        return fitted
+
+    def _trial_points(self, game: Game) -> list[Point]:
+        generator = np.random.default_rng(0)
+        points: list[Point] = []
+        for index, (compartments, _) in enumerate(game.epidemic._trial_points() * 2):
+            shares = generator.dirichlet(np.ones(game.strategies))
+            if index % 2:  # A law may exist only where B is high enough for the disease to last.
+                shares *= 0.01
+                shares[-1] += 0.99
+            states = generator.normal(size=len(self._state_labels)) * 10.0 ** (index % 4 - 2)
+            points.append((compartments, shares, np.abs(states) if index < 6 else states))
+        return points
+
+    def _checked_params(self, params: Params) -> Params:
+        return as_parameters_like(params, self._params)
+
+    def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return self._codes["reward"](y, x, q, params=params)
+
+    def _rates(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return self._codes["update"](y, x, q, params=params) if self._state_labels else ca.SX(0, 1)
+
+    def _storage(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        if "storage" not in self._codes:
+            raise NotApplicableError(
+                "the mechanism has no storage; pass storage= to CustomMechanism."
+            )
+        return self._codes["storage"](y, x, q, params=params)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sources": cloudpickle.dumps(self._sources)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _sources=cloudpickle.loads(state["_sources"]))

@@ -1,0 +1,191 @@
+"""The mechanism of Park, Certorio, Martins and La, and a damped variant.
+
+With the epidemic's storage U, the block's storage is 𝒮 = U(y; B) + υ² (B − β̄)²/2. Taking
+G = −κ ∂𝒮/∂B makes κ d𝒮/dt ≤ −ṗ'ẋ, so V = S/κ + 𝒮 cannot increase under a δ-passive rule.
+"""
+
+import math
+from typing import Any
+
+import casadi as ca
+from numpy.typing import ArrayLike
+
+from epgcontrol.game import Game, as_game
+from epgcontrol.mechanisms.base import TargetedMechanism
+from epgcontrol.symbolic.evaluation import column, derivative
+from epgcontrol.symbolic.model import Guard, Params
+from epgcontrol.validation import as_nonnegative, as_positive, as_vector, show
+
+
+class PassivityMechanism(TargetedMechanism):
+    """dq/dt = −κ ∂𝒮/∂B,  r = q β + r̄ + c̃(I) − c̃(Ī).
+
+    Its `params` are ``beta_bar``, ``r_bar``, ``kappa``, ``upsilon`` and ``q_limits``.
+
+    Parameters
+    ----------
+    game : Game
+        The planner's model, which may differ from the game that the EPG plays.
+    beta_bar : float
+        β̄, the transmission rate to settle at. Ī is its endemic level.
+    r_bar : array_like
+        r̄, the reward at q = 0 and I = Ī.
+    kappa : float
+        κ, how fast q moves. At 0, q stays where it starts, and there is no Lyapunov function.
+    upsilon : float
+        υ, the weight on keeping B near β̄.
+    nonnegative : bool, optional
+        Subtract the least reward from all. This changes the spend, and nothing else.
+    q_limits : (float, float), optional
+        Hold q in this range, which bounds the rewards and, under PBR, keeps B from the
+        epidemic's threshold. `q_limits_for` finds one. An end may be infinite.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        beta_bar: float,
+        r_bar: ArrayLike,
+        kappa: float,
+        upsilon: float,
+        nonnegative: bool = False,
+        q_limits: ArrayLike | None = None,
+    ) -> None:
+        self._declare(
+            game,
+            nonnegative,
+            beta_bar=beta_bar,
+            r_bar=r_bar,
+            kappa=kappa,
+            upsilon=upsilon,
+            q_limits=q_limits,
+        )
+
+    def _declare(self, game: Game, nonnegative: bool, **params: Any) -> None:
+        if as_game(game).epidemic._storage is None:
+            raise ValueError(
+                "game has an epidemic without a storage, from which this mechanism derives "
+                "its law; pass storage= to Epidemic."
+            )
+        self._numeric = game.epidemic._numeric
+        super().__init__(game, nonnegative, **params)
+
+    def _checked_params(self, params: Params) -> Params:
+        given = (-math.inf, math.inf) if params["q_limits"] is None else params["q_limits"]
+        limits = as_vector("q_limits", given, 2, finite=False)
+        if not limits[0] < limits[1]:
+            raise ValueError(f"q_limits = {show(limits)} is empty; pass (low, high), low first.")
+        return {
+            **super()._checked_params(params),
+            "kappa": as_nonnegative("kappa", params["kappa"]),
+            "upsilon": as_positive("upsilon", params["upsilon"]),
+            "q_limits": limits,
+        }
+
+    def _transmission(self, x: ca.SX) -> ca.SX:
+        return ca.dot(column(self.game.betas), x)
+
+    def _storage_at(self, y: ca.SX, transmission: ca.SX, params: Params) -> ca.SX:
+        """𝒮, which depends on the shares through B alone."""
+        epidemic: Any = self.game.epidemic
+        distance = params["upsilon"] * (transmission - params["beta_bar"])
+        return epidemic._storage(y, transmission, params=epidemic._params) + distance**2 / 2
+
+    def _storage(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return self._storage_at(y, self._transmission(x), params)
+
+    def _drive(self, y: ca.SX, transmission: ca.SX, params: Params) -> ca.SX:
+        """−∂𝒮/∂B, at the given compartments."""
+        state, rate = ca.SX.sym("y", y.numel()), ca.SX.sym("B")
+        slope = derivative(self._storage_at(state, rate, params), rate)
+        return -ca.substitute(slope, ca.vertcat(state, rate), ca.vertcat(y, transmission))
+
+    def _rates(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        rate = params["kappa"] * self._drive(y, self._transmission(x), params)
+        low, high = ca.vertsplit(column(params["q_limits"]))
+        outward = ca.logic_or(ca.logic_and(q <= low, rate < 0), ca.logic_and(q >= high, rate > 0))
+        return ca.if_else(ca.logic_and(params["kappa"] > 0, ca.logic_not(outward)), rate, 0)
+
+    def _tilt(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        """The multiple of betas that is added to the reward."""
+        # A solver may overstep a limit slightly; the reward never does.
+        low, high = ca.vertsplit(column(params["q_limits"]))
+        return ca.if_else(q < low, low, ca.if_else(q > high, high, q))
+
+    def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        game = self.game
+        now = game._relative_cost(y[game.epidemic._infectious])
+        at_target = game._relative_cost(game._endemic_level(params["beta_bar"]))
+        return self._tilted_reward(self._tilt(x, q, params), params["r_bar"] + now - at_target)
+
+    def _guards(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> list[Guard]:
+        epidemic = self.game.epidemic
+        above_threshold = Guard(
+            self._transmission(x) - epidemic.threshold,
+            f"The transmission rate B reaches the threshold sigma = {show(epidemic.threshold)}",
+            "the mechanism has no value at or below it. Start with B above sigma, and keep it "
+            "there with q_limits (q_limits_for finds them) or a smaller kappa.",
+        )
+        positive = [
+            Guard(
+                y[index],
+                f"The {epidemic.states[index]} that the mechanism sees stops being positive",
+                "it takes a logarithm of it. epgcontrol.simulate keeps the true value positive; "
+                "a filter or Padé delay must start at rest, and not undershoot zero.",
+            )
+            for index in epidemic._positive
+        ]
+        return [
+            guard._replace(margin=ca.if_else(params["kappa"] > 0, guard.margin, 1))
+            for guard in (above_threshold, *positive)
+        ]
+
+    def _storage_weight(self, params: Params) -> Any:
+        return params["kappa"]
+
+    def _limits(self, params: Params) -> tuple[float, float]:
+        low, high = params["q_limits"]
+        return float(low), float(high)
+
+
+class DampedMechanism(PassivityMechanism):
+    """`PassivityMechanism` with the added reward damping · (β̄ − B) · β.
+
+    The term adds −damping · (dB/dt)² to ṗ'ẋ, so the same storage serves.
+
+    Parameters
+    ----------
+    game, beta_bar, r_bar, kappa, upsilon, nonnegative
+        As for `PassivityMechanism`.
+    damping : float
+        The proportional gain, 0 or more. It is one of the `params`.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        beta_bar: float,
+        r_bar: ArrayLike,
+        kappa: float,
+        upsilon: float,
+        damping: float,
+        nonnegative: bool = False,
+    ) -> None:
+        self._declare(
+            game,
+            nonnegative,
+            beta_bar=beta_bar,
+            r_bar=r_bar,
+            kappa=kappa,
+            upsilon=upsilon,
+            damping=damping,
+            q_limits=None,
+        )
+
+    def _checked_params(self, params: Params) -> Params:
+        damping = as_nonnegative("damping", params["damping"])
+        return {**super()._checked_params(params), "damping": damping}
+
+    def _tilt(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        shortfall = params["beta_bar"] - self._transmission(x)
+        return super()._tilt(x, q, params) + params["damping"] * shortfall

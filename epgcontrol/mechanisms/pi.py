@@ -1,0 +1,47 @@
+"""A proportional-integral law on prevalence."""
+
+import casadi as ca
+from numpy.typing import ArrayLike
+
+from epgcontrol.game import Game
+from epgcontrol.mechanisms.base import TargetedMechanism
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import as_nonnegative
+
+
+class PIMechanism(TargetedMechanism):
+    """dq/dt = ki (Ī − I),  r = r̄ + (q + kp (Ī − I)) β. It has no storage.
+
+    Its `params` are ``beta_bar``, ``r_bar``, ``kp`` and ``ki``.
+
+    Parameters
+    ----------
+    game, beta_bar, r_bar, nonnegative
+        As for `PassivityMechanism`. Ī is the endemic level of `beta_bar`.
+    kp, ki : float
+        The proportional and integral gains, 0 or more.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        beta_bar: float,
+        r_bar: ArrayLike,
+        kp: float,
+        ki: float,
+        nonnegative: bool = False,
+    ) -> None:
+        super().__init__(game, nonnegative, beta_bar=beta_bar, r_bar=r_bar, kp=kp, ki=ki)
+
+    def _checked_params(self, params: Params) -> Params:
+        gains = {name: as_nonnegative(name, params[name]) for name in ("kp", "ki")}
+        return {**super()._checked_params(params), **gains}
+
+    def _error(self, y: ca.SX, params: Params) -> ca.SX:
+        return self.game._endemic_level(params["beta_bar"]) - y[self.game.epidemic._infectious]
+
+    def _rates(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return params["ki"] * self._error(y, params)
+
+    def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return self._tilted_reward(q + params["kp"] * self._error(y, params), params["r_bar"])

@@ -1,0 +1,1 @@
+"""Drawing. These functions take finished numbers, and compute nothing."""

@@ -1,0 +1,47 @@
+"""What all the plots share: the palette, the axes, and the object returned."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which people with colour blindness can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 1.0}
+
+
+def axes_for(ax: Any, shape: tuple[int, int] = (1, 1), size: Any = (6.0, 4.2)) -> list[Axes]:
+    """Return the user's axes as a flat list, or new ones in a grid of this shape."""
+    if ax is None:
+        ax = plt.subplots(*shape, figsize=size, layout="constrained")[1]
+    axes = list(np.ravel(ax.axes if isinstance(ax, ct.ControlPlot) else ax))
+    most = shape[0] * shape[1]
+    if not 1 <= len(axes) <= most or not all(isinstance(item, Axes) for item in axes):
+        raise ValueError(f"ax = {ax!r} cannot hold this plot; pass at most {most} Matplotlib axes.")
+    return axes
+
+
+def next_colour(axes: Axes) -> str:
+    """The colour for one more data set, counting the lines marked with the gid "data"."""
+    drawn = sum(line.get_gid() == "data" for line in axes.get_lines())
+    return PALETTE[drawn % len(PALETTE)]
+
+
+def finish(axes: Axes, x_label: str, y_label: str, **legend: Any) -> None:
+    """Label the axes, and give them a legend in which each label stands once."""
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.grid(True, alpha=0.25)
+    handles, labels = axes.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        axes.legend(entries.values(), entries.keys(), fontsize="small", **legend)
+
+
+def control_plot(axes: Sequence[Axes], lines: Sequence[Sequence[Any]]) -> ct.ControlPlot:
+    shape = (2, 2) if len(axes) == 4 else (1, len(axes))
+    grid, artists = np.empty(len(axes), dtype=object), np.empty(len(axes), dtype=object)
+    for index, panel in enumerate(axes):
+        grid[index], artists[index] = panel, list(lines[index])
+    return ct.ControlPlot(artists.reshape(shape), grid.reshape(shape), axes[0].figure)

@@ -1,0 +1,96 @@
+"""The four panels of a loop's time response."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+from matplotlib import cbook
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from epgcontrol.plots.canvas import GUIDE, axes_for, control_plot, finish, next_colour
+from epgcontrol.validation import Array
+
+TIME = "Time (days)"
+INFECTIOUS = "Infectious fraction I"
+SPEND = "Spend (per person per day)"
+_LABELS = (INFECTIOUS, SPEND, "Share of each strategy", "Lyapunov function V")
+_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+
+
+class Curves(NamedTuple):
+    """What is drawn, with a row for each time."""
+
+    time: Array
+    infectious: Array
+    spend: Array
+    shares: Array
+    target: Array | None
+    lyapunov: Array | None
+
+
+def plot_curves(
+    curves: Curves,
+    fmt: Sequence[Any],
+    ax: Any,
+    label: str | None,
+    bounds: Any,
+    properties: Mapping[str, Any],
+) -> ct.ControlPlot:
+    bounds = bounds if isinstance(bounds, Sequence) else [bounds]
+    if not all(getattr(bound, "quantity", None) in ("peak", "spend") for bound in bounds):
+        raise TypeError(f"bounds = {bounds!r} must be results of peak_bound or spend_bound.")
+    axes = axes_for(ax, (2, 2), (9.0, 5.6))
+    style = cbook.normalize_kwargs(dict(properties), Line2D)
+    if not fmt:
+        style.setdefault("color", next_colour(axes[0]))
+    lines = [axes[0].plot(curves.time, curves.infectious, *fmt, label=label, gid="data", **style)]
+    colour = style["color"] = lines[0][0].get_color()
+    if curves.target is not None:
+        axes[0].plot(curves.time, curves.target, "--", label="target", **GUIDE)
+    for panel, draw in zip(axes[1:], (_draw_spend, _draw_shares, _draw_lyapunov), strict=False):
+        lines.append(draw(panel, curves, style))
+    for bound in bounds:
+        index = ("peak", "spend").index(bound.quantity)
+        if index < len(axes) and np.isfinite(bound.value):
+            name = "bound" if label is None else f"bound, {label}"
+            axes[index].axhline(bound.value, color=colour, linestyle=":", label=name)
+    for panel, y_label in zip(axes, _LABELS, strict=False):
+        finish(panel, TIME, y_label)
+    return control_plot(axes, lines)
+
+
+def _draw_spend(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Line2D]:
+    return axes.plot(curves.time, curves.spend, **style)
+
+
+def _draw_shares(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Line2D]:
+    lines = []
+    for index, (shares, dashes) in enumerate(zip(curves.shares.T, cycle(_DASHES))):
+        lines += axes.plot(curves.time, shares, **{**style, "linestyle": dashes})
+        if curves.shares.shape[1] <= len(_DASHES):
+            axes.plot([], [], linestyle=dashes, label=f"x[{index}]", **GUIDE)
+    axes.set_ylim(-0.03, 1.03)
+    return lines
+
+
+def _draw_lyapunov(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Line2D]:
+    if curves.lyapunov is None:
+        if not axes.get_lines() and not axes.texts:
+            note = "This loop has no V"
+            axes.text(
+                0.5, 0.5, note, ha="center", color="0.35", transform=axes.transAxes, gid="no V"
+            )
+            axes.set_xlim(curves.time[[0, -1]])
+        return []
+    for text in [text for text in axes.texts if text.get_gid() == "no V"]:
+        text.remove()
+        axes.autoscale()
+    finite = np.isfinite(curves.lyapunov)
+    # Far below its largest value, V is rounding error.
+    shown = finite & (curves.lyapunov > 1e-14 * curves.lyapunov[finite].max(initial=0))
+    if shown.any():
+        axes.set_yscale("log")
+    return axes.plot(curves.time, np.where(shown, curves.lyapunov, np.nan), **style)

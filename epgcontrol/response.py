@@ -1,0 +1,116 @@
+"""The time response that `simulate` returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.feedback import Feedback
+from epgcontrol.plots.time_response import Curves, plot_curves
+from epgcontrol.symbolic.compilation import Compiled
+from epgcontrol.validation import Array
+
+# A stretch of a response, and the compiled system that was in force during it.
+Stretch = tuple[Compiled, slice]
+
+
+class Response(ct.TimeResponseData):
+    """A `control.TimeResponseData` that knows how to draw an epidemic loop."""
+
+    def __init__(
+        self,
+        stretches: Sequence[Stretch],
+        times: Array,
+        outputs: Array,
+        states: Array,
+        inputs: Any = 0.0,
+        **options: Any,
+    ) -> None:
+        system = stretches[0][0].system
+        inputs = np.full((len(times), system.ninputs), inputs)
+        # python-control would copy every array, so it is shown the first time only.
+        super().__init__(
+            times[:1],
+            outputs[:1].T,
+            states[:1].T if system.nstates else None,
+            inputs[:1].T,
+            issiso=system.issiso(),
+            output_labels=system.output_labels,
+            input_labels=system.input_labels,
+            state_labels=system.state_labels if system.nstates else None,
+            sysname=system.name,
+            title=f"Input/output response for {system.name}",
+            **options,
+        )
+        self.t, self.y, self.u = times, outputs.T, inputs.T
+        self.x: Any = states.T if system.nstates else None
+        self._stretches: Sequence[Stretch] | None = stretches
+        self._known_curves: Curves | None = None
+
+    @property
+    def _curves(self) -> Curves | None:
+        """What the plot shows, or None if the system is no epidemic loop. Computed on demand."""
+        if self._stretches is not None:
+            try:
+                pieces = [self._curves_of(Feedback(c), span) for c, span in self._stretches]
+            except NotApplicableError:
+                return None
+            whole = (
+                None if any(piece is None for piece in column) else np.concatenate(column)
+                for column in zip(*pieces, strict=True)
+            )
+            self._known_curves, self._stretches = Curves(self.t, *whole), None  # type: ignore[arg-type]
+        return self._known_curves
+
+    def _curves_of(self, loop: Feedback, span: slice) -> tuple[Any, ...]:
+        states, inputs, times = self.x.T[span], self.u.T[span], self.t[span, None]
+
+        def along(function: Any) -> Array:
+            return loop.compiled.call(function, states, inputs, times)[0][:, 0]
+
+        try:
+            lyapunov = along(loop.lyapunov)
+        except NotApplicableError:
+            lyapunov = None
+        target = None if loop.target is None else np.full(len(states), loop.target)
+        return states[:, loop.infectious], along(loop.spend), states[:, loop.x], target, lyapunov
+
+    def plot(
+        self,
+        *fmt: Any,
+        ax: Any = None,
+        label: str | None = None,
+        bounds: Sequence[Any] = (),
+        **kwargs: Any,
+    ) -> ct.ControlPlot:
+        """Draw the infectious fraction against its target, the spend, the shares and V.
+
+        For a system that is not an epidemic loop, this is python-control's plot.
+
+        Parameters
+        ----------
+        *fmt, **kwargs
+            Line properties, for Matplotlib.
+        ax : array of Axes, optional
+            One to four axes, which get the panels in that order. Pass the ``axes`` of an earlier
+            plot to draw several responses together.
+        label : str, optional
+            The name of this response in the legend.
+        bounds : sequence of Bound, optional
+            Results of `peak_bound` and `spend_bound`, drawn as horizontal lines.
+        """
+        if self._curves is None:
+            return super().plot(*fmt, ax=ax, label=label, **kwargs)
+        return plot_curves(self._curves, fmt, ax, label, bounds, kwargs)
+
+    def __copy__(self) -> "Response":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the system behind, since it may not pickle."""
+        curves = self._curves
+        return {**vars(self), "_stretches": None, "_known_curves": curves}

@@ -4,17 +4,31 @@ The names below are the public interface. Submodules, and members that begin wit
 are internal.
 """
 
+from epgcontrol.analysis.bounds import Bound, peak_bound, spend_bound
 from epgcontrol.analysis.equilibrium import equilibrium
 from epgcontrol.analysis.linearization import linearize
 from epgcontrol.analysis.lyapunov import check_lyapunov, lyapunov, lyapunov_rate
 from epgcontrol.analysis.margins import Margins, loop_transfer, margins
 from epgcontrol.analysis.passivity import check_passivity
+from epgcontrol.analysis.portraits import plot_phase_plane
+from epgcontrol.analysis.report import Report, analyze
 from epgcontrol.analysis.search import Check
 from epgcontrol.analysis.stability import Stability, check_stability
 from epgcontrol.blocks import EPG
 from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.choice.iid import IIDNoise
 from epgcontrol.choice.logit import Logit
+from epgcontrol.choice.perturbation import Perturbation
+from epgcontrol.choice.probit import Probit
+from epgcontrol.design.budget_curve import BudgetCurve, budget_curve
+from epgcontrol.design.guarantees import max_level, max_upsilon
+from epgcontrol.design.limits import q_limits_for
 from epgcontrol.design.optimal import Design, optimal_design
+from epgcontrol.design.revision import Revision, revise
+from epgcontrol.design.safe import budget_bound, safe_design, worst_spend
+from epgcontrol.design.tradeoff import Tradeoff, tradeoff
+from epgcontrol.design.transient import Transient, optimal_transient
+from epgcontrol.design.tuning import Tuning, tune
 from epgcontrol.epidemics.base import Epidemic
 from epgcontrol.epidemics.seir import SEIR
 from epgcontrol.epidemics.sirs import SIRS
@@ -38,8 +52,19 @@ from epgcontrol.mechanisms.constant import ConstantReward
 from epgcontrol.mechanisms.custom import CustomMechanism
 from epgcontrol.mechanisms.passivity import DampedMechanism, PassivityMechanism
 from epgcontrol.mechanisms.pi import PIMechanism
+from epgcontrol.planning.answers import count_answers
+from epgcontrol.planning.estimation import Estimate, estimate_mu
+from epgcontrol.planning.poll_design import PollPlan, plan_poll
+from epgcontrol.planning.rollout import rollout
+from epgcontrol.planning.schedule import simulate_revisions
+from epgcontrol.planning.timeline import Event, Rollout
 from epgcontrol.response import Response
+from epgcontrol.sampled import simulate_sampled
 from epgcontrol.simulation import simulate
+from epgcontrol.studies.agents import simulate_agents
+from epgcontrol.studies.ensemble import Ensemble
+from epgcontrol.studies.sweep import SweepInterrupted, sweep
+from epgcontrol.studies.table import Sweep
 
 __version__ = "1.0.0"
 
@@ -50,15 +75,21 @@ __all__ = [
     "SEIR",
     "SIRS",
     "SIS",
+    "Bound",
+    "BudgetCurve",
     "Check",
     "ChoiceFunction",
     "ConstantReward",
     "CustomMechanism",
     "DampedMechanism",
     "Design",
+    "Ensemble",
     "Epidemic",
     "EradicationError",
+    "Estimate",
+    "Event",
     "Game",
+    "IIDNoise",
     "LearningRule",
     "Logit",
     "Margins",
@@ -66,23 +97,57 @@ __all__ = [
     "NotApplicableError",
     "PIMechanism",
     "PassivityMechanism",
+    "Perturbation",
+    "PollPlan",
+    "Probit",
     "Replicator",
+    "Report",
     "Response",
+    "Revision",
+    "Rollout",
     "SimulationError",
     "Smith",
     "SolverError",
     "Stability",
+    "Sweep",
+    "SweepInterrupted",
     "TracingWarning",
+    "Tradeoff",
+    "Transient",
+    "Tuning",
+    "analyze",
+    "budget_bound",
+    "budget_curve",
     "check_lyapunov",
     "check_passivity",
     "check_stability",
     "closed_loop",
+    "count_answers",
     "equilibrium",
+    "estimate_mu",
     "linearize",
     "loop_transfer",
     "lyapunov",
     "lyapunov_rate",
     "margins",
+    "max_level",
+    "max_upsilon",
     "optimal_design",
+    "optimal_transient",
+    "peak_bound",
+    "plan_poll",
+    "plot_phase_plane",
+    "q_limits_for",
+    "revise",
+    "rollout",
+    "safe_design",
     "simulate",
+    "simulate_agents",
+    "simulate_revisions",
+    "simulate_sampled",
+    "spend_bound",
+    "sweep",
+    "tradeoff",
+    "tune",
+    "worst_spend",
 ]

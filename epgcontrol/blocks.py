@@ -11,7 +11,7 @@ from epgcontrol.game import Game, as_game, checked_betas
 from epgcontrol.learning.base import indexed
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.symbolic.block import Block
-from epgcontrol.symbolic.model import Equations, Params, split
+from epgcontrol.symbolic.model import Equations, Params, Saturation, split
 from epgcontrol.validation import (
     Array,
     as_flag,
@@ -103,6 +103,9 @@ class MechanismBlock(Block):
 
     def _tidy(self, states: Array, params: Params) -> None:
         np.clip(states, *self.mechanism._limits(params), out=states)
+
+    def _saturation(self, params: Params) -> Saturation | None:
+        return _saturation_of(self, params)
 
     def _is_probe(self, inputs: Array) -> bool:
         epidemic = self.game.epidemic
@@ -215,6 +218,9 @@ class EPG(Block):
         self._planner._checked_state(state[self._population.nstates :], params)
         return state
 
+    def _saturation(self, params: Params) -> Saturation | None:
+        return _saturation_of(self, params)
+
     def _checked_input(self, inputs: Array) -> Array:
         return as_shares("input", inputs, self.game.strategies)
 
@@ -225,3 +231,11 @@ class EPG(Block):
     def _tidy(self, states: Array, params: Params) -> None:
         self._population._tidy(states[:, : self._population.nstates], params)
         self._planner._tidy(states[:, self._population.nstates :], params)
+
+
+def _saturation_of(block: EPG | MechanismBlock, params: Params) -> Saturation | None:
+    low, high = block.mechanism._limits(params)
+    if (low, high) == (-np.inf, np.inf):
+        return None
+    lifted = {**params, "q_limits": (-np.inf, np.inf)}
+    return Saturation(block.nstates - 1, low, high, block._packed(lifted))

@@ -201,6 +201,15 @@ class Feedback:
         values = evaluate(function("both", [state, rate], both), states, np.c_[list(rates)])
         return bool(np.allclose(*values, rtol=1e-10, atol=0))
 
+    @property
+    def game_storage(self) -> ca.Function:
+        """𝒮, or NotApplicableError with the reason why the loop has none."""
+        self.require_direct("the EPG's storage")
+        block = self.population.system
+        return self.expression(
+            "game_storage", lambda: block._storage(*self.arguments(self.population))
+        )
+
     def storages(self) -> tuple[ca.SX, ca.SX]:
         """S / κ and 𝒮, whose sum is V, in the model's symbols."""
         arguments = self.arguments(self.population)

@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike
 from epgcontrol.epidemics.base import Epidemic
 from epgcontrol.symbolic.evaluation import column, evaluate, function
 from epgcontrol.symbolic.tracing import UserFunction
-from epgcontrol.validation import MAX_STRATEGIES, Array, as_instance, as_number, as_vector, show
+from epgcontrol.validation import (
+    MAX_STRATEGIES,
+    Array,
+    as_instance,
+    as_number,
+    as_vector,
+    in_order_of,
+    show,
+)
 
 _HOW_TO_ORDER = (
     "List the strategies from the most careful (lowest beta, highest cost) to the least, "
@@ -52,7 +60,7 @@ class Game:
             points = [(float(level),) for level in levels]
             self._cost = UserFunction("cost", cost, points, None, must_trace=True)
         else:
-            self._cost = as_vector("cost", cost)
+            self._cost = as_vector("cost", in_order_of(betas, cost))
         if self._cost.size != self.strategies:
             raise ValueError(
                 f"cost has {self._cost.size} entries and betas = {show(self.betas)} has "

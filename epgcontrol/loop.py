@@ -3,10 +3,14 @@
 from typing import Any
 
 import control as ct
+import numpy as np
 
+from epgcontrol.blocks import EpidemicBlock, MechanismBlock
+from epgcontrol.feedback import Feedback
+from epgcontrol.game import Game
 from epgcontrol.learning.base import LearningRule, indexed
 from epgcontrol.symbolic.interconnection import Interconnection
-from epgcontrol.validation import as_instance, refuse_shared_names, show
+from epgcontrol.validation import Array, as_instance, refuse_shared_names, show
 
 
 def closed_loop(
@@ -65,3 +69,37 @@ def closed_loop(
     for i, label in enumerate(shown):
         loop.output_map[i, game_block.find_output(label)] = 1
     return loop
+
+
+def canonical(loop: Feedback, state: Any, purpose: str) -> tuple[Feedback, Array]:
+    """Return a direct loop, however it was wired, and a state of it, as `closed_loop` has them."""
+    loop.require_direct(purpose)
+    start = loop.read(state, "initial_state")
+    rebuilt = Feedback.of(closed_loop(loop.population.system, loop.rule), loop.params)
+    return rebuilt, np.concatenate([start[loop.y], start[loop.q], start[loop.x]])
+
+
+def open_loop(game: Game, rule: LearningRule, planner: MechanismBlock | None = None) -> Any:
+    """Return the population and its rule, with the rewards r[i] as inputs.
+
+    A `planner` runs alongside, on further inputs; its own rewards go nowhere.
+    """
+    population, count = EpidemicBlock(game), game.strategies
+    blocks = [population, planner, rule] if planner else [population, rule]
+    learner, memory = len(blocks) - 1, planner.state_labels if planner else []
+    seen = planner.input_labels if planner else []
+    return Interconnection(
+        blocks,
+        connections=[[(0, i), (learner, i)] for i in range(count)]
+        + [[(learner, i), (0, i)] for i in range(count)],
+        inplist=[(0, count + i) for i in range(count)] + [(1, i) for i in range(len(seen))],
+        outlist=[(0, i) for i in range(population.noutputs)]
+        + [(0, label) for label in indexed("r", count)]
+        + [(1, count + i) for i in range(len(memory))]
+        + [(learner, i) for i in range(count)],
+        inputs=[*indexed("r", count), *(f"seen_{label}" for label in seen)],
+        outputs=[*population.output_labels, *indexed("r", count), *memory, *indexed("x", count)],
+        states=[*population.state_labels, *memory, *indexed("x", count)],
+        name="population",
+        warn_duplicate=False,
+    )

@@ -8,6 +8,8 @@ import numpy as np
 
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
+from epgcontrol.optional import import_pandas
+from epgcontrol.plots.planes import plot_triangle
 from epgcontrol.plots.time_response import Curves, plot_curves
 from epgcontrol.symbolic.compilation import Compiled
 from epgcontrol.validation import Array
@@ -75,7 +77,10 @@ class Response(ct.TimeResponseData):
         except NotApplicableError:
             lyapunov = None
         target = None if loop.target is None else np.full(len(states), loop.target)
-        return states[:, loop.infectious], along(loop.spend), states[:, loop.x], target, lyapunov
+        labels = self.output_labels
+        # The output is what was paid, which a sampled loop's equations do not tell.
+        spend = self.y[labels.index("spend"), span] if "spend" in labels else along(loop.spend)
+        return states[:, loop.infectious], spend, states[:, loop.x], target, lyapunov
 
     def plot(
         self,
@@ -104,6 +109,19 @@ class Response(ct.TimeResponseData):
         if self._curves is None:
             return super().plot(*fmt, ax=ax, label=label, **kwargs)
         return plot_curves(self._curves, fmt, ax, label, bounds, kwargs)
+
+    def plot_triangle(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+        """Draw the path of the shares of three strategies on their triangle."""
+        if self._curves is None or self._curves.shares.shape[1] != 3:
+            raise NotApplicableError(
+                "plot_triangle needs a loop with three strategies; use plot() for any other."
+            )
+        return plot_triangle(self._curves.shares, ax, label)
+
+    def to_pandas(self) -> Any:
+        """Return a `pandas.DataFrame` with a row for each time and a column for each signal."""
+        import_pandas()
+        return super().to_pandas()
 
     def __copy__(self) -> "Response":
         twin = object.__new__(type(self))

@@ -3,7 +3,8 @@
 import dataclasses
 import html
 import textwrap
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,3 +55,25 @@ class Result:
             for label, text in self._cells()
         )
         return f"<table><caption {left}>{html.escape(self._title())}</caption>{rows}</table>"
+
+
+def text_table(columns: Mapping[str, Sequence[str]]) -> str:
+    """Lay columns of text out side by side, under their names."""
+    widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class TabularResult(Result, ABC):
+    """A result that prints as a title over the columns that `_table` gives."""
+
+    @abstractmethod
+    def _table(self) -> Mapping[str, Sequence[str]]:
+        """The text of each column, by its heading."""
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{text_table(self._table())}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"

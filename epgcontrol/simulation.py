@@ -149,7 +149,7 @@ def _all_times(knots: Array, evaluation_times: Any) -> tuple[Array, Any]:
 
 
 def _with_sizes(system: Any, inputs: Any, state: Any, params: Params | None) -> Any:
-    """Infer the sizes that an `nlsys` left undeclared from the arguments, as python-control does."""
+    """Infer the sizes that an `nlsys` left undeclared, as python-control does."""
     if None not in (system.nstates, system.ninputs, system.noutputs):
         return system
     sized = copy.copy(system)

@@ -110,11 +110,29 @@ def as_shares(name: str, value: Any, size: int) -> Array:
     return shares / shares.sum()
 
 
+def as_generator(seed: Any) -> np.random.Generator:
+    """Return a random generator for a seed, a generator, or None (which draws a fresh seed)."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed = {show(seed)} is no seed; pass a whole number from 0, or a NumPy Generator."
+        ) from None
+
+
 def as_instance(name: str, value: Any, kind: type[T], example: str) -> T:
     """Return `value` if it is a `kind`; `example` shows how to make one."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} = {show(value)} is not a {kind.__name__}; pass {example}.")
     return value
+
+
+def in_order_of(reference: Any, value: Any) -> Any:
+    """Return a pandas object in the order of another's labels, if the two have the same ones."""
+    labels = [getattr(item, "axes", [None])[-1] for item in (reference, value)]
+    if any(item is None for item in labels) or set(labels[0]) != set(labels[1]):
+        return value
+    return value[labels[0]] if value.ndim == 2 else value.loc[labels[0]]
 
 
 def as_labels(name: str, value: Any) -> tuple[str, ...]:

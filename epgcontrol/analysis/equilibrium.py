@@ -13,10 +13,11 @@ import numpy as np
 from epgcontrol.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.evaluation import evaluate, function, jacobian
-from epgcontrol.symbolic.integration import Integrator, coordinate_rates, depends_on_time
+from epgcontrol.symbolic.integration import coordinate_rates, depends_on_time
 from epgcontrol.symbolic.labelled import Labelled
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.roots import increasing_root
+from epgcontrol.symbolic.saturation import integrator_for
 from epgcontrol.symbolic.states import linear_parts, settle_linear_parts
 from epgcontrol.validation import Array, show
 
@@ -123,7 +124,7 @@ def _guesses(loop: Feedback) -> Iterator[Array]:
     state = guesses[0]
     state[loop.x] = 0.99 * state[loop.x] + 0.01 / len(loop.betas)
     try:
-        integrator = Integrator(loop.compiled, state, {"rtol": 1e-7})
+        integrator = integrator_for(loop.compiled, state, {"rtol": 1e-7})
         for horizon in np.geomspace(10, 1e5, 5) / high:
             state = integrator.advance(state, np.array([0, horizon]))[-1]
             yield state

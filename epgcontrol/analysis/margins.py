@@ -115,7 +115,8 @@ def _loop_transfer(loop: Feedback) -> ct.StateSpace:
 
 def margins_of(loop: Feedback) -> Margins:
     transfer, stability = _loop_transfer(loop), stability_of(loop)
-    dynamics, (scales, _) = matrix_balance(transfer.A, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
+        dynamics, (scales, _) = matrix_balance(transfer.A, permute=False, separate=True)
     into, out_of = transfer.B / scales[:, None], transfer.C * scales
 
     def loci(frequencies: Any) -> Any:

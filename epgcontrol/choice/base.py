@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.errors import SolverError
 from epgcontrol.symbolic.evaluation import evaluate, function
-from epgcontrol.validation import MAX_STRATEGIES, Array, as_array, as_positive, show
+from epgcontrol.validation import MAX_STRATEGIES, Array, as_array, as_instance, as_positive, show
 
 
 class ChoiceFunction(ABC):
@@ -93,6 +93,10 @@ class ChoiceFunction(ABC):
     def _perturbation(self, shares: ca.SX) -> ca.SX:
         """Q¹(x): never NaN on the closed simplex, and +inf where it diverges."""
 
+    def _log_shares(self, payoffs: ca.SX) -> ca.SX:
+        """ln C¹(p), never minus infinity."""
+        return ca.log(ca.fmax(self._shares(payoffs), 1e-300))
+
     def _shortfall(self, shares: ca.SX, payoffs: ca.SX) -> ca.SX:
         """W¹(p) − x'p + Q¹(x): what the shares lose against the best response."""
         gaps = payoffs - ca.mmax(payoffs)
@@ -108,3 +112,8 @@ class ChoiceFunction(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compiled": {}}
+
+
+def as_choice(choice: Any, name: str = "choice") -> ChoiceFunction:
+    kind: Any = ChoiceFunction
+    return as_instance(name, choice, kind, "one such as Logit(mu=1.0)")

@@ -23,6 +23,9 @@ class Logit(ChoiceFunction):
         weights = ca.exp(payoffs - ca.mmax(payoffs))
         return weights / ca.sum1(weights)
 
+    def _log_shares(self, payoffs: ca.SX) -> ca.SX:
+        return payoffs - self._potential(payoffs)
+
     def _potential(self, payoffs: ca.SX) -> ca.SX:
         return ca.logsumexp(payoffs)
 

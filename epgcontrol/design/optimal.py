@@ -16,7 +16,7 @@ from epgcontrol.analysis.equilibrium import shares_with_rate
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.choice.logit import Logit
 from epgcontrol.design.rewards import best_rewards, hinge_shapes, spend_along
-from epgcontrol.design.scan import lowest_rate
+from epgcontrol.design.scan import lowest_root
 from epgcontrol.errors import EradicationError, NotApplicableError, SolverError
 from epgcontrol.game import Game, as_game
 from epgcontrol.learning.base import LearningRule
@@ -46,7 +46,7 @@ class Design(Result):
     spend : float
         The long-run spend, per person per day.
     is_global : bool
-        Whether no lower rate is known to exist. If not, this is the best of several local optima.
+        Whether the rate is known to be the lowest that the budget can hold.
     """
 
     beta: float
@@ -55,10 +55,11 @@ class Design(Result):
     infectious: float
     spend: float
     is_global: bool
+    _caveat: str = "local, the best of several starts"
 
     def _rows(self) -> Rows:
         names = ("beta", "reward", "shares", "infectious", "spend")
-        optimum = "global" if self.is_global else "local, the best of several starts"
+        optimum = "global" if self.is_global else self._caveat
         return [*((name, getattr(self, name)) for name in names), ("optimum", optimum)]
 
 
@@ -140,7 +141,7 @@ def _best_response_design(game: Game, budget: float) -> Design:
 
     if game.betas[0] <= game.epidemic.threshold and spend(low) <= budget:
         raise _eradication(game, budget, spend(low))
-    rate = lowest_rate(lambda rates: np.array(list(map(spend, rates))) - budget, low, high)
+    rate = lowest_root(lambda rates: np.array(list(map(spend, rates))) - budget, low, high)
     shares, costs = cheapest(rate)
     reward = np.where(shares > 0, costs, 0.0)
     if shares[-1] == 0:  # Its cost is zero, so only a penalty leaves it strictly worse off.
@@ -163,7 +164,7 @@ def _noisy_design(game: Game, choice: ChoiceFunction, budget: float) -> Design:
         )
         raise _eradication(game, budget, needed)
     is_global = isinstance(choice, Logit) or game.strategies == 2 or budget == 0
-    rate = lowest_rate(excess, low, high)
+    rate = lowest_root(excess, low, high)
     costs = _costs_at(game, rate)
     starts = best_rewards(choice, betas, costs, budget)
     best = _verified(game, choice, budget, rate, starts[0], is_global)

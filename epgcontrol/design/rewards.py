@@ -9,6 +9,7 @@ the same family gives a good start.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.optimize.elementwise import find_root
 
 from epgcontrol.choice.base import ChoiceFunction
@@ -56,6 +57,16 @@ def spend_along(choice: ChoiceFunction, shapes: Array, costs: Array, budget: flo
 
 
 def _root(function: Callable[..., Array], low: float, high: float | Array, rows: Array) -> Array:
+    if len(rows) == 1:  # For one row, the vectorised solver is all overhead.
+        ends = np.ravel(low)[0], np.ravel(high)[0]
+        root = brentq(
+            lambda at: function(np.array([at]), rows)[0],
+            *ends,
+            xtol=1e-300,
+            rtol=1e-15,
+            maxiter=500,
+        )
+        return np.array([root])
     with np.errstate(all="ignore"):
         result = find_root(function, (low, high), args=(rows,))
     if not result.success.all():

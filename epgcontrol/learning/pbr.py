@@ -4,10 +4,10 @@ from typing import Any
 
 import casadi as ca
 
-from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.learning.base import LearningRule
 from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_instance, as_positive
+from epgcontrol.validation import as_positive
 
 
 class PBR(LearningRule):
@@ -34,7 +34,7 @@ class PBR(LearningRule):
     def __init__(
         self, choice: ChoiceFunction, strategies: int, rate: float = 1, *, name: str = "pbr"
     ) -> None:
-        self.choice = as_instance("choice", choice, ChoiceFunction, "one such as Logit(mu=1.0)")
+        self.choice = as_choice(choice)
         params = {"mu": choice.mu, "rate": as_positive("rate", rate)}
         super().__init__(strategies, params=params, name=name)
         choice._unit_function(self.strategies)

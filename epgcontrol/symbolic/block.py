@@ -100,9 +100,13 @@ class Block(Modelled, ExactSystem):
         key, last = [_fingerprint(value) for value in given.values()], self._last_resolved
         if last is None or last[0] != key:
             checked = self._checked_params(given)
-            values = np.concatenate([[], *(np.ravel(checked[name]) for name in given)])
-            last = self._last_resolved = (key, (checked, read_only(values)))
+            last = self._last_resolved = (key, (checked, self._packed(checked)))
         return last[1]
+
+    def _packed(self, params: Params) -> Array:
+        return read_only(
+            np.concatenate([[], *(params[name] for name in self._defaults)], axis=None)
+        )
 
     # The hooks through which python-control runs a system.
 

@@ -41,6 +41,8 @@ class Compiled:
     model: Model
     parts: tuple[Part, ...]
     values: Array
+    # Every parameter that the blocks declare or read.
+    names: frozenset[str]
 
     @cached_property
     def blocks(self) -> list[Part]:
@@ -101,7 +103,7 @@ def compile_system(sys: Any, params: Params | None = None) -> Compiled:
     model = walk.visit(system, params or {})
     refuse_unknown("parameter", params or {}, sorted(walk.names))
     values = np.concatenate([part.values for part in walk.parts])
-    return Compiled(system, model, tuple(walk.parts), values)
+    return Compiled(system, model, tuple(walk.parts), values, frozenset(walk.names))
 
 
 class _Walk:

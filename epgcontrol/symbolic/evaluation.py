@@ -68,6 +68,7 @@ class _Facts:
         self.input_sizes = [function.nnz_in(index) for index in range(function.n_in())]
         self.output_sizes = [function.nnz_out(index) for index in range(function.n_out())]
         self._built: dict[Any, Any] = {}
+        self.per_thread = threading.local()
 
     @classmethod
     def of(cls, function: ca.Function) -> "_Facts":
@@ -120,7 +121,11 @@ def evaluate(function: ca.Function, *arguments: Any) -> list[Array]:
     arrays = [np.asarray(argument, dtype=float) for argument in arguments]
     count = next((len(array) for array in arrays if array.ndim == 2), None)
     if count is None:
-        return [result[0] for result in _by_map(function, arrays, 1)]
+        buffered = _thread_buffer(function, None)
+        for slot, array in zip(buffered.inputs, arrays, strict=True):
+            slot[...] = array
+        buffered.run_checked()
+        return [slot.copy() for slot in buffered.outputs]
     facts = _Facts.of(function)
     if count < _WORTH_REPLAYING or not (instructions := facts.once(instructions_of, function)):
         return _by_map(function, arrays, count)
@@ -135,10 +140,20 @@ def evaluate(function: ca.Function, *arguments: Any) -> list[Array]:
     return [result.T for result in results]
 
 
+def _thread_buffer(function: ca.Function, points: int | None) -> Buffered:
+    """Binding a buffer takes longer than most calls, so each thread keeps its latest few."""
+    buffers = vars(_Facts.of(function).per_thread)
+    if (key := str(points)) not in buffers:
+        if len(buffers) >= 4:
+            buffers.clear()
+        buffers[key] = Buffered(function, points)
+    return buffers[key]
+
+
 def _by_map(function: ca.Function, arrays: list[Array], points: int) -> list[Array]:
     results = [np.empty((points, size)) for size in _Facts.of(function).output_sizes]
     batch = math.ceil(points / math.ceil(points / _MAP_BATCH)) if points else 1
-    buffered = Buffered(function, batch)
+    buffered = _thread_buffer(function, batch)
     for first in range(0, points, batch):
         # The last batch overlaps the one before, so that all have one size.
         rows = slice(min(first, points - batch), first + batch)

@@ -29,7 +29,7 @@ _LOWEST_LOGARITHM = math.log(1e-290)
 _solver_lock = threading.RLock()
 
 
-class _Stalled(Exception):
+class Stalled(Exception):
     """The solver failed, or tried a point at which the equations do not hold."""
 
 
@@ -67,13 +67,17 @@ def depends_on_time(compiled: Compiled) -> bool:
 
 
 class Integrator:
-    """Advances one system, piece by piece, in one thread.
+    """Advances one system, piece by piece, in one thread. Get one from `integrator_for`.
 
-    `options` are those of `scipy.integrate.solve_ivp`.
+    `options` are those of `scipy.integrate.solve_ivp`. `evaluations` limits the work.
     """
 
     def __init__(
-        self, compiled: Compiled, start: Array, options: Mapping[str, Any] | None = None
+        self,
+        compiled: Compiled,
+        start: Array,
+        options: Mapping[str, Any] | None = None,
+        evaluations: int | None = None,
     ) -> None:
         self._compiled = compiled
         self._positive = compiled.positive_states
@@ -82,9 +86,14 @@ class Integrator:
             "max_step", self._options.pop("max_step", math.inf), finite=False
         )
         self._set_tolerances(start)
-        self._buffered = Buffered(coordinate_rates(compiled))
-        self._buffered.inputs[2][1 + 2 * compiled.system.ninputs :] = compiled.values
-        self._rates, self._allow = _rate_function(self._buffered)
+        rates, constants = self._equations()
+        self._buffered = Buffered(rates)
+        self._buffered.inputs[2][1 + 2 * compiled.system.ninputs :] = constants
+        self._rates, self._allow = _rate_function(self._buffered, evaluations or MAX_EVALUATIONS)
+
+    def _equations(self) -> tuple[ca.Function, Array]:
+        """The rate function, and those of its constants that follow the inputs."""
+        return coordinate_rates(self._compiled), self._compiled.values
 
     def _set_tolerances(self, start: Array) -> None:
         relative = as_positive("rtol", self._options.pop("rtol", _RELATIVE_TOLERANCE))
@@ -124,7 +133,7 @@ class Integrator:
         coordinates[self._positive] = np.log(state[self._positive])
         try:
             path = self._solve(coordinates, times)
-        except _Stalled:
+        except Stalled:
             path = self._solve_with_care(coordinates, times)
         path = self._to_states(path)
         path[0] = state
@@ -140,6 +149,9 @@ class Integrator:
     def _solve(self, start: Array, times: Array) -> Array:
         if self._options not in ({}, {"method": "LSODA"}):
             return self._solve_ivp(start, times)
+        # LSODA cannot take a first step that is lost in rounding.
+        if times[1] - times[0] < (unresolved := 1e-14 * abs(times[0])):
+            times = np.where(times - times[0] < unresolved, times[0], times)
         with _solver_lock, warnings.catch_warnings(action="error", category=ODEintWarning):
             try:
                 return odeint(
@@ -153,7 +165,7 @@ class Integrator:
                     mxstep=2 * MAX_EVALUATIONS,
                 )
             except ODEintWarning:
-                raise _Stalled from None
+                raise Stalled from None
 
     def _solve_ivp(self, start: Array, times: Array) -> Array:
         solution = solve_ivp(
@@ -167,7 +179,7 @@ class Integrator:
             **self._options,
         )
         if not solution.success:
-            raise _Stalled
+            raise Stalled
         return solution.y.T
 
     def _solve_with_care(self, start: Array, times: Array) -> Array:
@@ -188,15 +200,13 @@ class Integrator:
             else:
                 span *= 2
             stop = min(now + span, times[-1])
-            # LSODA cannot take a first step that is lost in rounding.
-            reached = int(np.searchsorted(times, stop + shortest / 2, side="right"))
-            stop = max(stop, times[reached - 1])
+            reached = int(np.searchsorted(times, stop, side="right"))
             try:
-                piece = self._solve(start, np.array([now, *times[done:reached], stop]))
-            except _Stalled:
+                piece = self._solve(start, np.unique([now, *times[done:reached], stop]))
+            except Stalled:
                 failed = True
                 continue
-            path[done:reached], start = piece[1:-1], piece[-1]
+            path[done:reached], start = piece[1 : 1 + reached - done], piece[-1]
             done, now, failed = reached, stop, False
         return path
 
@@ -225,11 +235,13 @@ class Integrator:
         )
 
 
-def _rate_function(buffered: Buffered) -> tuple[Callable[..., Array], Callable[[int], None]]:
-    """Return the solver's callback, the hot spot of a simulation, and a way to extend its budget."""
+def _rate_function(
+    buffered: Buffered, budget: int
+) -> tuple[Callable[..., Array], Callable[[int], None]]:
+    """Return the solver's callback, which is the hot spot, and a way to extend its budget."""
     (rates,), run = buffered.outputs, buffered.run
     state_slot, time_slot, first_rate = buffered.inputs[0], buffered.inputs[1].data, rates.data
-    remaining = MAX_EVALUATIONS
+    remaining = budget
 
     def rates_at(coordinates: Array, time: float) -> Array:
         nonlocal remaining
@@ -238,10 +250,10 @@ def _rate_function(buffered: Buffered) -> tuple[Callable[..., Array], Callable[[
         run()
         remaining -= 1
         if first_rate[0] != first_rate[0]:
-            raise _Stalled
+            raise Stalled
         if remaining < 0:
             raise SimulationError(
-                f"the solver used its {MAX_EVALUATIONS:,} evaluations by day {time:.4g}. The "
+                f"the solver used its {budget:,} evaluations by day {time:.4g}. The "
                 "system switches or oscillates too fast for this horizon: smooth any switch, "
                 "lower the gains, or simulate a shorter time.",
                 time,

@@ -77,7 +77,7 @@ def _typical_sizes(compiled: Compiled, state: Array, inputs: Array, time: float)
     pull = (matrix[:, : len(state)] @ of_states)[:, None]
     with np.errstate(all="ignore"):
         matching = pull / matrix[:, len(state) :]
-    matching = np.min(matching, axis=0, where=matching > 0, initial=1.0)
+    matching = np.min(matching, where=matching > 0, initial=1.0)
     return np.concatenate([of_states, np.maximum(np.abs(inputs), matching)])
 
 

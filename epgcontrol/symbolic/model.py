@@ -88,6 +88,15 @@ class Model:
         return next(failing, None)
 
 
+class Saturation(NamedTuple):
+    """A state that stops at limits, and the block's packed parameters with those lifted."""
+
+    state: int
+    low: float
+    high: float
+    unlimited_values: Array
+
+
 class Modelled(ABC):
     """What a block tells the package about itself. All `params` here are the block's own."""
 
@@ -116,6 +125,9 @@ class Modelled(ABC):
 
     def _tidy(self, states: Array, params: Params) -> None:  # noqa: B027
         """Move rows of states, in place, back to where rounding errors pushed them from."""
+
+    def _saturation(self, params: Params) -> Saturation | None:
+        return None
 
     def _checked_input(self, inputs: Array) -> Array:
         """Return one input vector given by the user, or raise ValueError if it cannot occur."""

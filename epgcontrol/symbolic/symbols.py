@@ -62,13 +62,13 @@ def _x_log_y(a: ca.SX, b: ca.SX) -> ca.SX:
     return ca.if_else(a == 0, 0, a * ca.log(b))
 
 
+_SAME_NAME = (
+    "exp expm1 log log1p log10 sqrt sin cos tan sinh cosh tanh floor ceil sign erf fabs fmax fmin "
+    "fmod hypot"
+)
 # Keyed by the name of the NumPy or SciPy ufunc.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(ca, name)
-        for name in ("exp", "expm1", "log", "log1p", "log10", "sqrt", "sin", "cos", "tan", "sinh")
-        + ("cosh", "tanh", "floor", "ceil", "sign", "erf", "fabs", "fmax", "fmin", "fmod", "hypot")
-    },
+    **{name: getattr(ca, name) for name in _SAME_NAME.split()},
     **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh")},
     "add": operator.add,
     "subtract": operator.sub,

@@ -8,7 +8,8 @@ import numpy as np
 
 from epgcontrol.errors import SimulationError
 from epgcontrol.symbolic.compilation import Compiled
-from epgcontrol.symbolic.integration import Integrator, depends_on_time
+from epgcontrol.symbolic.integration import depends_on_time
+from epgcontrol.symbolic.saturation import integrator_for
 from epgcontrol.validation import Array, as_array, refuse_unknown, show
 
 MAX_OUTPUT_TIMES = 10_000_000
@@ -81,7 +82,7 @@ def integrate(
         return np.empty((len(times), 0))
     if depends_on_time(compiled):
         options = {"max_step": np.diff(times).max(), **(options or {})}
-    integrator = Integrator(compiled, state, options)
+    integrator = integrator_for(compiled, state, options)
     if inputs is None or len(inputs) == 1:
         return integrator.advance(state, times, 0.0 if inputs is None else inputs[0])
     slopes = np.diff(inputs, axis=0) / np.diff(times)[:, None]

@@ -1,0 +1,160 @@
+"""Global maxima over the states at which a storage is at most a given level."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.stats import qmc
+
+from epgcontrol.analysis.domain import Domain, domain_of, loop_states, with_rate
+from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.errors import SolverError
+from epgcontrol.feedback import Feedback
+from epgcontrol.symbolic.barrier import Ascent
+from epgcontrol.symbolic.evaluation import function, jacobian
+from epgcontrol.validation import Array
+
+# A mechanism's state that gets this many times its typical size counts as running off.
+FAR = 1e7
+
+
+@dataclass(frozen=True)
+class LevelSet:
+    """The states of a direct loop that can occur, and at which `storage` ≤ `level`."""
+
+    loop: Feedback
+    storage: ca.Function
+    level: float
+
+    def maximum(self, objective: ca.Function) -> tuple[float, Array]:
+        """Return the largest value of `objective`, rounded up, and where it is.
+
+        A population spreads over the whole set, and then climbs by differential evolution, whose
+        steps take on the set's shape however thin it is. Newton's method finishes from the best.
+        """
+        loop, domain = self.loop, domain_of(self.loop)
+        costly = loop.rule._costly or loop.model.numeric
+        size, generations = (32, 6) if costly else (512, 30)
+        generator, centre = np.random.default_rng(0), find_equilibrium(loop)
+        members = self._seeds(domain, centre, size)
+        for _ in range(generations):
+            trials, inside = self._offspring(domain, members, generator)
+            members[inside] = trials[inside]
+        spread = np.ptp(members, axis=0)
+        values = self._values(objective, members)
+        early_best, span = members[values.argmax()].copy(), float(np.ptp(values))
+        for _ in range(generations):
+            trials, inside = self._offspring(domain, members, generator)
+            gains = self._values(objective, trials)
+            better = inside & (gains > values)
+            members[better], values[better] = trials[better], gains[better]
+        best = members[values.argmax()]
+        # The good member most unlike the best is climbed from too, in case there are two peaks.
+        good = members[values >= np.quantile(values, 0.8)]
+        unlike = np.abs((good - best) / np.maximum(spread, 1e-300)).max(axis=1)
+        starts = [best, good[unlike.argmax()], early_best][: 2 if costly else 3]
+        base = float(self._values(objective, centre[None])[0])
+        span = max(span, values.max() - base, 1e-9 * abs(base)) or loop.game._cost_scale
+        ascent = self._ascent(domain, objective)
+        inside = [self._off_the_walls(ascent, start, centre) for start in starts]
+        peaks = [ascent.climb(start, base, span) for start in inside if start is not None]
+        if not peaks:
+            raise SolverError(f"found no state with the storage below the level {self.level:g}.")
+        return max([*peaks, (float(values.max()) + 1e-6 * span, best)], key=lambda peak: peak[0])
+
+    def _values(self, function: ca.Function, states: Array) -> Array:
+        return np.nan_to_num(self.loop.call(function, states)[:, 0], nan=-math.inf)
+
+    def _contains(self, states: Array) -> Any:
+        return self.loop.call(self.storage, states)[:, 0] <= self.level
+
+    def _spine(self, states: Array) -> Array:
+        """C(p) in the place of the shares: a low level set is a thin tube around x = C(p)."""
+        spine = np.zeros_like(states)
+        if self.loop.rest_shares is not None:
+            rest = self.loop.call(self.loop.rest_shares, states)
+            spine[..., self.loop.x] = np.nan_to_num(rest, nan=1 / len(self.loop.betas))
+        return spine
+
+    def _q_range(self) -> Array:
+        return np.clip(np.array([-FAR, FAR]) * self.loop.q_scale, *self.loop.limits)
+
+    def _seeds(self, domain: Domain, centre: Array, size: int) -> Array:
+        """Points from all over the domain, drawn toward the equilibrium until they are inside."""
+        cube = qmc.Sobol(domain.dimension + 1, rng=0).random_base2(9)[:size]
+        seeds = loop_states(self.loop, domain, cube)
+        # Moving one state at a time first shows how far each can go.
+        for row, seed in enumerate(seeds[: size // 2]):
+            group = (self.loop.y, self.loop.q, self.loop.x)[row % 3]
+            seed[: group.start], seed[group.stop :] = centre[: group.start], centre[group.stop :]
+        outside = np.arange(size)
+        for _ in range(30):
+            if not (outside := outside[~self._contains(seeds[outside])]).size:
+                break
+            seeds[outside] = centre + (seeds[outside] - centre) / 4
+        seeds[outside] = centre
+        return seeds
+
+    def _offspring(self, domain: Domain, members: Array, generator: Any) -> tuple[Array, Any]:
+        loop, size = self.loop, len(members)
+        first, second = generator.permutation(size), generator.permutation(size)
+        stride = 10 ** generator.uniform(-1.3, 0.3, (size, 1))
+        trials, spine = (
+            rows + stride * (rows[first] - rows[second]) for rows in (members, self._spine(members))
+        )
+        trials += self._spine(trials) - spine
+        loop.compiled.tidy(trials)
+        trials[:, loop.q] = trials[:, loop.q].clip(*self._q_range())
+        trials[:, loop.y] /= np.maximum(trials[:, loop.y].sum(axis=1, keepdims=True), 1)
+        rates, (low, high) = trials[:, loop.x] @ loop.betas, domain.transmission
+        return trials, (low <= rates) & (rates <= high) & self._contains(trials)
+
+    def _ascent(self, domain: Domain, objective: ca.Function) -> Ascent:
+        loop, symbols = self.loop, self.loop.model.symbols
+        size = symbols.states.numel()
+
+        def build() -> tuple[ca.Function, ca.Function]:
+            both = [objective(*symbols), self.storage(*symbols)]
+            # Forward mode is the safer with a user's branches, but grows too fast for many states.
+            slope = jacobian if size <= 20 else ca.jacobian
+            gradients = [slope(value, symbols.states).T for value in both]
+            hessians = [ca.vec(jacobian(gradient, symbols.states)) for gradient in gradients]
+            derivatives = [ca.vertcat(*gradients), ca.vertcat(*hessians)]
+            return function("f", symbols, [ca.vertcat(*both)]), function("df", symbols, derivatives)
+
+        values, derivatives = loop.model.derived(
+            ("ascent", objective.name(), self.storage.name()), build
+        )
+
+        def derivatives_at(state: Array) -> tuple[Array, Array]:
+            gradients, hessians = loop.compiled.call(derivatives, state)
+            return gradients.reshape(2, size), hessians.reshape(2, size, size)
+
+        each, (low, high) = np.eye(size), domain.transmission
+        rate, (q_low, q_high) = loop.betas @ each[loop.x], self._q_range()
+        walls = [(-each[loop.y], 0), (-each[loop.x], 0), (each[loop.y].sum(axis=0), 1)]
+        walls += [(-each[loop.q], -q_low), (each[loop.q], q_high)]
+        walls += [(-rate, -low)] * bool(low > loop.betas[0]) + [(rate, high)] * bool(
+            high < loop.betas[-1]
+        )
+        rows = [np.atleast_2d(row) for row, _ in walls]
+        limits = np.repeat([limit for _, limit in walls], [len(row) for row in rows])
+        return Ascent(
+            lambda state: loop.call(values, state),
+            derivatives_at,
+            self._spine,
+            self.level,
+            np.vstack(rows),
+            limits,
+            each[loop.x].sum(axis=0),
+        )
+
+    def _off_the_walls(self, ascent: Ascent, state: Array, centre: Array) -> Array | None:
+        """Nudge a member, which may lie on an edge of the domain, strictly inside."""
+        loop, inner = self.loop, centre.copy()
+        even = np.full((1, len(loop.betas)), 1 / len(loop.betas))
+        inner[loop.x] = with_rate(even, loop.betas, centre[None, loop.x] @ loop.betas)[0]
+        nudged = (state + share * (inner - state) for share in np.geomspace(1e-2, 1e-14, 13))
+        return next(filter(ascent.is_inside, nudged), None)

@@ -1,0 +1,73 @@
+"""The peak bound where the storage is known to be convex: exact, and quick."""
+
+import math
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.analysis.domain import domain_of
+from epgcontrol.analysis.extremes import highest_peaks
+from epgcontrol.errors import SolverError
+from epgcontrol.feedback import Feedback
+from epgcontrol.symbolic.evaluation import derivative, evaluate, function
+from epgcontrol.validation import Array
+
+_ZOOM, _ZOOMS = np.linspace(0, 1, 15), 3
+
+
+def highest_infectious(loop: Feedback, level: float) -> float:
+    """sup { I : 𝒮 ≤ level } for a built-in epidemic under the passivity mechanism.
+
+    At each B the storage is convex, so Newton's method from I = 1 stays above the answer and
+    descends to it. What remains is a scan along B, refined around each of its peaks.
+    """
+    reach = math.sqrt(2 * level) / loop.params["upsilon"]
+    around = loop.params["beta_bar"] + np.array([-reach, reach])
+    descend = loop.model.derived("highest_infectious", lambda: _descent(loop))
+
+    def heights_at(rates: Array) -> Array:
+        heights = np.full((len(rates), 1), 1 - 1e-13)
+        for _ in range(10):
+            heights, last_step = evaluate(
+                descend, heights, rates[:, None], level, loop.compiled.values
+            )
+            if last_step.max() < 1e-9:
+                break
+        if not np.isfinite(heights).all():
+            raise SolverError(f"the peak bound has no finite value at level = {level:g}.")
+        return heights[:, 0]
+
+    def refined(rates: Array, depth: int) -> float:
+        heights = heights_at(rates)
+        if depth == 0 or heights.max() > 1 - 1e-12:
+            return float(heights.max())
+        peaks = highest_peaks(heights, 3 if depth == _ZOOMS else 1)
+        neighbours = ((rates[max(k - 1, 0)], rates[min(k + 1, len(rates) - 1)]) for k in peaks)
+        return max(refined(a + (b - a) * _ZOOM, depth - 1) for a, b in neighbours)
+
+    return refined(np.linspace(*around.clip(*domain_of(loop).transmission), 41), _ZOOMS)
+
+
+def _least_storage(loop: Feedback, infectious: ca.SX, rate: ca.SX) -> ca.SX:
+    """𝒮 at given I and B, with the other compartments where they make it least."""
+    mechanism = loop.population.system.mechanism
+    epidemic = mechanism.game.epidemic
+    endemic = epidemic._endemic(rate, params=epidemic.params)
+    others = ca.sum1(endemic) - endemic[epidemic._infectious]
+    state = endemic * ca.if_else(others > 1 - infectious, (1 - infectious) / others, 1)
+    state[epidemic._infectious] = infectious
+    return mechanism._storage_at(state, rate, loop.arguments(loop.population)[2])
+
+
+def _descent(loop: Feedback) -> ca.Function:
+    infectious, rate, level = (ca.SX.sym(name) for name in ("I", "B", "level"))
+    excess = _least_storage(loop, infectious, rate) - level
+    slope = derivative(excess, infectious)
+    floor = loop.population.system.mechanism.game._endemic_level(rate)
+    lower = ca.if_else(ca.logic_and(excess > 0, slope > 0), infectious - excess / slope, infectious)
+    arguments = [infectious, rate, level, loop.model.symbols.parameters]
+    step = function("step", arguments, [ca.if_else(lower < floor, floor, lower)])
+    heights = [infectious]
+    for _ in range(8):
+        heights.append(step(heights[-1], *arguments[1:]))
+    return function("descent", arguments, [heights[-1], heights[-2] / heights[-1] - 1])

@@ -1,0 +1,61 @@
+"""Figures that sum up one trajectory of a loop."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.analysis.stability import stability_of
+from epgcontrol.feedback import Feedback
+from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.validation import Array
+
+# As in control.step_info.
+SETTLING_BAND = 0.02
+
+
+class Performance:
+    """A trajectory at its output times, with no input."""
+
+    def __init__(self, loop: Feedback, times: Array, states: Array) -> None:
+        self.loop, self.times, self.states = loop, times, states
+        self.infectious = states[:, loop.infectious]
+
+    @cached_property
+    def spend(self) -> Array:
+        return self.loop.compiled.call(self.loop.spend, self.states, 0.0, self.times[:, None])[0][
+            :, 0
+        ]
+
+    @cached_property
+    def endemic(self) -> float:
+        """The infectious fraction at the equilibrium."""
+        loop = self.loop
+        passivity = isinstance(loop.mechanism, PassivityMechanism) and loop.params["kappa"] > 0
+        if passivity and loop.is_direct and not loop.mismatch and np.isinf(loop.limits).all():
+            return loop.target  # type: ignore[return-value]
+        return float(find_equilibrium(loop)[loop.infectious])
+
+    def settling_time(self, endemic: float | None = None) -> float:
+        """The time from which I stays within the band; infinite if it is not seen to."""
+        errors = np.abs(self.infectious / (endemic or self.endemic) - 1)
+        if not (outside := np.flatnonzero(errors > SETTLING_BAND)).size:
+            return float(self.times[0])
+        last = outside[-1]
+        # An oscillation that has not settled passes through the band too.
+        if self.times[last] > self.times[0] + 0.8 * (self.times[-1] - self.times[0]):
+            return math.inf
+        share = (errors[last] - SETTLING_BAND) / (errors[last] - errors[last + 1])
+        return float(self.times[last] + share * (self.times[last + 1] - self.times[last]))
+
+
+METRICS: dict[str, Callable[[Performance], float]] = {
+    "peak": lambda run: run.infectious.max(),
+    "peak_day": lambda run: run.times[run.infectious.argmax()],
+    "highest_spend": lambda run: run.spend.max(),
+    "final_spend": lambda run: run.spend[-1],
+    "settling_time": Performance.settling_time,
+    "slowest_eigenvalue": lambda run: -stability_of(run.loop).decay_rate,
+}

@@ -1,0 +1,67 @@
+"""The phase plane of a loop, with the level sets of its storage."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from epgcontrol.analysis.domain import with_rate
+from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.feedback import Feedback
+from epgcontrol.plots.planes import plot_portrait
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import Array, show
+
+_GRID = 120
+
+
+def plot_phase_plane(
+    loop: Any, responses: Any, params: Params | None = None, ax: Any = None
+) -> ct.ControlPlot:
+    """Draw I against the epidemic's first other compartment, or against B if it has none.
+
+    If the EPG has a storage 𝒮, its level sets are drawn too, with every other state held at the
+    equilibrium. A path crosses them outward only where those other states move.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+    responses : Response or sequence of Response
+        Simulations of that loop.
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    ax : Axes, optional
+    """
+    feedback = Feedback.of(loop, params)
+    responses = [responses] if isinstance(responses, ct.TimeResponseData) else list(responses)
+    labels = feedback.compiled.system.state_labels
+    if not responses or any(getattr(r, "state_labels", None) != labels for r in responses):
+        raise ValueError(f"responses must come from simulate, with the states {show(labels)}.")
+    others = [i for i in range(feedback.y.start, feedback.y.stop) if i != feedback.infectious]
+
+    def projected(states: Array) -> tuple[Any, Any]:
+        across = states[others[0]] if others else feedback.betas @ states[feedback.x]
+        return across, states[feedback.infectious]
+
+    rest, paths = find_equilibrium(feedback), [projected(response.x) for response in responses]
+    spans = [np.hstack(values) for values in zip(projected(rest), *paths, strict=True)]
+    margins = [max(0.15 * np.ptp(values), 0.01 * values[0]) for values in spans]
+    across, up = np.meshgrid(
+        *(
+            np.linspace(max(values.min() - margin, values.min() / 2), values.max() + margin, _GRID)
+            for values, margin in zip(spans, margins, strict=True)
+        )
+    )
+    states = np.tile(rest, (_GRID**2, 1))
+    states[:, feedback.infectious] = up.ravel()
+    if others:
+        states[:, others[0]] = across.ravel()
+    else:
+        states[:, feedback.x] = with_rate(states[:, feedback.x], feedback.betas, across.ravel())
+    try:
+        storage = (across, up, feedback.call(feedback.game_storage, states).reshape(up.shape))
+    except NotApplicableError:
+        storage = None
+    x_label = f"Fraction in {labels[others[0]]}" if others else "Transmission rate B (per day)"
+    return plot_portrait(paths, projected(rest), storage, x_label, ax)

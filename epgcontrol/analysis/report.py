@@ -1,0 +1,151 @@
+"""Every analysis of a loop, in one report."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+
+from epgcontrol.analysis.bounds import Bound, level_at, plain_bound, refined_bound
+from epgcontrol.analysis.equilibrium import operating_point
+from epgcontrol.analysis.lyapunov import lyapunov_check_of
+from epgcontrol.analysis.margins import Margins, margins_of
+from epgcontrol.analysis.passivity import check_passivity
+from epgcontrol.analysis.search import Check
+from epgcontrol.analysis.stability import Stability, stability_of
+from epgcontrol.errors import NotApplicableError, SolverError
+from epgcontrol.feedback import Feedback
+from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import show
+
+_LABELS = {
+    "equilibrium": "equilibrium",
+    "stability": "local stability",
+    "margins": "margins",
+    "rule_passivity": "passivity of the rule",
+    "game_passivity": "passivity of the EPG",
+    "lyapunov": "V never increases",
+    "level": "V at the start",
+    "peak_bound": "peak bound",
+    "refined_peak_bound": "refined peak bound",
+    "spend_bound": "spend bound",
+    "refined_spend_bound": "refined spend bound",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report(Result):
+    """The result of `analyze`. An analysis that does not apply is None.
+
+    Attributes
+    ----------
+    equilibrium : control.OperatingPoint
+    stability : Stability
+    margins : Margins
+    rule_passivity, game_passivity, lyapunov : Check
+    level : float
+        V at the start.
+    peak_bound, refined_peak_bound, spend_bound, refined_spend_bound : Bound
+    unassessed : mapping
+        For each field above that is None, the reason.
+    mismatch : str
+        How the planner's model differs from the true game, and what is lost; otherwise empty.
+    """
+
+    equilibrium: ct.OperatingPoint | None
+    stability: Stability | None
+    margins: Margins | None
+    rule_passivity: Check | None
+    game_passivity: Check | None
+    lyapunov: Check | None
+    level: float | None
+    peak_bound: Bound | None
+    refined_peak_bound: Bound | None
+    spend_bound: Bound | None
+    refined_spend_bound: Bound | None
+    unassessed: Mapping[str, str]
+    mismatch: str
+    _resting: str
+
+    def _rows(self) -> Rows:
+        yield "wrong model", self.mismatch
+        for name, label in _LABELS.items():
+            if (found := getattr(self, name)) is not None:
+                yield (
+                    label,
+                    self._resting if name == "equilibrium" else getattr(found, "_verdict", found),
+                )
+        for reason in dict.fromkeys(self.unassessed.values()):
+            labels = [_LABELS[name] for name, why in self.unassessed.items() if why == reason]
+            yield "not assessed", f"{', '.join(labels)}: {reason}"
+        if self.rule_passivity or self.game_passivity or self.lyapunov:
+            yield "note", "A check is a numerical search for a counterexample, and no proof."
+
+
+def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Report:
+    """Run every analysis that applies to a loop, and say why any other does not.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+    state : array_like or mapping, optional
+        The start, for V and the bounds.
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    """
+    feedback = Feedback.of(loop, params)
+    start = None if state is None else feedback.read(state)
+
+    def from_start(analysis: Callable[..., Any], *arguments: Any) -> Any:
+        if start is None:
+            raise NotApplicableError("these depend on the start; pass state.")
+        return analysis(*arguments, feedback, start)
+
+    def game_passivity() -> Check:
+        feedback.require_direct("the EPG's storage")
+        return check_passivity(feedback.population.system, feedback.population.params)
+
+    analyses: dict[str, Callable[[], Any]] = {
+        "equilibrium": lambda: operating_point(feedback),
+        "stability": lambda: stability_of(feedback),
+        "margins": lambda: margins_of(feedback),
+        "rule_passivity": lambda: check_passivity(feedback.rule, feedback.learner.params),
+        "game_passivity": game_passivity,
+        "lyapunov": lambda: lyapunov_check_of(feedback),
+        "level": lambda: from_start(level_at),
+        "peak_bound": lambda: from_start(plain_bound, "peak"),
+        "refined_peak_bound": lambda: from_start(refined_bound, "peak"),
+        "spend_bound": lambda: from_start(plain_bound, "spend"),
+        "refined_spend_bound": lambda: from_start(refined_bound, "spend"),
+    }
+    found: dict[str, Any] = {}
+    unassessed = {}
+    for name, analysis in analyses.items():
+        try:
+            found[name] = analysis()
+        except (NotApplicableError, SolverError) as error:
+            found[name], unassessed[name] = None, str(error)
+    resting = _resting(feedback, found["equilibrium"])
+    return Report(**found, unassessed=unassessed, mismatch=_lost(feedback), _resting=resting)
+
+
+def _resting(loop: Feedback, point: ct.OperatingPoint | None) -> str:
+    if point is None:
+        return ""
+    state = point.states[:].copy()
+    spend, rate = loop.call(loop.spend, state)[0], state[loop.x] @ loop.betas
+    # A q of 1e-14 is a rounded zero.
+    state[loop.q] *= abs(state[loop.q]) > 1e-10 * loop.q_scale
+    return show({**loop.by_name(state + 0.0), "B": rate, "spend": spend})
+
+
+def _lost(loop: Feedback) -> str:
+    if not loop.mismatch:
+        return ""
+    return (
+        f"In the true game {loop.mismatch}. The planner aims at B = "
+        f"{show(loop.params['beta_bar'])} and I = {show(loop.target)}. Lost: convergence to that "
+        "target, the long-run budget, and every guarantee from V. The equilibrium, its local "
+        "stability and the margins are those of the true loop."
+    )

@@ -1,0 +1,121 @@
+"""Choice functions that come from noise, for which Q has no closed form.
+
+Q(x) = x'p − W(p) at the payoffs p for which C(p) = x, and those payoffs are its gradient.
+"""
+
+import math
+from abc import abstractmethod
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.errors import SolverError
+from epgcontrol.symbolic.evaluation import evaluate
+from epgcontrol.symbolic.numeric_call import Node
+from epgcontrol.validation import Array, show
+
+# Below this share, Q is continued by the tail's power law instead of being solved for.
+_SMALLEST_SOLVED = 1e-10
+_MAX_ITERATIONS = 100
+
+
+class RandomUtility(ChoiceFunction):
+    """C_i(p) is the probability that p_i + v_i is the largest."""
+
+    _costly = True
+    # The upper tail of the noise falls like v to the minus this power.
+    _tail_index = math.inf
+
+    @abstractmethod
+    def _build(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """C¹(p) and W¹(p); raise ValueError if the family has no such size."""
+
+    def _functions(self, strategies: int) -> tuple[ca.Function, ca.Function]:
+        def build() -> tuple[ca.Function, ca.Function]:
+            payoffs = ca.MX.sym("p", strategies)
+            shares, potential = (
+                ca.Function(name, [payoffs], [ca.densify(value)], {"never_inline": True})
+                for name, value in zip(("shares", "potential"), self._build(payoffs), strict=True)
+            )
+            return shares, potential
+
+        return self._once(("functions", strategies), build)
+
+    def _shares(self, payoffs: ca.SX) -> ca.SX:
+        return self._functions(payoffs.numel())[0](payoffs)
+
+    def _potential(self, payoffs: ca.SX) -> ca.SX:
+        return self._functions(payoffs.numel())[1](payoffs)
+
+    def _perturbation(self, shares: ca.SX) -> ca.SX:
+        count = shares.numel()
+
+        def build() -> Node:
+            conjugate = _Conjugate(*self._functions(count), self._tail_index)
+            gradient = Node(lambda x: conjugate.at(x.tobytes())[1], count, (1, count))
+            return Node(
+                lambda x: conjugate.at(x.tobytes())[0], count, (1, 1), lambda x, _: gradient(x)
+            )
+
+        return self._once(("perturbation", count), build)(shares)
+
+
+class _Conjugate:
+    """Q and its gradient, by Newton's method on the logarithms of the odds."""
+
+    def __init__(self, shares: ca.Function, potential: ca.Function, tail_index: float) -> None:
+        payoffs = ca.MX.sym("p", shares.nnz_in(0))
+        slopes = ca.jacobian(shares(payoffs), payoffs, {"allow_reverse": False})
+        self._slopes = ca.Function("slopes", [payoffs], [ca.densify(slopes.T)])
+        self._shares, self._potential = shares, potential
+        self._power = 1 - 1 / tail_index
+        # The value and its derivatives are asked for at the same point, one after another.
+        self.at = lru_cache(maxsize=32)(self._solve)
+
+    def _solve(self, packed: bytes) -> tuple[float, Array]:
+        shares = np.maximum(np.frombuffer(packed), 0)
+        if not 0 < shares.sum() < math.inf:
+            return math.nan, shares * math.nan
+        shares = shares / shares.sum()
+        payoffs = self._payoffs_for(np.maximum(shares, _SMALLEST_SOLVED))
+        value = float(shares @ payoffs - evaluate(self._potential, payoffs)[0][0])
+        for index in np.flatnonzero(shares < _SMALLEST_SOLVED):
+            ratio, gap, power = shares[index] / _SMALLEST_SOLVED, -payoffs[index], self._power
+            with np.errstate(divide="ignore", over="ignore"):
+                integral = (1 - ratio**power) / power if power else -np.log(ratio)
+                payoffs[index] *= min(ratio ** (power - 1), 1e100)
+            value += gap * _SMALLEST_SOLVED * (integral - (1 - ratio))
+        return value, payoffs
+
+    def _payoffs_for(self, wanted: Array) -> Array:
+        anchor = int(wanted.argmax())
+        others = np.arange(len(wanted)) != anchor
+
+        def mismatch(payoffs: Array) -> tuple[Array, Array]:
+            (shares,) = evaluate(self._shares, payoffs)
+            with np.errstate(all="ignore"):
+                logs = np.log(shares / wanted)
+                return shares, (logs - logs[anchor])[others]
+
+        payoffs = np.zeros(len(wanted))
+        shares, residual = mismatch(payoffs)
+        for _ in range(_MAX_ITERATIONS):
+            if (error := np.linalg.norm(residual)) < 1e-11:
+                break
+            slopes = evaluate(self._slopes, payoffs)[0].reshape(len(wanted), -1) / shares[:, None]
+            step = np.zeros(len(wanted))
+            step[others] = np.linalg.solve((slopes - slopes[anchor])[others][:, others], -residual)
+            for length in 0.5 ** np.arange(2 if error < 1e-5 else 30):
+                trial = mismatch(payoffs + length * step)
+                if np.linalg.norm(trial[1]) < error:
+                    payoffs, (shares, residual) = payoffs + length * step, trial
+                    break
+            else:
+                break
+        if not np.abs(shares - wanted / wanted.sum()).max() < 1e-8:
+            raise SolverError(
+                f"found no payoffs at which this noise gives the shares {show(wanted)}."
+            )
+        return payoffs

@@ -1,0 +1,51 @@
+"""The optimal transmission rate as a function of the budget."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.design.optimal import Design, optimal_design
+from epgcontrol.game import Game
+from epgcontrol.learning.base import LearningRule
+from epgcontrol.plots.curves import plot_curve
+from epgcontrol.results import TabularResult
+from epgcontrol.validation import Array, as_vector, show
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BudgetCurve(TabularResult):
+    """The result of `budget_curve`.
+
+    Attributes
+    ----------
+    budgets : ndarray
+        In increasing order.
+    designs : tuple of Design
+    """
+
+    budgets: Array
+    designs: tuple[Design, ...]
+
+    def _table(self) -> Mapping[str, Sequence[str]]:
+        names = ("beta", "infectious", "reward")
+        columns = {name: [show(getattr(design, name)) for design in self.designs] for name in names}
+        return {"budget": list(map(show, self.budgets)), **columns}
+
+    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+        """Draw the optimal transmission rate against the budget."""
+        rates = np.array([design.beta for design in self.designs])
+        labels = ("Budget (per person per day)", "Lowest transmission rate β* (per day)")
+        return plot_curve(self.budgets, rates, labels, ax, label)
+
+
+def budget_curve(
+    game: Game, choice_or_rule: ChoiceFunction | LearningRule, budgets: ArrayLike
+) -> BudgetCurve:
+    """Run `optimal_design` for each of several budgets."""
+    ordered = np.sort(as_vector("budgets", budgets))
+    return BudgetCurve(ordered, tuple(optimal_design(game, choice_or_rule, b) for b in ordered))

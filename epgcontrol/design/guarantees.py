@@ -1,0 +1,73 @@
+"""The inverse of the peak bound: what it takes to guarantee an overshoot."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from epgcontrol.analysis.bounds import bound_at_level, plain_bound
+from epgcontrol.design.revision import require_passivity_mechanism
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.feedback import Feedback
+from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.roots import increasing_root
+from epgcontrol.validation import as_number, show
+
+# An answer is moved this far to the safe side of the root.
+_SAFE_SIDE = 1 - 1e-7
+
+
+def max_level(loop: Any, ratio: float, params: Params | None = None) -> float:
+    """Return the largest level of V at which `peak_bound` has at most this `ratio`.
+
+    It is infinite if the ratio allows everyone to be infectious.
+    """
+    feedback, wanted = Feedback.of(loop, params), _as_ratio(ratio)
+
+    def excess(log_level: float) -> float:
+        return bound_at_level("peak", feedback, math.exp(log_level)).ratio - wanted  # type: ignore[operator]
+
+    if (found := increasing_root(excess, 2, start=-8, limits=(-60, 60))) == -60:
+        raise ValueError(f"ratio = {ratio!r} is within rounding of 1; pass 1.0001 or more.")
+    return math.inf if found == 60 else math.exp(found) * _SAFE_SIDE
+
+
+def max_upsilon(loop: Any, state: Any, ratio: float, params: Params | None = None) -> float:
+    """Return the largest upsilon at which `peak_bound` from `state` has at most this `ratio`.
+
+    A larger upsilon settles B sooner. The result is infinite if every large one will do.
+
+    Raises
+    ------
+    NotApplicableError
+        If no upsilon will do; the message gives the least ratio that one guarantees.
+    """
+    feedback, wanted = Feedback.of(loop, params), _as_ratio(ratio)
+    require_passivity_mechanism(feedback, "max_upsilon")
+    start = feedback.read(state)
+
+    def excess(upsilon: float) -> float:
+        trial = Feedback.of(loop, {**(params or {}), "upsilon": upsilon})
+        return plain_bound("peak", trial, start).ratio - wanted  # type: ignore[operator]
+
+    # The bound need not be monotone in upsilon, so the last crossing is found by a scan.
+    grid = np.geomspace(1e-4, 1e5, 73) / math.sqrt(feedback.betas[-1])
+    excesses = np.array(list(map(excess, grid)))
+    if not (met := np.flatnonzero(excesses <= 0)).size:
+        raise NotApplicableError(
+            f"no upsilon guarantees ratio = {show(wanted)} from this state; the best is "
+            f"{excesses.min() + wanted:.4g}, at upsilon = {grid[excesses.argmin()]:.3g}. "
+            "Raise kappa, start bumplessly (see revise), or use tune."
+        )
+    if met[-1] == len(grid) - 1:
+        return math.inf
+    return float(brentq(excess, *grid[met[-1] : met[-1] + 2], rtol=1e-10)) * _SAFE_SIDE
+
+
+def _as_ratio(ratio: Any) -> float:
+    if (value := as_number("ratio", ratio)) <= 1:
+        raise ValueError(
+            f"ratio = {show(value)} must exceed 1; for an overshoot of 15%, pass 1.15."
+        )
+    return value

@@ -1,0 +1,108 @@
+"""Move a running loop from one design to another."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epgcontrol.analysis.bounds import Bound, plain_bound
+from epgcontrol.analysis.equilibrium import balancing_q, find_equilibrium
+from epgcontrol.design.optimal import Design
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.feedback import Feedback
+from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import Array, as_flag, show
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Revision(Result):
+    """The result of `revise`. Pass `state` and `params` on to `simulate` or `spend_bound`.
+
+    Attributes
+    ----------
+    params : dict
+        The overrides that put the new design in force.
+    state : dict
+        The state just after the revision.
+    level : float
+        V there, under the new design.
+    peak : Bound
+        The bound on the infectious fraction from then on.
+    """
+
+    params: dict[str, Any]
+    state: dict[str, Any]
+    level: float
+    peak: Bound
+
+    def _rows(self) -> Rows:
+        names = ("params", "state", "level")
+        return [*((name, getattr(self, name)) for name in names), ("peak", self.peak._verdict)]
+
+
+def revise(
+    loop: Any,
+    design: Design | Params,
+    state: Any = None,
+    bumpless: bool = False,
+    params: Params | None = None,
+) -> Revision:
+    """Find the level and the peak bound for putting a new design in force.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+        With a `PassivityMechanism` that runs the old design. It is not changed.
+    design : Design or mapping
+        The new design, or new values of parameters such as ``beta_bar`` and ``upsilon``.
+    state : array_like or mapping, optional
+        The state at the revision. By default the old equilibrium.
+    bumpless : bool, optional
+        Reset q to the value that makes V least, instead of keeping it. B then does not jolt.
+    params : mapping, optional
+        Overrides that hold both before and after.
+    """
+    before = Feedback.of(loop, params)
+    point = find_equilibrium(before) if state is None else before.read(state)
+    revised = {**(params or {}), **as_overrides("design", design)}
+    after = Feedback.of(loop, revised)
+    if as_flag("bumpless", bumpless):
+        point = bumpless_state(after, point)
+    peak = plain_bound("peak", after, after.read(point))
+    return Revision(revised, after.by_name(point), peak.level, peak)
+
+
+def as_overrides(name: str, design: Any) -> dict[str, Any]:
+    if isinstance(design, Design):
+        return {"beta_bar": design.beta, "r_bar": design.reward}
+    if not isinstance(design, Mapping):
+        raise TypeError(
+            f"{name} = {show(design)} is no design; pass a Design, or a dict of params."
+        )
+    return dict(design)
+
+
+def require_passivity_mechanism(loop: Feedback, purpose: str) -> PassivityMechanism:
+    loop.require_direct(purpose)
+    if not isinstance(loop.mechanism, PassivityMechanism):
+        raise NotApplicableError(
+            f"{purpose} needs a PassivityMechanism, and this loop has a "
+            f"{type(loop.mechanism).__name__}; use sweep to explore its parameters."
+        )
+    return loop.mechanism
+
+
+def bumpless_state(loop: Feedback, state: Array) -> Array:
+    """Return the state with q where it makes the rule's storage least."""
+    require_passivity_mechanism(loop, "a bumpless revision")
+    reset = state.copy()
+    reset[loop.q] = balancing_q(loop, state)
+    if not np.isfinite(reset).all():
+        raise NotApplicableError(
+            f"state has the shares {show(state[loop.x])}, which no finite q holds still; "
+            "pass bumpless=False, or give the mechanism q_limits."
+        )
+    return reset

@@ -1,0 +1,154 @@
+"""Stay within the budget while the noise scale mu is only known to lie in a range.
+
+With r̄ = c̃(Ī) the payoffs settle at q̄ β, and q̄ = mu ℓ where β'C¹(ℓ β) = β̄. The shares then do not
+depend on mu, and with non-negative rewards the spend is  mu ℓ (β̄ − β_n) + c̃(Ī)'C¹(ℓ β).
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import minimize_scalar
+
+from epgcontrol.analysis.extremes import highest_peaks
+from epgcontrol.choice.base import ChoiceFunction, as_choice
+from epgcontrol.design.optimal import Design
+from epgcontrol.design.scan import lowest_root
+from epgcontrol.errors import EradicationError, SolverError
+from epgcontrol.game import Game, as_game
+from epgcontrol.symbolic.roots import increasing_root
+from epgcontrol.validation import Array, as_flag, as_nonnegative, as_positive, as_vector, show
+
+
+def budget_bound(game: Game, choice: ChoiceFunction, beta_bar: float, mu_upper: float) -> float:
+    """Bound the long-run spend for every mu up to `mu_upper`, with r̄ = c̃(Ī).
+
+    The bound is for non-negative rewards; signed ones spend less.
+
+    Parameters
+    ----------
+    game : Game
+    choice : ChoiceFunction
+        The family. Its own `mu` is ignored.
+    beta_bar : float
+        The target. It must be below the rate at equal payoffs, β'C(0).
+    mu_upper : float
+        The largest noise scale thought possible.
+    """
+    game, unit = as_game(game), as_choice(choice).with_mu(1)
+    target, mu_upper = game._checked_target("beta_bar", beta_bar), as_positive("mu_upper", mu_upper)
+    if target >= (indifferent := float(unit(np.zeros(game.strategies)) @ game.betas)):
+        raise ValueError(
+            f"beta_bar = {show(target)} must be below {show(indifferent)}, the rate at equal "
+            "payoffs, for this bound to hold; use worst_spend for any other target."
+        )
+    tilt = _tilt_for(game, unit, np.zeros(game.strategies), target)
+    return float(_bounds(game, unit, np.array([tilt]), mu_upper)[0])
+
+
+def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: float) -> Design:
+    """Find the lowest target whose `budget_bound` meets the budget.
+
+    The design's `reward` is c̃(Ī), and its `spend` is the bound, which mu = `mu_upper` attains.
+    The arguments are those of `budget_bound` and `optimal_design`.
+
+    Raises
+    ------
+    ValueError
+        If the budget does not even cover the costs at equal payoffs.
+    EradicationError
+        If the budget can eradicate the disease for every such mu.
+    """
+    game, unit = as_game(game), as_choice(choice).with_mu(1)
+    budget, mu_upper = as_nonnegative("budget", budget), as_positive("mu_upper", mu_upper)
+
+    def bounds(tilts: Array) -> Array:
+        return _bounds(game, unit, tilts, mu_upper)
+
+    if (least := bounds(np.zeros(1))[0]) >= budget:
+        raise ValueError(
+            f"budget = {show(budget)} allows no safe target; it must exceed {show(least)}, the "
+            "spend that makes all payoffs equal."
+        )
+    indifferent = unit(np.zeros(game.strategies)) @ game.betas
+    steepest = -budget / (mu_upper * (game.betas[-1] - indifferent))
+    tilt = lowest_root(lambda tilts: bounds(tilts) - budget, steepest, 0.0)
+    shares = unit(tilt * game.betas)
+    rate, threshold = float(shares @ game.betas), game.epidemic.threshold
+    if rate <= threshold:
+        needed = least
+        if indifferent > threshold:
+            needed = bounds(np.array([_tilt_for(game, unit, 0 * game.betas, threshold)]))[0]
+        raise EradicationError(
+            f"budget = {show(budget)} can eradicate the disease for every mu up to "
+            f"{show(mu_upper)}; that begins at a spend of {show(needed)}. Pass a lower budget.",
+            float(needed),
+        )
+    level = float(game._endemic_levels(np.array([rate]))[0])
+    spend, caveat = float(bounds(np.array([tilt]))[0]), f"none: safe for mu up to {show(mu_upper)}"
+    return Design(rate, game.relative_cost(level), shares, level, spend, False, caveat)
+
+
+def worst_spend(
+    game: Game,
+    choice: ChoiceFunction,
+    beta_bar: float,
+    r_bar: ArrayLike,
+    mu_range: ArrayLike,
+    nonnegative: bool = False,
+) -> float:
+    """Return the highest long-run spend of a `PassivityMechanism` over a range of mu.
+
+    Parameters
+    ----------
+    game, beta_bar, r_bar, nonnegative
+        As for `PassivityMechanism`.
+    choice : ChoiceFunction
+        The family. Its own `mu` is ignored.
+    mu_range : (float, float)
+        Such as an estimate's `lower` and `upper`. It may reach 0 and infinity.
+    """
+    game, choice = as_game(game), as_choice(choice)
+    target, shifted = (
+        game._checked_target("beta_bar", beta_bar),
+        as_flag("nonnegative", nonnegative),
+    )
+    reward = as_vector("r_bar", r_bar, game.strategies)
+    low, high = as_vector("mu_range", mu_range, 2, finite=False)
+    if not (0 <= low <= high and high > 0 and low < math.inf):
+        raise ValueError(f"mu_range = {show([low, high])} must be (lower, upper), from 0 upward.")
+    payoffs = reward - game._relative_costs(game._endemic_levels(np.array([target])))[0]
+
+    def spend(log_mu: float) -> float:
+        noisy = choice.with_mu(math.exp(log_mu))
+        tilt = _tilt_for(game, noisy, payoffs, target) * game.betas
+        return float((reward + tilt) @ noisy(payoffs + tilt) - shifted * (reward + tilt).min())
+
+    # This far from the scale of the costs, the spend has reached its limit or is running off.
+    scale = max(game._cost_scale, np.ptp(reward)) / choice._spread
+    ends = low or 1e-8 * min(scale, high), high if high < math.inf else 1e6 * max(scale, low)
+    grid = np.linspace(*np.log(ends), 49)
+    spends = np.array(list(map(spend, grid)))
+    if high == math.inf and spends[-1] - spends[-2] > 1e-3 * scale * choice._spread:
+        return math.inf
+    brackets = (grid[np.clip([k - 1, k + 1], 0, 48)] for k in highest_peaks(spends, 2))
+    refined = (-minimize_scalar(lambda at: -spend(at), bounds=ends).fun for ends in brackets)
+    return float(max(spends.max(), *refined))
+
+
+def _tilt_for(game: Game, choice: ChoiceFunction, payoffs: Array, rate: float) -> float:
+    """The q at which β'C(payoffs + q β) is `rate`."""
+    step = choice.mu * choice._spread / game._beta_span
+    tilt = increasing_root(lambda q: choice(payoffs + q * game.betas) @ game.betas - rate, step)
+    if not math.isfinite(tilt):
+        raise SolverError(
+            f"no finite reward holds the transmission rate {rate!r} under {choice!r}."
+        )
+    return tilt
+
+
+def _bounds(game: Game, unit: ChoiceFunction, tilts: Array, mu_upper: float) -> Array:
+    shares = unit(tilts[:, None] * game.betas)
+    rates = shares @ game.betas
+    costs = game._relative_costs(game._endemic_levels(rates))
+    return mu_upper * tilts * (rates - game.betas[-1]) + (costs * shares).sum(axis=1)

@@ -1,0 +1,61 @@
+"""The lowest peak that tuning reaches, as a function of the spend allowed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epgcontrol.design.tuning import Tuning, tune
+from epgcontrol.plots.curves import plot_curve
+from epgcontrol.results import TabularResult
+from epgcontrol.validation import Array, as_vector, show
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Tradeoff(TabularResult):
+    """The result of `tradeoff`.
+
+    Attributes
+    ----------
+    spend_limits : ndarray
+        In increasing order.
+    tunings : tuple of Tuning
+        The best found for each limit.
+    """
+
+    spend_limits: Array
+    tunings: tuple[Tuning, ...]
+
+    def _table(self) -> Mapping[str, Sequence[str]]:
+        return {
+            "spend limit": list(map(show, self.spend_limits)),
+            "met": ["yes" if tuning else "NO" for tuning in self.tunings],
+            "peak / I*": [f"{tuning.peak.ratio:.4f}" for tuning in self.tunings],
+            "highest spend": [f"{tuning.spend.value:.4g}" for tuning in self.tunings],
+            "settling (days)": [f"{tuning.settling_time:.4g}" for tuning in self.tunings],
+        }
+
+    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+        """Draw the peak against the spend limit, for the limits that were met."""
+        met = np.array([tuning.feasible for tuning in self.tunings])
+        ratios = np.array([tuning.peak.ratio for tuning in self.tunings])
+        labels = ("Spend limit (per person per day)", "Peak over the endemic level, I / I*")
+        return plot_curve(self.spend_limits[met], ratios[met], labels, ax, label, "o")
+
+
+def tradeoff(loop: Any, state: Any, spend_limits: ArrayLike, **options: Any) -> Tradeoff:
+    """Run `tune` for the lowest peak under each spend limit. `options` are passed on to it."""
+    limits = np.sort(as_vector("spend_limits", spend_limits))
+    if not len(limits):
+        raise ValueError("spend_limits = [] is empty; pass at least one limit.")
+    tunings: list[Tuning] = []
+    for limit in limits:
+        found = tune(loop, state, spend_limit=limit, minimize="peak", **options)
+        # What met a lower limit meets this one too.
+        if tunings and tunings[-1] and (not found or tunings[-1].peak.value < found.peak.value):
+            found = tunings[-1]
+        tunings.append(found)
+    return Tradeoff(limits, tuple(tunings))

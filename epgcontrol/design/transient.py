@@ -1,0 +1,174 @@
+"""The lowest peak that any schedule of rewards achieves: the yardstick for a mechanism.
+
+    minimise  max I(t)   subject to   r(t) ≥ 0,  r(t)'x(t) ≤ limit
+
+The rewards are piecewise linear, the dynamics are collocated at Radau points, and IPOPT solves
+the program. The schedule is then replayed, and the figures reported are those of the replay.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import control as ct
+import numpy as np
+
+from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.errors import SolverError
+from epgcontrol.feedback import Feedback
+from epgcontrol.loop import open_loop
+from epgcontrol.response import Response
+from epgcontrol.results import Result, Rows
+from epgcontrol.simulation import simulate
+from epgcontrol.symbolic.integration import coordinate_rates
+from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.nlp import Program
+from epgcontrol.validation import Array, as_count, as_positive, show
+
+_DEGREE = 3
+_REPLAYS_PER_INTERVAL = 24
+_AGREEMENT = 5e-4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Transient(Result):
+    """The result of `optimal_transient`: a local optimum.
+
+    ``simulate(system, timepts, rewards, initial_state)`` replays it.
+
+    Attributes
+    ----------
+    peak : float
+        The highest infectious fraction within the horizon.
+    ratio : float
+        `peak` over the loop's endemic level.
+    highest_spend : float
+    timepts : ndarray
+    rewards : ndarray
+        A row for each strategy and a column for each time, joined by straight lines.
+    system : control.InterconnectedSystem
+        The population and its rule, with the rewards as inputs.
+    initial_state : dict
+    response : Response
+        The replay.
+    """
+
+    peak: float
+    ratio: float
+    highest_spend: float
+    timepts: Array
+    rewards: Array
+    system: ct.InterconnectedSystem
+    initial_state: dict[str, Any]
+    response: Response
+
+    def _rows(self) -> Rows:
+        return [
+            ("peak", f"I = {show(self.peak)}, {self.ratio:.5g} times the endemic level"),
+            ("highest spend", self.highest_spend),
+            ("optimum", f"local, over {show(self.timepts[-1])} days; I may rise after them"),
+        ]
+
+    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+        """Draw the replay, as `Response.plot` does."""
+        return self.response.plot(ax=ax, label=label)
+
+
+def optimal_transient(
+    loop: Any,
+    state: Any,
+    spend_limit: float,
+    horizon: float,
+    *,
+    intervals: int = 60,
+    params: Params | None = None,
+    ipopt_options: Params | None = None,
+) -> Transient:
+    """Find non-negative rewards that make the peak lowest while the spend keeps to a limit.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+        Its game and its rule are used. Its mechanism only sets the endemic level for `ratio`.
+    state : array_like or mapping
+        The start, as a state of the loop.
+    spend_limit : float
+        The highest spend allowed at any time.
+    horizon : float
+        The days over which the peak counts.
+    intervals : int, optional
+        The pieces of the schedule, shortest at the start. Their number is doubled, up to twice,
+        if the replay disagrees with the program.
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    ipopt_options : mapping, optional
+        Passed on to IPOPT.
+    """
+    closed = Feedback.of(loop, params)
+    point, limit = closed.read(state), as_positive("spend_limit", spend_limit)
+    horizon, count = as_positive("horizon", horizon), as_count("intervals", intervals, 4, 2000)
+    endemic = closed.target or float(find_equilibrium(closed)[closed.infectious])
+    system = open_loop(closed.game, closed.rule)
+    system.params.update({name: closed.params[name] for name in system.params})
+    plant, start = Feedback.of(system), np.concatenate([point[closed.y], point[closed.x]])
+    for pieces in (count, 2 * count, 4 * count):
+        knots = horizon * np.sinh(np.linspace(0, 5, pieces + 1)) / np.sinh(5)
+        knots[-1] = horizon
+        rewards, promised = _solve(plant, start, knots, limit, dict(ipopt_options or {}))
+        steps = np.linspace(0, pieces, pieces * _REPLAYS_PER_INTERVAL + 1)
+        times = np.interp(steps, np.arange(pieces + 1), knots)
+        schedule = np.array([np.interp(times, knots, row) for row in rewards])
+        # Between the collocation points the spend may be a little over.
+        for _ in range(10):
+            response = simulate(system, times, schedule, start)
+            peak, spend = (float(response.outputs[name].max()) for name in ("I", "spend"))
+            if spend <= limit:
+                break
+            schedule *= limit / spend * (1 - 1e-6)
+        if spend <= limit and abs(peak / promised - 1) < _AGREEMENT:
+            named = plant.by_name(start)
+            return Transient(peak, peak / endemic, spend, times, schedule, system, named, response)
+    raise SolverError(
+        f"the schedule's replay peaks at {show(peak)}, not at the program's {show(promised)}; "
+        f"pass more than intervals = {4 * count}, or a shorter horizon."
+    )
+
+
+def _solve(
+    plant: Feedback, start: Array, knots: Array, limit: float, options: Params
+) -> tuple[Array, float]:
+    """Return the rewards at the knots, in columns, and the peak that the program expects."""
+    compiled, count = plant.compiled, plant.game.strategies
+    fractions = np.array(ca.collocation_points(_DEGREE, "radau"))
+    slopes = ca.collocation_coeff(fractions.tolist())[0]
+    times = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel()
+    guess = np.tile(limit * (np.arange(count) == 0), (len(knots), 1))
+    path = simulate(compiled.system, np.r_[0, times], guess[0], start).x
+    path[compiled.positive_states] = np.log(path[compiled.positive_states])
+
+    rewards, inner = ca.SX.sym("r", count, len(knots)), ca.SX.sym("z", len(start), len(times))
+    ceiling, points = ca.SX.sym("ceiling"), ca.horzcat(ca.DM(path[:, 0]), inner)
+    rates, defects, spends = coordinate_rates(compiled), [], [ca.dot(rewards[:, 0], start[plant.x])]
+    for k, length in enumerate(np.diff(knots)):
+        block = points[:, k * _DEGREE : (k + 1) * _DEGREE + 1]
+        for j, fraction in enumerate(fractions):
+            reward = (1 - fraction) * rewards[:, k] + fraction * rewards[:, k + 1]
+            constants = ca.vertcat(0, limit * reward, np.zeros(count), compiled.values)
+            defects.append(block @ slopes[:, j] - length * rates(block[:, j + 1], 0, constants))
+            spends.append(ca.dot(reward, block[plant.x, j + 1]))
+    # After the peak the rewards are free; a faint price on them and on their jumps settles them.
+    tidiness = ca.sumsqr(rewards) + 10 * ca.sumsqr(rewards[:, 1:] - rewards[:, :-1])
+    equalities = ca.vertcat(*defects)
+    inequalities = ca.vertcat(ca.vertcat(*spends) - 1, points[plant.infectious, :].T - ceiling)
+    program = Program(
+        "optimal_transient",
+        ca.vertcat(ca.vec(rewards), ca.vec(inner), ceiling),
+        ceiling + 1e-5 * tidiness / len(knots),
+        ca.vertcat(equalities, inequalities),
+        {"tol": 1e-8, "mu_init": 1e-4, "max_iter": 1000, **options},
+    )
+    first = np.r_[guess.ravel() / limit, path[:, 1:].T.ravel(), path[plant.infectious].max()]
+    lower = np.r_[np.zeros(guess.size), np.full(len(first) - guess.size, -np.inf)]
+    floor = np.r_[np.zeros(equalities.numel()), np.full(inequalities.numel(), -np.inf)]
+    solution = program.solve(first, (lower, np.inf), (floor, 0))
+    return limit * solution[: guess.size].reshape(guess.shape).T, float(np.exp(solution[-1]))

@@ -1,0 +1,129 @@
+"""Read the answers to polls."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epgcontrol.validation import (
+    MAX_STRATEGIES,
+    Array,
+    as_array,
+    as_count,
+    as_flag,
+    in_order_of,
+    show,
+)
+
+
+def count_answers(
+    answers: Iterable[Any], strategies: int | Sequence[Hashable], per_respondent: bool = False
+) -> NDArray[np.int64]:
+    """Turn raw answers into the counts that `estimate_mu` takes.
+
+    Parameters
+    ----------
+    answers : iterable
+        One label, or one index from 0, for each respondent.
+    strategies : int or sequence
+        Their number, if the answers are indices; or their labels, in the order of the payoffs.
+    per_respondent : bool, optional
+        Return a row for each respondent, for when each saw different payoffs.
+    """
+    if np.ndim(strategies) == 0:  # type: ignore[arg-type]
+        labels: list[Any] = list(range(as_count("strategies", strategies, 2, MAX_STRATEGIES)))
+    else:
+        labels = list(strategies)  # type: ignore[arg-type]
+    places = {label: place for place, label in enumerate(labels)}
+    if not 2 <= len(places) == len(labels):
+        raise ValueError(f"strategies = {show(labels)} must be two or more distinct labels.")
+    if (
+        isinstance(answers, str)
+        or not isinstance(answers, Iterable)
+        or getattr(answers, "ndim", 1) != 1
+    ):
+        raise TypeError("answers is not a flat list; pass one answer for each respondent.")
+    chosen = []
+    for position, answer in enumerate(answers):
+        if not isinstance(answer, Hashable) or answer not in places:
+            raise ValueError(
+                f"answers has {show(answer)} at position {position}, which is none of "
+                f"{show(labels)}; correct it, or drop missing answers first."
+            )
+        chosen.append(places[answer])
+    if as_flag("per_respondent", per_respondent):
+        return np.eye(len(labels), dtype=np.int64)[chosen]
+    return np.bincount(np.array(chosen, dtype=int), minlength=len(labels))
+
+
+def read_polls(payoffs: Any, counts: Any) -> tuple[Array, Array]:
+    """Return the payoffs, less the best of each poll, and the counts: a column for each poll.
+
+    Polls that say nothing about the noise are left out.
+    """
+    counts = in_order_of(payoffs, counts)
+    _refuse_shuffled(payoffs, counts)
+    values, answers = as_array("payoffs", payoffs), _as_counts(counts)
+    shapes_fit = values.shape in (answers.shape, answers.shape[-1:]) or (
+        answers.ndim == 1 and values.shape == (1, len(answers))
+    )
+    if not (shapes_fit and answers.ndim in (1, 2) and 2 <= answers.shape[-1] <= MAX_STRATEGIES):
+        raise ValueError(
+            f"payoffs has shape {values.shape} and counts has shape {answers.shape}; give each an "
+            "entry for every strategy, and a row for every poll. count_answers turns raw answers "
+            "into counts."
+        )
+    answers = np.ascontiguousarray(np.atleast_2d(answers).T)
+    gaps = np.ascontiguousarray(np.broadcast_to(np.atleast_2d(values).T, answers.shape))
+    gaps = gaps - gaps.max(axis=0)
+    if not answers.any():
+        raise ValueError("counts holds no answers; pass at least one.")
+    if not (telling := gaps.any(axis=0) & answers.any(axis=0)).any():
+        raise ValueError(
+            f"payoffs = {show(values)} are equal in every poll that has answers, so the answers "
+            "cannot depend on mu; show payoffs that differ (see plan_poll)."
+        )
+    return (gaps, answers) if telling.all() else (gaps[:, telling], answers[:, telling])
+
+
+def _as_counts(counts: Any) -> Array:
+    try:
+        plain = (
+            counts.to_numpy(na_value=np.nan, dtype=float) if hasattr(counts, "to_numpy") else counts
+        )
+        answers = np.array(plain, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"counts = {show(counts)} is not a regular array of numbers; "
+            "count_answers turns labels into counts."
+        ) from None
+    for faulty, cause, fix in (
+        (~np.isfinite(answers), "a missing entry", "pass 0 for a strategy that nobody chose"),
+        (answers < 0, "a negative entry", "pass numbers of respondents"),
+        (
+            answers != np.floor(answers),
+            "a fractional entry",
+            "pass numbers of respondents, not shares",
+        ),
+    ):
+        if faulty.any():
+            place = tuple(np.argwhere(np.atleast_1d(faulty))[0].tolist())
+            value = show(np.atleast_1d(answers)[place])
+            raise ValueError(f"counts has {cause}, {value} at {list(place)}; {fix}.")
+    return answers
+
+
+def _refuse_shuffled(payoffs: Any, counts: Any) -> None:
+    """`value_counts` sorts by frequency, which would silently swap the strategies."""
+    if not hasattr(counts, "axes") or counts.ndim != 1:
+        return
+    labels = list(counts.index)
+    matched = hasattr(payoffs, "axes") and list(payoffs.axes[-1]) == labels
+    numbered = set(labels) == set(range(len(labels)))
+    in_order = labels == sorted(labels) if numbered else counts.name != "count"
+    if not (matched or in_order):
+        raise ValueError(
+            f"counts is labelled {show(labels)}, which may not be the order of payoffs; give "
+            "payoffs the same labels, or use count_answers."
+        )

@@ -1,0 +1,106 @@
+"""The planner's side of a rollout: its own model, its polls, and nothing of the true mu."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from epgcontrol.blocks import EPG
+from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.feedback import Feedback
+from epgcontrol.learning.pbr import PBR
+from epgcontrol.loop import closed_loop
+from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.planning.answers import read_polls
+from epgcontrol.planning.estimation import Estimate, estimate_mu
+from epgcontrol.symbolic.evaluation import evaluate
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import Array
+
+
+class Planner:
+    """Knows its mechanism, the family of the noise, the revision rate, and that mu ≤ mu_upper."""
+
+    def __init__(
+        self,
+        mechanism: PassivityMechanism,
+        family: ChoiceFunction,
+        rate: float,
+        mu_upper: float,
+        method: str,
+        confidence: float,
+    ) -> None:
+        self.game, self.family, self.mu_upper = mechanism.game, family.with_mu(1), mu_upper
+        rule = PBR(self.family, self.game.strategies, rate)
+        self._model = closed_loop(EPG(self.game, mechanism), rule)
+        self._policy_names, self._method = list(mechanism.params), (method, confidence)
+        self._polls: list[tuple[Array, Any]] = []
+        self.estimate: Estimate | None = None
+
+    def learn(self, payoffs: Array, counts: Any) -> Estimate:
+        read_polls(payoffs, counts)
+        self._polls.append((payoffs, counts))
+        shown, answered = (np.array(column) for column in zip(*self._polls, strict=True))
+        self.estimate = estimate_mu(self.family, shown, answered, *self._method)
+        return self.estimate
+
+    @property
+    def mu(self) -> float:
+        """The noise scale to plan with: the estimate, or the cautious end if that is degenerate."""
+        if self.estimate is None:
+            return self.mu_upper
+        return (
+            self.estimate.mu
+            if 0 < self.estimate.mu < math.inf
+            else min(self.estimate.upper, self.mu_upper)
+        )
+
+    @property
+    def guess(self) -> float:
+        """The noise scale to poll for. It errs low, since unanimous answers say little."""
+        return self.mu if self.estimate and self.mu == self.estimate.mu else self.mu / 3
+
+    @property
+    def doubts(self) -> str:
+        if self.estimate is None:
+            return ""
+        doubts = {
+            "The answers do not fit the family.": not self.estimate.fits,
+            "The interval lies above mu_upper, so the budget was not safe.": (
+                self.estimate.lower > self.mu_upper
+            ),
+            f"Planning with mu = {self.mu:.4g}.": self.mu != self.estimate.mu,
+        }
+        return " ".join(text for text, applies in doubts.items() if applies)
+
+    def view(self, policy: Params) -> Feedback:
+        """The loop as the planner believes it to be."""
+        own = {name: policy[name] for name in self._policy_names}
+        return Feedback.of(self._model, {**own, "mu": self.mu})
+
+    def step_toward(
+        self, policy: Params, goal: Array, state: Array, level: float
+    ) -> tuple[float, bool]:
+        """How far r̄ can move to `goal` with V ≤ `level`, from 0 to 1, and whether any move can.
+
+        If none can, the share is the one with the least V. V is convex along the line.
+        """
+        here, there = self.view(policy), self.view({**policy, "r_bar": goal})
+        lyapunov, first, last = here.lyapunov, here.compiled.values, there.compiled.values
+        moving = first != last
+
+        def excess(share: float) -> float:
+            values = first.copy()
+            values[moving] += share * (last[moving] - first[moving])
+            return float(evaluate(lyapunov, 0, state, 0, values)[0][0] - level)
+
+        if excess(1) <= 0:
+            return 1.0, True
+        least = 0.0
+        if excess(0) > 0:
+            found = minimize_scalar(excess, bounds=(0, 1), options={"xatol": 1e-8})
+            least = min((0.0, float(found.x), 1.0), key=excess)
+            if excess(least) > 0:
+                return least, False
+        return max(least, brentq(excess, least, 1, xtol=1e-12) - 1e-9), True

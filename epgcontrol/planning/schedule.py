@@ -1,0 +1,57 @@
+"""A fixed schedule of policy revisions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from epgcontrol.design.optimal import Design
+from epgcontrol.design.revision import as_overrides, bumpless_state
+from epgcontrol.feedback import Feedback
+from epgcontrol.planning.timeline import Rollout, Timeline
+from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import as_flag, as_number, show
+
+
+def simulate_revisions(
+    loop: Any,
+    timepts: ArrayLike,
+    initial_state: Any,
+    revisions: Mapping[float, Design | Params],
+    bumpless: bool = False,
+    params: Params | None = None,
+) -> Rollout:
+    """Simulate a loop whose policy, or any other parameter, changes on given days.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+    timepts, initial_state, params
+        As for `simulate`.
+    revisions : mapping
+        For each day, a `Design` or a dict of parameters, which stay in force from then on.
+    bumpless : bool, optional
+        Reset q at each revision, as `revise` does.
+    """
+    timeline, bumpless = (
+        Timeline(loop, timepts, initial_state, params),
+        as_flag("bumpless", bumpless),
+    )
+    if not isinstance(revisions, Mapping):
+        raise TypeError(f"revisions = {show(revisions)} is not a mapping; pass {{day: design}}.")
+    changes = {
+        timeline.check_day("revisions", as_number("a day of revisions", day)): as_overrides(
+            f"revisions[{day}]", design
+        )
+        for day, design in revisions.items()
+    }
+    for overrides in changes.values():  # Refuse a bad one before simulating anything.
+        Feedback.of(loop, {**(params or {}), **overrides})
+    timeline.record("start", timeline.loop)
+    for day in sorted(changes):
+        timeline.advance_to(day)
+        timeline.put_in_force(changes[day])
+        if bumpless:
+            timeline.state = bumpless_state(timeline.loop, timeline.state)
+        timeline.record("revision", timeline.loop)
+    return timeline.finish()

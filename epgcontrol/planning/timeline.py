@@ -1,0 +1,163 @@
+"""One continuous simulation across changes of policy, and the record of those changes."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from epgcontrol.analysis.bounds import level_at, plain_bound
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.feedback import Feedback
+from epgcontrol.optional import import_pandas
+from epgcontrol.plots.curves import mark_events
+from epgcontrol.response import Response, Stretch
+from epgcontrol.results import Result, TabularResult
+from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.trajectories import integrate, outputs_along, read_times
+from epgcontrol.validation import Array, show
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Event(Result):
+    """One row of a `Rollout`. A field that the planner cannot know on that day is None.
+
+    Attributes
+    ----------
+    day : float
+    kind : str
+        ``"start"``, ``"poll"``, ``"switch"``, ``"step"``, ``"revision"`` or ``"end"``.
+    mu, lower, upper : float
+        The estimate so far, and its interval.
+    beta_bar : float
+    r_bar : ndarray
+        The target and the reward in force from then on.
+    level, bound : float
+        V and the bound on I that follows from it, were that policy kept. In a `rollout` both
+        take the estimate for the true mu.
+    note : str
+        Anything amiss, such as a level that could not be met.
+    """
+
+    day: float
+    kind: str
+    mu: float | None
+    lower: float | None
+    upper: float | None
+    beta_bar: float | None
+    r_bar: Array | None
+    level: float | None
+    bound: float | None
+    note: str
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Rollout(TabularResult):
+    """The result of `rollout` or `simulate_revisions`.
+
+    Attributes
+    ----------
+    response : Response
+        The whole run. On the day of an event, it shows the state just after it.
+    events : tuple of Event
+    """
+
+    response: Response
+    events: tuple[Event, ...]
+
+    @property
+    def switch_day(self) -> float | None:
+        """The day on which the planner left the safe design, if it did."""
+        return next((event.day for event in self.events if event.kind == "switch"), None)
+
+    def _table(self) -> Mapping[str, Sequence[str]]:
+        def brief(value: Any) -> str:
+            if isinstance(value, np.ndarray):
+                return show([float(f"{entry:.4g}") for entry in value])
+            return "" if value is None else value if isinstance(value, str) else f"{value:.5g}"
+
+        names = (field.name for field in dataclasses.fields(Event))
+        columns = {name: [brief(getattr(event, name)) for event in self.events] for name in names}
+        return {name: cells for name, cells in columns.items() if any(cells)}
+
+    def to_pandas(self) -> Any:
+        """Return the events as a `pandas.DataFrame`."""
+        return import_pandas().DataFrame(map(dataclasses.asdict, self.events))
+
+    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+        """Draw the response, as `Response.plot` does, with the events marked."""
+        plot = self.response.plot(ax=ax, label=label)
+        days: dict[str, list[float]] = {}
+        for event in self.events:
+            days.setdefault(event.kind, []).append(event.day)
+        for index, axes in enumerate(plot.axes.flat):
+            mark_events(axes, days, with_legend=index == 0)
+        return plot
+
+
+class Timeline:
+    """The true loop, advanced from one event to the next."""
+
+    def __init__(self, loop: Any, timepts: Any, state: Any, params: Params | None) -> None:
+        self._system, self._overrides = loop, dict(params or {})
+        self.loop = Feedback.of(loop, params)
+        system = self.loop.compiled.system
+        self.times = read_times("timepts", timepts, system.nstates + system.noutputs)
+        self.day, self.state = float(self.times[0]), self.loop.read(state, "initial_state")
+        self._states = np.empty((len(self.times), system.nstates))
+        self._stretches: list[Stretch] = []
+        self._events: list[Event] = []
+
+    def advance_to(self, day: float, inclusive: bool = False) -> None:
+        """Simulate until `day`. Its own output is left for after the event, unless `inclusive`."""
+        first = self._stretches[-1][1].stop if self._stretches else 0
+        last = int(np.searchsorted(self.times, day, side="right" if inclusive else "left"))
+        grid = np.unique(np.concatenate([[self.day], self.times[first:last], [day]]))
+        path = (
+            integrate(self.loop.compiled, self.state, grid) if day > self.day else self.state[None]
+        )
+        self._states[first:last] = path[np.searchsorted(grid, self.times[first:last])]
+        if self._stretches and self._stretches[-1][0] is self.loop.compiled:
+            first = self._stretches.pop()[1].start
+        self._stretches.append((self.loop.compiled, slice(first, last)))
+        self.day, self.state = day, path[-1].copy()
+
+    def put_in_force(self, overrides: Params) -> None:
+        self._overrides.update(overrides)
+        self.loop = Feedback.of(self._system, self._overrides)
+        self.loop.compiled.tidy(self.state[None])  # New limits may cut q.
+
+    def record(
+        self, kind: str, view: Feedback | None, estimate: Any = None, note: str = ""
+    ) -> None:
+        """Add an event, with the level and the bound as the loop `view` has them."""
+        level = bound = None
+        if view is not None:
+            try:
+                level = level_at(view, self.state)
+                bound = plain_bound("peak", view, self.state).value
+            except NotApplicableError as error:
+                note = f"{note} No bound: {error}".strip()
+        mu, lower, upper = (getattr(estimate, name, None) for name in ("mu", "lower", "upper"))
+        target, reward = map(self.loop.params.get, ("beta_bar", "r_bar"))
+        self._events.append(
+            Event(self.day, kind, mu, lower, upper, target, reward, level, bound, note)
+        )
+
+    def finish(self) -> Rollout:
+        self.advance_to(float(self.times[-1]), inclusive=True)
+        outputs = np.concatenate(
+            [outputs_along(c, self.times[span], self._states[span]) for c, span in self._stretches]
+        )
+        response = Response(self._stretches, self.times, outputs, self._states)
+        return Rollout(response, tuple(self._events))
+
+    def check_day(self, name: str, day: float) -> float:
+        if not self.times[0] <= day <= self.times[-1]:
+            raise ValueError(
+                f"{name} has the day {show(day)}, outside timepts; pass days from "
+                f"{show(self.times[0])} to {show(self.times[-1])}."
+            )
+        return day

@@ -1,0 +1,99 @@
+"""One quantity against another: curves, heat maps and bands."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+
+from epgcontrol.plots.canvas import GUIDE, axes_for, control_plot, finish, next_colour
+from epgcontrol.plots.time_response import INFECTIOUS, SPEND, TIME
+from epgcontrol.validation import Array
+
+_AXIS_LABELS = {
+    "I": INFECTIOUS,
+    "B": "Transmission rate B (per day)",
+    "spend": SPEND,
+    "peak": "Peak infectious fraction",
+    "peak_day": "Day of the peak",
+    "highest_spend": "Highest spend (per person per day)",
+    "final_spend": "Final spend (per person per day)",
+    "settling_time": "Settling time (days)",
+    "slowest_eigenvalue": "Real part of the slowest eigenvalue (per day)",
+}
+_BANDS = ((0.05, 0.95, "90%"), (0.25, 0.75, "50%"))
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def plot_curve(
+    across: Array, up: Array, labels: tuple[str, str], ax: Any, label: str | None, marker: str = ""
+) -> ct.ControlPlot:
+    (axes,) = axes_for(ax)
+    lines = axes.plot(across, up, marker=marker, color=next_colour(axes), label=label, gid="data")
+    finish(axes, *labels)
+    return control_plot([axes], [lines])
+
+
+def plot_heatmap(
+    names: tuple[str, str, str], across: Array, up: Array, values: Array, ax: Any
+) -> Any:
+    """`values` has a row for each of `up`. Cells without a finite value are left grey."""
+    (axes,) = axes_for(ax)
+    edges = [
+        _cell_edges(ticks, scale)
+        for ticks, scale in ((across, axes.set_xscale), (up, axes.set_yscale))
+    ]
+    axes.set(facecolor="0.85", xlabel=names[0], ylabel=names[1])
+    mesh = axes.pcolormesh(*edges, np.ma.masked_invalid(values), cmap="viridis")
+    axes.figure.colorbar(mesh, ax=axes, label=_AXIS_LABELS.get(names[2], names[2]))
+    return control_plot([axes], [[mesh]])
+
+
+def _cell_edges(ticks: Array, set_scale: Any) -> Array:
+    geometric = len(ticks) > 2 and ticks[0] > 0 and np.allclose(np.diff(np.log(ticks), 2), 0)
+    set_scale("log" if geometric else "linear")
+    centres = np.log(ticks) if geometric else ticks
+    halves = np.diff(centres) / 2 if len(ticks) > 1 else np.array([0.5])
+    edges = np.r_[centres[0] - halves[0], centres + np.r_[halves, halves[-1]][-len(ticks) :]]
+    return np.exp(edges) if geometric else edges
+
+
+def plot_bands(
+    times: Array, quantiles: Mapping[str, Array], references: Mapping[str, Array], ax: Any
+) -> ct.ControlPlot:
+    """Draw a panel for each signal, from its rows of `QUANTILES` and a reference curve."""
+    count = len(quantiles)
+    axes = axes_for(ax, (count, 1), (7.0, 1.2 + 2.4 * count))
+    lines = []
+    for panel, (name, rows) in zip(axes, quantiles.items(), strict=False):
+        colour, by_level = next_colour(panel), dict(zip(QUANTILES, rows, strict=True))
+        for index, (low, high, share) in enumerate(_BANDS):
+            style = {"color": colour, "alpha": 0.18 + 0.14 * index, "linewidth": 0}
+            panel.fill_between(
+                times, by_level[low], by_level[high], label=f"{share} of runs", **style
+            )
+        lines.append(panel.plot(times, by_level[0.5], color=colour, label="median", gid="data"))
+        if name in references:
+            panel.plot(times, references[name], "k--", linewidth=1.2, label="deterministic")
+        finish(panel, TIME, _AXIS_LABELS.get(name, name), ncols=2)
+    return control_plot(axes, lines)
+
+
+def mark_events(axes: Axes, days: Mapping[str, list[float]], with_legend: bool) -> None:
+    """Mark a switch of policy by a line, and lesser events by ticks along the top."""
+    for kind, marker in (("poll", "v"), ("step", "|")):
+        if ticks := days.get(kind):
+            axes.plot(
+                ticks,
+                np.full(len(ticks), 0.975),
+                marker,
+                markersize=4,
+                color="0.2",
+                transform=axes.get_xaxis_transform(),
+                label=kind if with_legend else None,
+            )
+    for kind in ("switch", "revision"):
+        for day in days.get(kind, ()):
+            axes.axvline(day, linestyle="-.", label=kind if with_legend else None, **GUIDE)
+    finish(axes, axes.get_xlabel(), axes.get_ylabel())

@@ -1,0 +1,102 @@
+"""Simulate a finite population, in which switching and falling ill are random."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epgcontrol.errors import SimulationError
+from epgcontrol.feedback import Feedback
+from epgcontrol.loop import canonical
+from epgcontrol.simulation import simulate
+from epgcontrol.studies.ensemble import Ensemble
+from epgcontrol.studies.leaping import Populations
+from epgcontrol.symbolic.jacobians import slopes
+from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.trajectories import read_times
+from epgcontrol.validation import Array, as_count, as_generator, as_positive, show
+
+MAX_POPULATION = 10**12
+MAX_REPLICATES = 1_000_000
+MAX_LEAPS = 1_000_000
+
+
+def simulate_agents(
+    loop: Any,
+    timepts: ArrayLike,
+    initial_state: Any,
+    population: int,
+    replicates: int = 100,
+    *,
+    seed: int | np.random.Generator | None = 0,
+    step: float | None = None,
+    params: Params | None = None,
+) -> Ensemble:
+    """Simulate replicates of a population of agents who revise and fall ill at random.
+
+    Agents revise on Poisson clocks, and move between compartments at the epidemic's rates, with
+    B set by the shares. The mechanism acts on the fractions it observes; it reads an empty
+    compartment whose logarithm it may need as half an agent. Once the disease has died out, the
+    mechanism's states stand still.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+        An EPG and a rule, as from `closed_loop`.
+    timepts, initial_state, params
+        As for `simulate`. The start is rounded to whole agents.
+    population : int
+        The number of agents. The cost hardly depends on it.
+    replicates : int, optional
+    seed : int or numpy.random.Generator, optional
+    step : float, optional
+        The longest leap, in days. By default a quarter of the loop's fastest time constant, and
+        at most a twentieth of the time between infections at the highest beta.
+    """
+    feedback, start = canonical(Feedback.of(loop, params), initial_state, "simulate_agents")
+    size = as_count("population", population, 1, MAX_POPULATION)
+    replicates = as_count("replicates", replicates, 1, MAX_REPLICATES)
+    system = feedback.compiled.system
+    times = read_times("timepts", timepts, replicates * system.noutputs)
+    populations = Populations(feedback, start, size, replicates, as_generator(seed))
+    if populations.note_extinctions(times[0]).extinct[0]:
+        raise ValueError(
+            f"initial_state has I = {show(start[feedback.infectious])}, which is nobody in "
+            f"population = {size}; raise one of them."
+        )
+    deterministic = simulate(system, times, 0, start, feedback.params)
+    longest = (
+        _default_step(feedback, deterministic.x.T) if step is None else as_positive("step", step)
+    )
+    if (times[-1] - times[0]) / longest > MAX_LEAPS:
+        raise ValueError(
+            f"step = {show(longest)} takes over {MAX_LEAPS:,} leaps; pass a longer one, or shorten "
+            "timepts."
+        )
+    outputs = np.empty((len(times), replicates, system.noutputs))
+    day, leaps_left = float(times[0]), MAX_LEAPS + len(times)
+    for index, until in enumerate(times):
+        while (remaining := until - day) > 1e-12 * abs(until):
+            length = populations.leap(day, remaining / math.ceil(remaining / longest - 1e-9))
+            day, leaps_left = day + length, leaps_left - 1
+            if leaps_left < 0 or length * 100 * MAX_LEAPS < min(remaining, longest) * 1e3:
+                raise SimulationError(
+                    f"agents switch so fast on day {day:.4g} that {MAX_LEAPS:,} leaps will not do; "
+                    "give the rule a max_rate, or shorten timepts.",
+                    day,
+                )
+        outputs[index] = populations.outputs()
+    populations.note_extinctions(times[-1])
+    by_name = dict(zip(system.output_labels, outputs.T, strict=True))
+    return Ensemble(
+        times, by_name, deterministic, size, populations.extinction_day, populations.held_days
+    )
+
+
+def _default_step(loop: Feedback, path: Array) -> float:
+    states = path[np.unique(np.geomspace(1, len(path), 20).astype(int) - 1)]
+    no_input = np.zeros(loop.compiled.system.ninputs)
+    matrices = slopes(loop.compiled, "rates", states, no_input)[:, :, : path.shape[1]]
+    fastest = np.abs(np.linalg.eigvals(np.nan_to_num(matrices))).max()
+    return float(1 / max(4 * fastest / 1.02, 20 * loop.betas[-1]))

@@ -1,0 +1,85 @@
+"""The runs of a sweep: a grid, a random sample, or every pairing of the two."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epgcontrol.validation import as_count, as_generator, as_vector, show
+
+MAX_RUNS = 10_000_000
+
+
+class Cases:
+    """The values of each run, found from its index instead of being stored."""
+
+    def __init__(self, grid: Any, sample: Any, runs: Any, seed: Any) -> None:
+        for name, given in (("grid", grid), ("sample", sample)):
+            if given is not None and not hasattr(given, "items"):
+                raise TypeError(f"{name} = {show(given)} is not a mapping; pass {{name: values}}.")
+        self.grid = {name: _listed(name, values) for name, values in _items(grid)}
+        self.sample: dict[str, Any] = {}
+        if (sample is None) != (runs is None):
+            raise ValueError(f"runs = {show(runs)} is the size of sample; pass both or neither.")
+        draws = 1 if runs is None else as_count("runs", runs, 1, MAX_RUNS)
+        generator = as_generator(seed)
+        for name, source in _items(sample):
+            self.sample[name] = _drawn(name, source, draws, generator)
+        if not self.names or len(set(self.names)) < len(self.names):
+            raise ValueError(
+                f"grid and sample vary {show(self.names)}; name at least one thing, each once."
+            )
+        self.shape = (*map(len, self.grid.values()), draws)
+        if math.prod(self.shape) > MAX_RUNS:
+            raise ValueError(
+                f"grid makes {math.prod(self.shape):,} runs; the limit is {MAX_RUNS:,}."
+            )
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.grid, *self.sample]
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        *places, draw = np.unravel_index(index, self.shape)
+        on_grid = {
+            name: values[k] for (name, values), k in zip(self.grid.items(), places, strict=True)
+        }
+        return on_grid | {name: values[draw] for name, values in self.sample.items()}
+
+    def column(self, name: str) -> Any:
+        """The value of `name` in every run."""
+        axis = list(self.grid).index(name) if name in self.grid else len(self.grid)
+        values = self.grid[name] if name in self.grid else self.sample[name]
+        try:
+            array = np.array(values, dtype=float)
+        except (TypeError, ValueError):
+            array = np.fromiter(values, dtype=object, count=len(values))
+        repeated = np.repeat(array, math.prod(self.shape[axis + 1 :]), axis=0)
+        return np.concatenate([repeated] * math.prod(self.shape[:axis]))
+
+
+def _items(mapping: Any) -> Any:
+    return () if mapping is None else mapping.items()
+
+
+def _listed(name: str, values: Any) -> Any:
+    if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
+        raise ValueError(f"grid[{name!r}] = {show(values)} is not a list of values; pass one.")
+    return np.array(values) if hasattr(values, "__array__") else list(values)
+
+
+def _drawn(name: str, source: Any, count: int, generator: np.random.Generator) -> Any:
+    if hasattr(source, "rvs"):
+        return np.reshape(source.rvs(size=count, random_state=generator), (count, -1)).squeeze(
+            axis=() if np.size(source.rvs(size=1, random_state=0)) > 1 else 1
+        )
+    low, high = as_vector(f"sample[{name!r}]", source, 2)
+    if low > high:
+        raise ValueError(
+            f"sample[{name!r}] = {show(source)} is empty; pass (low, high), low first."
+        )
+    return generator.uniform(low, high, count)

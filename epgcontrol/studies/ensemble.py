@@ -1,0 +1,68 @@
+"""The replicates of a finite population."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.stats import binomtest
+
+from epgcontrol.plots.curves import QUANTILES, plot_bands
+from epgcontrol.response import Response
+from epgcontrol.results import Result, Rows
+from epgcontrol.validation import Array, refuse_unknown
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ensemble(Result):
+    """The result of `simulate_agents`.
+
+    Attributes
+    ----------
+    timepts : ndarray
+    outputs : mapping
+        For each output of `closed_loop`, a row for each replicate and a column for each time.
+    deterministic : Response
+        The infinite population, from the same start.
+    population : int
+    extinction_day : ndarray
+        When the disease died out in each replicate; infinite where it lasted.
+    held_days : ndarray
+        For each replicate, the days for which the mechanism had no value while the disease lasted,
+        as when chance takes B below the threshold. Its states stood still meanwhile.
+    """
+
+    timepts: Array
+    outputs: Mapping[str, Array]
+    deterministic: Response
+    population: int
+    extinction_day: Array
+    held_days: Array
+
+    @property
+    def extinction_probability(self) -> float:
+        """The share of replicates in which the disease died out."""
+        return float(np.isfinite(self.extinction_day).mean())
+
+    def _rows(self) -> Rows:
+        extinct, replicates = int(np.isfinite(self.extinction_day).sum()), len(self.extinction_day)
+        low, high = binomtest(extinct, replicates).proportion_ci()
+        held = np.count_nonzero(self.held_days)
+        return [
+            ("size", f"{replicates:,} replicates of {self.population:,} agents"),
+            (
+                "extinction",
+                f"{extinct / replicates:.3g} by day {self.timepts[-1]:.5g} "
+                f"({low:.2g} to {high:.2g} at 95%)",
+            ),
+            ("held", f"in {held} replicates the mechanism had no value at times" if held else ""),
+        ]
+
+    def plot(self, signals: Sequence[str] = ("I", "spend"), ax: Any = None) -> ct.ControlPlot:
+        """Draw the median and the central 50% and 90% of signals, over the deterministic loop."""
+        names = [signals] if isinstance(signals, str) else list(signals)
+        refuse_unknown("signal", names, self.outputs)
+        bands = {name: np.quantile(self.outputs[name], QUANTILES, axis=0) for name in names}
+        references = {name: self.deterministic.outputs[name] for name in names}
+        return plot_bands(self.timepts, bands, references, ax)

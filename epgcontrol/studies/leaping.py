@@ -1,0 +1,158 @@
+"""Advance many finite populations together, by leaps on their counts.
+
+In a leap, every agent follows a Markov chain whose rates are frozen at the leap's midpoint, as
+the mean equations predict it. The agents that start in one place then spread by one multinomial
+draw, so the cost does not depend on their number, and the mean is right to second order.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.errors import NotApplicableError, SimulationError
+from epgcontrol.feedback import Feedback
+from epgcontrol.symbolic.evaluation import evaluate, function
+from epgcontrol.symbolic.model import split, stack
+from epgcontrol.validation import Array
+
+# The most that an agent's chance of moving may be in one leap.
+_MOST_LIKELY_MOVE = 0.25
+
+
+class _Rates(NamedTuple):
+    """A row for each replicate."""
+
+    of_compartments: Array
+    of_strategies: Array
+    of_mechanism: Array
+    extinct: Array
+    defined: Array
+
+
+class Populations:
+    """Replicates of a loop in the order of `closed_loop`. The last compartment is the one left out."""
+
+    def __init__(
+        self,
+        loop: Feedback,
+        start: Array,
+        size: int,
+        replicates: int,
+        generator: np.random.Generator,
+    ) -> None:
+        if not loop.game.epidemic._flows:
+            raise NotApplicableError(
+                "the epidemic does not say how single agents move; give Epidemic its dynamics as "
+                "flows, {(source, target): function}."
+            )
+        self._loop, self._size, self._generator = loop, size, generator
+        self._rates, self._outputs = loop.model.derived("leaping", lambda: _compile(loop))
+        fractions = np.r_[start[loop.y], max(0, 1 - start[loop.y].sum())]
+        self.compartments, self.strategies = (
+            np.tile(_rounded(shares, size), (replicates, 1))
+            for shares in (fractions, start[loop.x])
+        )
+        self.q = np.tile(start[loop.q], (replicates, 1))
+        self.extinction_day, self.held_days = np.full(replicates, np.inf), np.zeros(replicates)
+
+    def _arguments(self) -> tuple[Array, Array, Array]:
+        return self.compartments / self._size, self.strategies / self._size, self.q
+
+    def _rates_at(self, compartments: Array, shares: Array, q: Array, day: float) -> _Rates:
+        shared = (0.5 / self._size, self._loop.compiled.values)
+        *chains, of_q, extinct, defined = evaluate(self._rates, compartments, shares, q, *shared)
+        for index, (chain, places) in enumerate(zip(chains, (compartments, shares), strict=True)):
+            if not (chain >= 0).all() or not np.isfinite(chain).all():
+                raise SimulationError(
+                    f"a rate of moving between {('compartments', 'strategies')[index]} is negative "
+                    f"or not finite on day {day:.4g}; keep flows and switching rates at 0 or more.",
+                    day,
+                )
+            count = places.shape[1]
+            chains[index] = chain = chain.reshape(-1, count, count).copy()
+            chain.reshape(-1, count**2)[:, :: count + 1] = -(chain @ np.ones(count))
+        return _Rates(chains[0], chains[1], of_q, extinct[:, 0] > 0, defined[:, 0] > 0)
+
+    def outputs(self) -> Array:
+        shared = (0.5 / self._size, self._loop.compiled.values)
+        return evaluate(self._outputs, *self._arguments(), *shared)[0]
+
+    def note_extinctions(self, day: float) -> _Rates:
+        rates = self._rates_at(*self._arguments(), day)
+        self.extinction_day = np.where(rates.extinct, np.minimum(self.extinction_day, day), np.inf)
+        return rates
+
+    def leap(self, day: float, longest: float) -> float:
+        """Advance by at most `longest`, and return by how much."""
+        (compartments, shares, q), now = self._arguments(), self.note_extinctions(day)
+        length = longest / np.ceil(max(1, longest * _fastest(now) / _MOST_LIKELY_MOVE))
+        middle = self._rates_at(
+            compartments + length / 2 * np.einsum("ri,rij->rj", compartments, now.of_compartments),
+            shares + length / 2 * np.einsum("ri,rij->rj", shares, now.of_strategies),
+            (q + length / 2 * now.of_mechanism).clip(*self._loop.limits),
+            day,
+        )
+        if length * _fastest(middle) > 4 * _MOST_LIKELY_MOVE:
+            return self.leap(day, length / 4)
+        self.compartments = self._spread(self.compartments, length * middle.of_compartments)
+        self.strategies = self._spread(self.strategies, length * middle.of_strategies)
+        self.q = (q + length * middle.of_mechanism).clip(*self._loop.limits)
+        self.held_days += length * (~middle.defined & ~middle.extinct)
+        return float(length)
+
+    def _spread(self, counts: Array, generator_matrix: Array) -> Array:
+        chances = generator_matrix + generator_matrix @ generator_matrix / 2
+        chances += np.eye(counts.shape[1])
+        return np.einsum("rij->rj", self._generator.multinomial(counts, chances.clip(0, 1)))
+
+
+def _fastest(rates: _Rates) -> float:
+    return float(-min(rates.of_compartments.min(), rates.of_strategies.min()))
+
+
+def _rounded(shares: Array, size: int) -> Array:
+    """Whole counts that sum to `size`, by largest remainders."""
+    exact = size * shares / shares.sum()
+    counts = np.floor(exact).astype(np.int64)
+    counts[np.argsort(counts - exact)[: size - counts.sum()]] += 1
+    return counts
+
+
+def _compile(loop: Feedback) -> tuple[ca.Function, ca.Function]:
+    """The rates, row by row and with zero diagonals; and the outputs of `closed_loop`."""
+    block, epidemic, count = loop.population.system, loop.game.epidemic, loop.game.strategies
+    params, size = loop.arguments(loop.population)[2], len(epidemic.states)
+    fractions, x = ca.SX.sym("fractions", size + 1), ca.SX.sym("x", count)
+    q, half_an_agent = ca.SX.sym("q", loop.q.stop - loop.q.start), ca.SX.sym("half_an_agent")
+    y, seen = fractions[:size], fractions[:size]
+    for index in epidemic._positive:  # The mechanism may take their logarithms.
+        seen[index] = ca.fmax(y[index], half_an_agent)
+    planner = block._planner._equations(q, ca.vertcat(seen, x), params)
+    rewards = planner.outputs[:count]
+    outputs = block._population._equations(y, ca.vertcat(x, rewards), params).outputs
+    payoffs, _, transmission, spend = split(outputs, [count, size, 1, 1])
+
+    moves, into_infectious = ca.SX.zeros(size + 1, size + 1), ca.SX(0)
+    for (source, target), code in epidemic._flows.items():
+        flow = code(y, transmission, params=params)
+        # An empty last compartment, computed as 1 − Σy, can come out a rounding error below zero.
+        flow = ca.if_else(ca.logic_and(flow < 0, flow > -1e-12 * transmission), 0, flow)
+        moves[source, target] = ca.if_else(fractions[source] > 0, flow / fractions[source], 0)
+        into_infectious += flow if target == epidemic._infectious else 0
+    switches = loop.rule._switching_rates(x, payoffs, loop.arguments(loop.learner)[2])
+    switches = switches * (1 - np.eye(count))
+    extinct = ca.logic_and(y[epidemic._infectious] == 0, into_infectious == 0)
+    conditions = [guard.margin > 0 for guard in planner.guards]
+    defined = ca.logic_all(stack([*conditions, ca.fabs(planner.rates) < np.inf, 1]))
+    drift = (
+        ca.if_else(ca.logic_and(defined, ca.logic_not(extinct)), planner.rates, 0)
+        if q.numel()
+        else q
+    )
+    arguments = [fractions, x, q, half_an_agent, loop.model.symbols.parameters]
+    signals = ca.vertcat(payoffs, rewards, y, transmission, q, spend, x)
+    return (
+        function("leap_rates", arguments, [moves.T, switches.T, drift, extinct, defined]),
+        function("leap_outputs", arguments, [signals]),
+    )

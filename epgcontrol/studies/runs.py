@@ -1,0 +1,98 @@
+"""One run of a sweep, as it is carried out in any process."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from epgcontrol.analysis.performance import METRICS, Performance
+from epgcontrol.feedback import Feedback
+from epgcontrol.response import Response
+from epgcontrol.symbolic.states import state_names
+from epgcontrol.symbolic.trajectories import integrate, outputs_along
+from epgcontrol.validation import Array, as_number, as_vector
+
+
+class Outcome(NamedTuple):
+    """The metrics, the trajectories asked for, and what went wrong. What is missing is NaN."""
+
+    metrics: Array
+    trajectories: Array | None
+    error: str
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the runs of a sweep share."""
+
+    loop: Any
+    times: Array
+    start: Any
+    params: Mapping[str, Any]
+    varied_params: frozenset[str]
+    metrics: Mapping[str, Callable[[Any], float] | str]
+    signals: Sequence[int]
+
+    def run(self, case: Mapping[str, Any]) -> Outcome:
+        metrics = np.full(len(self.metrics), np.nan)
+        try:
+            params = {**self.params, **{k: v for k, v in case.items() if k in self.varied_params}}
+            loop = Feedback.of(self.loop, params)
+            states = integrate(loop.compiled, self._start(loop, case), self.times)
+            response = None
+            if self.signals or any(map(callable, self.metrics.values())):
+                outputs = outputs_along(loop.compiled, self.times, states)
+                response = Response(
+                    [(loop.compiled, slice(None))], self.times, outputs, states, params=params
+                )
+        except Exception as error:
+            return self.failure(error)
+        performance, errors = Performance(loop, self.times, states), []
+        for index, (name, metric) in enumerate(self.metrics.items()):
+            try:
+                value = metric(response) if callable(metric) else METRICS[metric](performance)
+                metrics[index] = as_number("its value", value, finite=False)
+            except Exception as error:
+                errors.append(f"{name}: {_describe(error)}")
+        trajectories = (
+            response.y[list(self.signals)] if response is not None and self.signals else None
+        )
+        return Outcome(metrics, trajectories, "; ".join(errors))
+
+    def failure(self, error: Exception) -> Outcome:
+        return Outcome(np.full(len(self.metrics), np.nan), None, _describe(error))
+
+    def _start(self, loop: Feedback, case: Mapping[str, Any]) -> Array:
+        start = case.get("initial_state", self.start)
+        changed = case.keys() - self.varied_params - {"initial_state"}
+        if changed:
+            names = state_names(loop.compiled)
+            if isinstance(start, Mapping):
+                replaced = {index for name in changed for index in names[name]}
+                start = {
+                    k: v for k, v in start.items() if not replaced.issuperset(names.get(k, [-1]))
+                }
+                start |= {name: case[name] for name in changed}
+            else:
+                start = loop.read(start, "initial_state")
+                for name in changed:
+                    start[names[name]] = as_vector(name, case[name], len(names[name]))
+        return loop.read(start, "initial_state")
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+@lru_cache(maxsize=2)
+def _unpacked(packed_job: bytes) -> Job:
+    return cloudpickle.loads(packed_job)
+
+
+def run_packed(packed_job: bytes, cases: Sequence[Mapping[str, Any]]) -> list[Outcome]:
+    """Run cases in a worker, which unpacks and compiles a job only once."""
+    job = _unpacked(packed_job)
+    return [job.run(case) for case in cases]

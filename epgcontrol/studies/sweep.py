@@ -1,0 +1,198 @@
+"""Run a loop for many parameters and starts."""
+
+import sys
+import time
+from collections.abc import Callable, Generator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing, nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epgcontrol.analysis.performance import METRICS
+from epgcontrol.feedback import Feedback
+from epgcontrol.studies.cases import Cases
+from epgcontrol.studies.dispatch import dispatch, own_executor, usable_cores
+from epgcontrol.studies.runs import Job, Outcome
+from epgcontrol.studies.table import Sweep
+from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.states import state_names
+from epgcontrol.symbolic.trajectories import MAX_OUTPUT_VALUES, read_times
+from epgcontrol.validation import as_count, as_instance, refuse_unknown, show
+
+# Starting other processes takes seconds, so shorter work stays in this one.
+_SECONDS_WORTH_SHARING = 5.0
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """Ctrl-C during `sweep`.
+
+    Attributes
+    ----------
+    partial : Sweep
+        The runs that had finished. At a prompt it is ``sys.last_value.partial``.
+    """
+
+    def __init__(self, partial: Sweep) -> None:
+        super().__init__(
+            f"{partial.finished.sum():,} of {len(partial):,} runs had finished; they are in this "
+            "exception's .partial (at a prompt: sys.last_value.partial)"
+        )
+        self.partial = partial
+
+
+def sweep(
+    loop: Any,
+    timepts: ArrayLike,
+    initial_state: Any = None,
+    grid: Mapping[str, Any] | None = None,
+    *,
+    sample: Mapping[str, Any] | None = None,
+    runs: int | None = None,
+    seed: int | np.random.Generator | None = 0,
+    metrics: Sequence[str | Callable[..., float]] | Mapping[str, Any] = tuple(METRICS)[:5],
+    trajectories: Sequence[str] = (),
+    params: Params | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Simulate a loop over a grid or a random sample, and tabulate metrics of each run.
+
+    A run that fails is recorded with its reason. The results, and their order, do not depend on
+    where the runs were carried out.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+    timepts, initial_state, params
+        As for `simulate`. Metrics are read off at `timepts`, so these must resolve the peak.
+    grid : mapping, optional
+        A list of values for each name; every combination is run. A name is a parameter's, a
+        state's (for its initial value), or ``"initial_state"``.
+    sample : mapping, optional
+        For each such name, a frozen scipy.stats distribution, or (low, high) for a uniform one.
+    runs, seed : optional
+        The size of the sample, and its seed or NumPy generator. With a grid too, the same sample
+        is run at every point of it.
+    metrics : sequence or mapping, optional
+        Any of ``"peak"``, ``"peak_day"``, ``"highest_spend"``, ``"final_spend"``,
+        ``"settling_time"`` (these five by default) and ``"slowest_eigenvalue"``, or functions from
+        a `Response` to a number. A mapping gives them names. The settling time is when I enters
+        2% of its endemic level for good: infinite unless that is within 80% of the run.
+    trajectories : sequence of str, optional
+        Outputs to keep whole, such as ``["I", "spend"]``.
+    workers : int, optional
+        How many processes to use, or to keep busy on `executor`. By default every core, once the
+        work looks like taking more than a few seconds.
+    executor : concurrent.futures.Executor, optional
+        Where to run instead, such as a Dask client's ``get_executor()``.
+    progress : bool, optional
+        Show a progress bar. By default only for long work, in a terminal or a notebook.
+
+    Raises
+    ------
+    SweepInterrupted
+        On Ctrl-C, with the finished runs.
+    """
+    base, cases = Feedback.of(loop, params), Cases(grid, sample, runs, seed)
+    compiled, labels = base.compiled, base.compiled.system.output_labels
+    refuse_unknown(
+        "name to vary:", cases.names, [*compiled.names, *state_names(compiled), "initial_state"]
+    )
+    varied_params = compiled.names.intersection(cases.names)
+    if "initial_state" not in cases.names and len(varied_params) == len(cases.names):
+        base.read(initial_state, "initial_state")
+    kept = [trajectories] if isinstance(trajectories, str) else list(trajectories)
+    refuse_unknown("output in trajectories:", kept, labels)
+    times = read_times("timepts", timepts, compiled.system.nstates + len(labels))
+    if len(kept) * len(cases) * len(times) > MAX_OUTPUT_VALUES:
+        raise ValueError(
+            f"trajectories = {show(kept)} would keep over {MAX_OUTPUT_VALUES:,} numbers; "
+            "keep fewer signals, runs or times."
+        )
+    if workers is not None:
+        workers = as_count("workers", workers, 1, 100_000)
+    if executor is not None:
+        as_instance("executor", executor, Executor, "one, such as a Dask client's get_executor()")
+    wanted = _read_metrics(metrics, cases.names)
+    job = Job(
+        loop,
+        times,
+        initial_state,
+        dict(params or {}),
+        varied_params,
+        wanted,
+        list(map(labels.index, kept)),
+    )
+
+    values = np.full((len(wanted), len(cases)), np.nan)
+    paths = np.full((len(kept), len(cases), len(times)), np.nan)
+    errors: dict[int, str] = {}
+    finished = np.zeros(len(cases), dtype=bool)
+
+    def table() -> Sweep:
+        varied = {name: cases.column(name) for name in cases.names}
+        columns, whole = dict(zip(wanted, values, strict=True)), dict(zip(kept, paths, strict=True))
+        return Sweep(varied, columns, whole, times, dict(sorted(errors.items())), finished)
+
+    try:
+        with (
+            _progress_bar(progress, len(cases)) as bar,
+            closing(_outcomes(job, cases, workers, executor)) as outcomes,
+        ):
+            for index, outcome in outcomes:
+                values[:, index] = outcome.metrics
+                if outcome.trajectories is not None:
+                    paths[:, index] = outcome.trajectories
+                if outcome.error:
+                    errors[index] = outcome.error
+                finished[index] = True
+                if bar is not None:
+                    bar.update()
+    except KeyboardInterrupt:
+        raise SweepInterrupted(table()) from None
+    return table()
+
+
+def _read_metrics(metrics: Any, taken: list[str]) -> dict[str, Any]:
+    """Map each column's name to a user's function, or to the name of a built-in metric."""
+    if not isinstance(metrics, Mapping):
+        listed = [metrics] if isinstance(metrics, str) or callable(metrics) else list(metrics)
+        metrics = {getattr(metric, "__name__", metric): metric for metric in listed}
+        if len(metrics) < len(listed):
+            raise ValueError("metrics has two of the same name; pass a dict to name them.")
+    refuse_unknown("metric", [m for m in metrics.values() if not callable(m)], METRICS)
+    if clashes := metrics.keys() & {*taken, "error", "run"}:
+        raise ValueError(f"metrics has the name {clashes.pop()!r}, which a column has; rename it.")
+    return dict(metrics)
+
+
+def _outcomes(
+    job: Job, cases: Cases, workers: int | None, executor: Executor | None
+) -> Generator[tuple[int, Outcome], None, None]:
+    done, began = 0, time.perf_counter()
+    while executor is None and workers in (None, 1) and done < len(cases):
+        yield done, job.run(cases[done])
+        done, spent = done + 1, time.perf_counter() - began
+        if (
+            workers is None
+            and spent > 0.2
+            and spent * (len(cases) / done - 1) > _SECONDS_WORTH_SHARING
+        ):
+            workers = usable_cores()
+    if done < len(cases):
+        source = (lambda: executor) if executor else partial(own_executor, workers or 1)
+        # An executor's size is unknown, so enough is submitted for a fair-sized cluster.
+        yield from dispatch(job, cases, range(done, len(cases)), source, workers or 64)
+
+
+def _progress_bar(progress: bool | None, total: int) -> Any:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        return nullcontext()
+    from tqdm import tqdm
+
+    return tqdm(total=total, unit="run", delay=0 if progress else 2)

@@ -1,0 +1,103 @@
+"""The labelled table that a sweep returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import NDArray
+
+from epgcontrol.errors import NotApplicableError
+from epgcontrol.optional import import_pandas
+from epgcontrol.plots.curves import QUANTILES, plot_bands, plot_heatmap
+from epgcontrol.results import TabularResult
+from epgcontrol.validation import Array, refuse_unknown, show
+
+_ROWS_SHOWN = 12
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(TabularResult):
+    """The result of `sweep`. ``result[name]`` is a column, with an entry for each run.
+
+    Attributes
+    ----------
+    varied : mapping
+        The columns of what was varied. The last name of the grid changes fastest.
+    metrics : mapping
+        The columns of the metrics. An entry is NaN only if `errors` has its run, or the run was
+        not `finished`.
+    trajectories : mapping
+        For each signal asked for, a row for each run and a column for each of `timepts`.
+    timepts : ndarray
+    errors : mapping
+        The reason for each failed run or metric, by the run's index.
+    finished : ndarray of bool
+        False for the runs that Ctrl-C cut off.
+    """
+
+    varied: Mapping[str, Any]
+    metrics: Mapping[str, Array]
+    trajectories: Mapping[str, Array]
+    timepts: Array
+    errors: Mapping[int, str]
+    finished: NDArray[np.bool_]
+
+    def __len__(self) -> int:
+        return len(self.finished)
+
+    def __getitem__(self, name: str) -> Any:
+        columns = {**self.varied, **self.metrics}
+        refuse_unknown("column", [name], columns)
+        return columns[name]
+
+    def _title(self) -> str:
+        title = f"Sweep of {len(self):,} runs"
+        if not self.finished.all():
+            title += f"; {np.sum(~self.finished):,} NOT RUN"
+        for index, reason in list(self.errors.items())[:1]:
+            title += f"; {len(self.errors):,} FAILED, the first being run {index}: {reason}"
+        return title
+
+    def _table(self) -> Mapping[str, Sequence[str]]:
+        columns = {"run": range(len(self)), **self.varied, **self.metrics}
+        more = ["..."] * (len(self) > _ROWS_SHOWN)
+        return {name: [*map(show, values[:_ROWS_SHOWN]), *more] for name, values in columns.items()}
+
+    def to_pandas(self) -> Any:
+        """Return a `pandas.DataFrame`, with a column ``error`` that is empty for a good run."""
+        columns = {name: list(v) if v.ndim > 1 else v for name, v in self.varied.items()}
+        errors = [
+            self.errors.get(i, "" if done else "not run") for i, done in enumerate(self.finished)
+        ]
+        return import_pandas().DataFrame({**columns, **self.metrics, "error": errors})
+
+    def plot_heatmap(self, metric: str = "peak", ax: Any = None) -> ct.ControlPlot:
+        """Draw a metric over a grid of two numbers. Failed and infinite entries are grey."""
+        refuse_unknown("metric", [metric], self.metrics)
+        varied = {k: v for k, v in self.varied.items() if len(set(map(show, v))) > 1}
+        numeric = len(varied) == 2 and all(
+            v.ndim == 1 and v.dtype == float for v in varied.values()
+        )
+        ticks = [np.unique(values, return_inverse=True) for values in varied.values() if numeric]
+        if not ticks or len(ticks[0][0]) * len(ticks[1][0]) != len(self):
+            raise NotApplicableError(
+                f"plot_heatmap needs a grid over two numbers, and this sweep varies "
+                f"{show(list(varied))}; use to_pandas to slice it."
+            )
+        (across, columns), (up, rows) = ticks
+        values = np.empty((len(up), len(across)))
+        values[rows, columns] = self.metrics[metric]
+        first, second = varied
+        return plot_heatmap((first, second, metric), across, up, values, ax)
+
+    def plot_bands(self, ax: Any = None) -> ct.ControlPlot:
+        """Draw the median and the central 50% and 90% of each trajectory kept."""
+        complete = {name: rows[~np.isnan(rows[:, 0])] for name, rows in self.trajectories.items()}
+        if not complete or not all(map(len, complete.values())):
+            raise NotApplicableError(
+                "this sweep kept no trajectories; pass trajectories=['I'] to sweep."
+            )
+        bands = {name: np.quantile(rows, QUANTILES, axis=0) for name, rows in complete.items()}
+        return plot_bands(self.timepts, bands, {}, ax)

@@ -12,7 +12,7 @@ from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.evaluation import derivative, evaluate, function
 from epgcontrol.validation import Array
 
-_ZOOM, _ZOOMS = np.linspace(0, 1, 15), 3
+_ZOOM, _ZOOMS = np.linspace(0, 1, 21), 2
 
 
 def highest_infectious(loop: Feedback, level: float) -> float:
@@ -25,27 +25,33 @@ def highest_infectious(loop: Feedback, level: float) -> float:
     around = loop.params["beta_bar"] + np.array([-reach, reach])
     descend = loop.model.derived("highest_infectious", lambda: _descent(loop))
 
-    def heights_at(rates: Array) -> Array:
-        heights = np.full((len(rates), 1), 1 - 1e-13)
-        for _ in range(10):
+    def heights_at(rates: Array, above: float) -> Array:
+        heights = np.full((len(rates), 1), min(above, 1 - 1e-13))
+        for _ in range(15):
             heights, last_step = evaluate(
                 descend, heights, rates[:, None], level, loop.compiled.values
             )
-            if last_step.max() < 1e-9:
+            if last_step.max() < 1e-8:
                 break
         if not np.isfinite(heights).all():
             raise SolverError(f"the peak bound has no finite value at level = {level:g}.")
         return heights[:, 0]
 
-    def refined(rates: Array, depth: int) -> float:
-        heights = heights_at(rates)
-        if depth == 0 or heights.max() > 1 - 1e-12:
-            return float(heights.max())
+    def refined(rates: Array, depth: int, above: float) -> float:
+        heights = heights_at(rates, above)
+        top, k = float(heights.max()), int(heights.argmax())
+        if depth == 0 or top > 1 - 1e-12:
+            # A parabola through three points rises no further than this above the middle one.
+            return (
+                top + float(top - heights[k - 1 : k + 2].min()) / 4
+                if 0 < k < len(rates) - 1
+                else top
+            )
         peaks = highest_peaks(heights, 3 if depth == _ZOOMS else 1)
         neighbours = ((rates[max(k - 1, 0)], rates[min(k + 1, len(rates) - 1)]) for k in peaks)
-        return max(refined(a + (b - a) * _ZOOM, depth - 1) for a, b in neighbours)
+        return max(refined(a + (b - a) * _ZOOM, depth - 1, 1.1 * top) for a, b in neighbours)
 
-    return refined(np.linspace(*around.clip(*domain_of(loop).transmission), 41), _ZOOMS)
+    return refined(np.linspace(*around.clip(*domain_of(loop).transmission), 33), _ZOOMS, 1)
 
 
 def _least_storage(loop: Feedback, infectious: ca.SX, rate: ca.SX) -> ca.SX:
@@ -68,6 +74,6 @@ def _descent(loop: Feedback) -> ca.Function:
     arguments = [infectious, rate, level, loop.model.symbols.parameters]
     step = function("step", arguments, [ca.if_else(lower < floor, floor, lower)])
     heights = [infectious]
-    for _ in range(8):
+    for _ in range(6):
         heights.append(step(heights[-1], *arguments[1:]))
     return function("descent", arguments, [heights[-1], heights[-2] / heights[-1] - 1])

@@ -9,7 +9,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
-from scipy.stats import binom
+from scipy.special import betainc
 
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.choice.logit import Logit
@@ -128,7 +128,11 @@ class Polls:
         totals = np.rint(np.bincount(groups, asked)).astype(int)
         seen = np.rint(cells(self.counts))
         chances = (cells(self.shares(self.best) * asked) / np.maximum(totals, 1)).clip(0, 1)
-        tails = np.minimum(binom.cdf(seen, totals, chances), binom.sf(seen - 1, totals, chances))
+        at_least = np.where(seen > 0, betainc(np.maximum(seen, 1), totals - seen + 1, chances), 1)
+        at_most = np.where(
+            seen < totals, betainc(np.maximum(totals - seen, 1), seen + 1, 1 - chances), 1
+        )
+        tails = np.minimum(at_least, at_most)
         return float(min(1, 2 * tails.min() * tails.size))
 
 

@@ -9,9 +9,8 @@ from scipy.optimize import brentq, minimize_scalar
 from epgcontrol.blocks import EPG
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.feedback import Feedback
-from epgcontrol.learning.pbr import PBR
+from epgcontrol.game import Game
 from epgcontrol.loop import closed_loop
-from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.planning.answers import read_polls
 from epgcontrol.planning.estimation import Estimate, estimate_mu
 from epgcontrol.symbolic.evaluation import evaluate
@@ -22,19 +21,18 @@ from epgcontrol.validation import Array
 class Planner:
     """Knows its mechanism, the family of the noise, the revision rate, and that mu ≤ mu_upper."""
 
-    def __init__(
-        self,
-        mechanism: PassivityMechanism,
-        family: ChoiceFunction,
-        rate: float,
-        mu_upper: float,
-        method: str,
-        confidence: float,
-    ) -> None:
-        self.game, self.family, self.mu_upper = mechanism.game, family.with_mu(1), mu_upper
-        rule = PBR(self.family, self.game.strategies, rate)
-        self._model = closed_loop(EPG(self.game, mechanism), rule)
-        self._policy_names, self._method = list(mechanism.params), (method, confidence)
+    def __init__(self, loop: Feedback, mu_upper: float, method: str, confidence: float) -> None:
+        mechanism, rule = loop.population.system.mechanism, loop.learner.system
+        self.game: Game = mechanism.game
+        self.family: ChoiceFunction = rule.choice.with_mu(1)
+        self.mu_upper, self._method = mu_upper, (method, confidence)
+        # The loop's equations serve again, if they are the planner's; every value is overridden.
+        same_game = self.game is loop.game
+        self._model = (
+            loop.compiled.system if same_game else closed_loop(EPG(self.game, mechanism), rule)
+        )
+        self._beliefs = {**self.game.epidemic.params, "betas": self.game.betas}
+        self._policy_names = [*mechanism.params, "rate"]
         self._polls: list[tuple[Array, Any]] = []
         self.estimate: Estimate | None = None
 
@@ -77,7 +75,7 @@ class Planner:
     def view(self, policy: Params) -> Feedback:
         """The loop as the planner believes it to be."""
         own = {name: policy[name] for name in self._policy_names}
-        return Feedback.of(self._model, {**own, "mu": self.mu})
+        return Feedback.of(self._model, {**self._beliefs, **own, "mu": self.mu})
 
     def step_toward(
         self, policy: Params, goal: Array, state: Array, level: float

@@ -111,9 +111,7 @@ def rollout(
         mechanism._require_weight(true_loop.params)
     budget, width = as_nonnegative("budget", budget), as_positive("width", width)
     mu_upper, confidence = as_positive("mu_upper", mu_upper), read_method(method, confidence)[1]
-    planner = Planner(
-        mechanism, rule.choice, true_loop.params["rate"], mu_upper, method, confidence
-    )
+    planner = Planner(true_loop, mu_upper, method, confidence)
     timeline = Timeline(true_loop.compiled.system, timepts, start, true_loop.params)
     days = _days("poll_days", poll_days, timeline)
     if switch_day is not None:

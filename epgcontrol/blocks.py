@@ -11,6 +11,7 @@ from epgcontrol.game import Game, as_game, checked_betas
 from epgcontrol.learning.base import indexed
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.symbolic.block import Block
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Equations, Params, Saturation, split
 from epgcontrol.validation import (
     Array,
@@ -129,6 +130,7 @@ class EPG(Block):
         The system's name.
     """
 
+    @interruptible
     def __init__(self, game: Game, mechanism: Mechanism, *, name: str = "epg") -> None:
         self.game = as_game(game)
         as_instance("mechanism", mechanism, Mechanism, "one such as PassivityMechanism(...)")

@@ -184,8 +184,8 @@ class Feedback:
         ]
         if believed is not true:
             levels = np.linspace(0, 1, 257) ** 3
-            costs = (game._relative_costs(levels) for game in (believed, true))
-            if not np.allclose(*costs, rtol=0, atol=1e-12 * true._cost_scale):
+            assumed, actual = (game._relative_costs(levels) for game in (believed, true))
+            if not np.allclose(assumed, actual, rtol=0, atol=1e-12 * true._cost_scale):
                 differences.append("the costs differ")
             if not differences and not self._same_dynamics(believed):
                 differences.append("the epidemics' equations differ")
@@ -198,8 +198,10 @@ class Feedback:
             self.game.epidemic._rates(state, rate, self.population.params),
         ]
         states, rates = zip(*believed.epidemic._trial_points(), strict=True)
-        values = evaluate(function("both", [state, rate], both), states, np.c_[list(rates)])
-        return bool(np.allclose(*values, rtol=1e-10, atol=0))
+        assumed, actual = evaluate(
+            function("both", [state, rate], both), states, np.c_[list(rates)]
+        )
+        return bool(np.allclose(assumed, actual, rtol=1e-10, atol=0))
 
     @property
     def game_storage(self) -> ca.Function:

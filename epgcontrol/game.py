@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.epidemics.base import Epidemic
 from epgcontrol.symbolic.evaluation import column, evaluate, function
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.tracing import UserFunction
 from epgcontrol.validation import (
     MAX_STRATEGIES,
@@ -49,6 +50,7 @@ class Game:
     strategies : int
     """
 
+    @interruptible
     def __init__(
         self, epidemic: Epidemic, betas: ArrayLike, cost: ArrayLike | Callable[..., Any]
     ) -> None:

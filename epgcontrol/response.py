@@ -125,7 +125,7 @@ class Response(ct.TimeResponseData):
 
     def __copy__(self) -> "Response":
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from epgcontrol.feedback import Feedback
 from epgcontrol.loop import canonical, open_loop
 from epgcontrol.response import Response
 from epgcontrol.symbolic.compilation import compile_system
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.saturation import integrator_for
 from epgcontrol.symbolic.trajectories import outputs_along, read_times
@@ -20,6 +21,7 @@ from epgcontrol.validation import as_nonnegative, as_positive, show
 MAX_DECISIONS = 200_000
 
 
+@interruptible
 def simulate_sampled(
     loop: Any,
     timepts: ArrayLike,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.errors import SimulationError
 from epgcontrol.response import Response
 from epgcontrol.symbolic.compilation import as_system, compile_system
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Modelled, Params
 from epgcontrol.symbolic.states import read_state
 from epgcontrol.symbolic.trajectories import (
@@ -33,6 +34,7 @@ _ALIASES = {
 }
 
 
+@interruptible
 def simulate(
     sys: Any,
     timepts: ArrayLike | None = None,
@@ -94,7 +96,8 @@ def simulate(
         return simulate(sys, **arguments)
     system = as_system(sys)
     if system.isdtime(strict=True):
-        return ct.input_output_response(system, **arguments)
+        del arguments["solve_ivp_method"]
+        return ct.input_output_response(system, **arguments | {"timepts": np.asarray(timepts)})
 
     system = _with_sizes(system, inputs, initial_state, params)
     knots = read_times("timepts", timepts, system.nstates + system.noutputs)

@@ -3,13 +3,12 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-T = TypeVar("T")
+Array = NDArray[Any]
 
 MAX_STRATEGIES = 1000
 # Loose enough for shares typed to six decimals.
@@ -120,7 +119,7 @@ def as_generator(seed: Any) -> np.random.Generator:
         ) from None
 
 
-def as_instance(name: str, value: Any, kind: type[T], example: str) -> T:
+def as_instance(name: str, value: Any, kind: Any, example: str) -> Any:
     """Return `value` if it is a `kind`; `example` shows how to make one."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} = {show(value)} is not a {kind.__name__}; pass {example}.")

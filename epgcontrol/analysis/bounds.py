@@ -22,6 +22,7 @@ from epgcontrol.feedback import Feedback
 from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.results import Result, Rows
 from epgcontrol.symbolic.block import storage_at
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.saturation import integrator_for
 from epgcontrol.validation import Array, as_flag, as_nonnegative, show
@@ -73,6 +74,7 @@ class Bound(Result):
         return [("bound", self._verdict), ("level", f"V ≤ {show(self.level)}{day}")]
 
 
+@interruptible
 def peak_bound(
     loop: Any,
     state: Any = None,
@@ -105,6 +107,7 @@ def peak_bound(
     return _bound_from_arguments("peak", Feedback.of(loop, params), state, level, refine)
 
 
+@interruptible
 def spend_bound(
     loop: Any,
     state: Any = None,

@@ -5,6 +5,7 @@ approaches on a logarithmic scale and then reaches.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +41,7 @@ def signed(cube: Array) -> Array:
 
 def closeness(cube: Array) -> Array:
     """A factor that is 1 for most points, and shrinks the rest toward a state of rest."""
-    return 10 ** np.interp(cube, [0, 0.3], [-4, 0])
+    return 10 ** np.interp(cube, [0, 0.3], [-7, 0])
 
 
 def simplex(cube: Array) -> Array:
@@ -75,20 +76,29 @@ class Domain:
     def dimension(self) -> int:
         return len(self.epidemic.states) + self.q_count + len(self.betas) + 2
 
-    def points(self, cube: Array) -> tuple[Array, Array, Array]:
-        """Return y, q and x for each row of the cube."""
+    def points(
+        self, cube: Array, settle: Callable[[Array, Array, Array], Array] | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Return y, q and x for each row of the cube. `settle` may replace the shares."""
         ends = np.cumsum([1, 1, len(self.epidemic.states), self.q_count])
         of_rate, of_focus, of_y, of_q, of_x = np.split(cube, ends, axis=1)
-        low, high = self.transmission
-        rates = low + (high - low) * fraction(of_rate[:, 0])
-        y, endemic = self._compartments(of_y), self.epidemic._endemic_points(rates)
-        near = closeness(of_focus)
-        y = np.where((endemic > 0).all(axis=1)[:, None], near * y + (1 - near) * endemic, y)
         if np.isfinite(self.q_limits).all():
             q = self.q_limits[0] + np.ptp(self.q_limits) * fraction(of_q)
         else:
             q = self.q_scale * signed(of_q)
-        return y, q.clip(*self.q_limits), with_rate(simplex(of_x), self.betas, rates)
+        q, (low, high) = q.clip(*self.q_limits), self.transmission
+        x = with_rate(simplex(of_x), self.betas, low + (high - low) * fraction(of_rate[:, 0]))
+        anywhere, near = self._compartments(of_y), closeness(of_focus)
+
+        def drawn_to_endemic(shares: Array) -> Array:
+            endemic = self.epidemic._endemic_points(shares @ self.betas)
+            drawn = near * anywhere + (1 - near) * endemic
+            return np.where((endemic > 0).all(axis=1, keepdims=True), drawn, anywhere)
+
+        if settle is not None:
+            x = settle(drawn_to_endemic(x), q, x)
+        # On the very edge, a derivative is the limit from inside, which a formula may not give.
+        return drawn_to_endemic(x), q, np.maximum(x, TINY)
 
     def _compartments(self, cube: Array) -> Array:
         y, left = fraction(cube), np.ones(len(cube))
@@ -145,12 +155,14 @@ def domain_of(loop: Feedback) -> Domain:
 def loop_states(loop: Feedback, domain: Domain, cube: Array) -> Array:
     """Map a cube with one more coordinate than the domain to states of a direct loop."""
     states = np.empty((len(cube), loop.compiled.system.nstates))
-    states[:, loop.y], states[:, loop.q], states[:, loop.x] = domain.points(cube[:, 1:])
-    if loop.rest_shares is not None:
-        # Far from rest the rule's own dissipation hides everything else.
+
+    def drawn_to_rest(y: Array, q: Array, x: Array) -> Array:
+        """Far from rest, the rule's own dissipation hides everything else."""
+        states[:, loop.y], states[:, loop.q], states[:, loop.x] = y, q, x
         rest, near = loop.call(loop.rest_shares, states), closeness(0.6 * cube[:, :1])
-        shares = np.where(np.isfinite(rest), near * states[:, loop.x] + (1 - near) * rest, TINY)
-        shares /= shares.sum(axis=1, keepdims=True)
-        shares = with_rate(shares, loop.betas, np.clip(shares @ loop.betas, *domain.transmission))
-        states[:, loop.x] = np.maximum(shares, TINY)
+        shares = np.where(np.isfinite(rest), near * x + (1 - near) * rest, x)
+        return with_rate(shares, loop.betas, np.clip(shares @ loop.betas, *domain.transmission))
+
+    settle = None if loop.rest_shares is None else drawn_to_rest
+    states[:, loop.y], states[:, loop.q], states[:, loop.x] = domain.points(cube[:, 1:], settle)
     return states

@@ -14,6 +14,7 @@ from epgcontrol.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.evaluation import evaluate, function, jacobian
 from epgcontrol.symbolic.integration import coordinate_rates, depends_on_time
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.labelled import Labelled
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.roots import increasing_root
@@ -26,6 +27,7 @@ _ROUNDING, _ACCEPTED = 1e-15, 1e-10
 _MAX_ITERATIONS = 60
 
 
+@interruptible
 def equilibrium(loop: Any, params: Params | None = None) -> ct.OperatingPoint:
     """Find the loop's endemic equilibrium, stable or not, with no input.
 

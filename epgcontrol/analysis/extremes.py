@@ -29,7 +29,7 @@ def highest_peaks(values: Array, count: int) -> list[int]:
 def highest(
     loop: Feedback, integrator: Integrator, signal: ca.Function, times: Array, states: Array
 ) -> float:
-    """Return the maximum of `signal` on a trajectory, integrating again around its highest peaks."""
+    """Return the maximum of `signal` on a trajectory, integrating again around its peaks."""
     values = loop.call(signal, states)[:, 0]
     top = float(values.max())
     for peak in highest_peaks(values, 3):

@@ -134,6 +134,7 @@ class LevelSet:
 
         each, (low, high) = np.eye(size), domain.transmission
         rate, (q_low, q_high) = loop.betas @ each[loop.x], self._q_range()
+        walls: list[tuple[Array, float]]
         walls = [(-each[loop.y], 0), (-each[loop.x], 0), (each[loop.y].sum(axis=0), 1)]
         walls += [(-each[loop.q], -q_low), (each[loop.q], q_high)]
         walls += [(-rate, -low)] * bool(low > loop.betas[0]) + [(rate, high)] * bool(

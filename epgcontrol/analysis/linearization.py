@@ -9,12 +9,14 @@ from epgcontrol.analysis.equilibrium import find_equilibrium
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.compilation import compile_system
-from epgcontrol.symbolic.jacobians import state_space
+from epgcontrol.symbolic.interrupts import interruptible
+from epgcontrol.symbolic.jacobians import linear_system, state_space
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.states import read_state, read_vector
 from epgcontrol.validation import Array, as_flag
 
 
+@interruptible
 def linearize(
     sys: Any,
     point: Any = None,
@@ -99,11 +101,10 @@ def _determined(loop: Feedback, rows: Array, sizes: Array, to: Array, back: Arra
 def _reduce(loop: Feedback, full: ct.StateSpace) -> ct.StateSpace:
     to, back, labels = reduced_coordinates(loop, full.A)
     kept = _determined(loop, full.C, np.abs(full.C), to, back)
-    return ct.ss(
-        *(to @ full.A @ back, to @ full.B, full.C[kept] @ back, full.D[kept]),
+    return linear_system(
+        (to @ full.A @ back, to @ full.B, full.C[kept] @ back, full.D[kept]),
         name=full.name,
         states=labels,
         inputs=full.input_labels,
         outputs=[label for label, keep in zip(full.output_labels, kept, strict=True) if keep],
-        remove_useless_states=False,
     )

@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from epgcontrol.analysis.domain import domain_of, loop_states
+from epgcontrol.analysis.domain import TINY, domain_of, loop_states
 from epgcontrol.analysis.passivity import NUMERIC_ACCURACY
 from epgcontrol.analysis.search import (
     Check,
@@ -18,9 +19,11 @@ from epgcontrol.analysis.search import (
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.block import storage_at
 from epgcontrol.symbolic.evaluation import derivative, function
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 
 
+@interruptible
 def lyapunov(loop: Any, state: Any, params: Params | None = None) -> float:
     """Return V at a state, given as a vector or a mapping by name.
 
@@ -35,6 +38,7 @@ def lyapunov(loop: Any, state: Any, params: Params | None = None) -> float:
     return storage_at(feedback.compiled, feedback.lyapunov, feedback.read(state))
 
 
+@interruptible
 def lyapunov_rate(loop: Any, state: Any, params: Params | None = None) -> float:
     """Return dV/dt at a state, with no input.
 
@@ -46,10 +50,13 @@ def lyapunov_rate(loop: Any, state: Any, params: Params | None = None) -> float:
         "lyapunov_rate",
         lambda: derivative(value(*symbols), symbols.states, feedback.model.rates(*symbols)),
     )
-    finite_rate = storage_at(feedback.compiled, rate, point)
-    return -math.inf if feedback.rule._is_steep() and not point[feedback.x].all() else finite_rate
+    vertical = feedback.rule._is_steep() and not point[feedback.x].all()
+    point[feedback.x] = np.maximum(point[feedback.x], TINY)
+    from_inside = storage_at(feedback.compiled, rate, point)
+    return -math.inf if vertical else from_inside
 
 
+@interruptible
 def check_lyapunov(loop: Any, params: Params | None = None, *, samples: int | None = None) -> Check:
     """Search for a state at which V increases, or at which one of its two parts is negative.
 
@@ -87,7 +94,7 @@ def _search(loop: Feedback) -> Search:
         storages = loop.storages()
         groups = [group for group in (loop.y, loop.q, loop.x) if group.stop > group.start]
         terms = [derivative(part, state[g], rates[g]) for part in storages for g in groups]
-        interior = ca.mmin(ca.vertcat(state[loop.y], state[loop.x])) > 0
+        interior = ca.mmin(state[loop.y]) > 0
         weight = loop.population.system.mechanism._storage_weight(
             loop.arguments(loop.population)[2]
         )

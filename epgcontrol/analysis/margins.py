@@ -20,6 +20,7 @@ from epgcontrol.analysis.stability import dynamics_matrix, stability_of
 from epgcontrol.feedback import Feedback
 from epgcontrol.results import Result, Rows
 from epgcontrol.symbolic.compilation import compile_system
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.jacobians import slopes, smooth_slopes
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import Array, show
@@ -61,6 +62,7 @@ class Margins(Result):
         return [("margins", self._verdict), ("crossovers", f"{show(self.crossovers)} rad/day")]
 
 
+@interruptible
 def loop_transfer(loop: Any, params: Params | None = None) -> ct.StateSpace:
     """Return L(s) for the loop broken at the payoffs, in the convention of negative feedback.
 
@@ -71,6 +73,7 @@ def loop_transfer(loop: Any, params: Params | None = None) -> ct.StateSpace:
     return _loop_transfer(Feedback.of(loop, params))
 
 
+@interruptible
 def margins(loop: Any, params: Params | None = None) -> Margins:
     """Return the gain, phase and delay margins at the equilibrium, over all crossovers.
 

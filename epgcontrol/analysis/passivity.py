@@ -20,6 +20,7 @@ from epgcontrol.blocks import EPG
 from epgcontrol.learning.base import LearningRule
 from epgcontrol.symbolic.compilation import Compiled, compile_system
 from epgcontrol.symbolic.evaluation import derivative, evaluate, function
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params, named
 from epgcontrol.validation import Array, show
 
@@ -27,6 +28,7 @@ from epgcontrol.validation import Array, show
 NUMERIC_ACCURACY = 1e-7
 
 
+@interruptible
 def check_passivity(
     block: EPG | LearningRule, params: Params | None = None, *, samples: int | None = None
 ) -> Check:
@@ -70,14 +72,14 @@ def _rule_search(compiled: Compiled) -> Search:
         Condition(
             "∇ₚS = ẋ", ca.fabs(stored - ca.sum1(supplied)), ca.fabs(stored) + ca.norm_1(supplied)
         ),
-        not_negative("S", storage, ca.mmin(x) > 0, rule._storage_unit(unknowns)),
+        not_negative("S", storage, True, rule._storage_unit(unknowns)),
     ]
     measure = function("passivity", [x, p, push, values], measures(conditions))
     scale, count = rule._payoff_scale(compiled.parts[0].params) or 1.0, rule.strategies
 
     def points(cube: Array) -> tuple[Array, Array, Array]:
         of_x, of_p, of_push, of_size = np.split(cube, [count, 2 * count, 3 * count], axis=1)
-        shares = np.maximum(cube_maps.simplex(of_x), TINY * rule._is_steep())
+        shares = np.maximum(cube_maps.simplex(of_x), TINY)
         return shares, scale * cube_maps.magnitude(of_size) * (2 * of_p - 1), 2 * of_push - 1
 
     return Search(
@@ -106,7 +108,7 @@ def _game_search(compiled: Compiled) -> Search:
     terms += [derivative(payoffs, variable, rate) * motion for variable, rate in moves]
     conditions = [
         at_most_zero("κ d𝒮/dt ≤ −ṗ'ẋ", terms),
-        not_negative("𝒮", storage, ca.mmin(ca.vertcat(block._halves(state)[0], x)) > 0),
+        not_negative("𝒮", storage, ca.mmin(block._halves(state)[0]) > 0),
     ]
     measure = function("passivity", [state, x, motion, values], measures(conditions))
 

@@ -51,7 +51,8 @@ def highest_infectious(loop: Feedback, level: float) -> float:
         neighbours = ((rates[max(k - 1, 0)], rates[min(k + 1, len(rates) - 1)]) for k in peaks)
         return max(refined(a + (b - a) * _ZOOM, depth - 1, 1.1 * top) for a, b in neighbours)
 
-    return refined(np.linspace(*around.clip(*domain_of(loop).transmission), 33), _ZOOMS, 1)
+    low, high = around.clip(*domain_of(loop).transmission)
+    return refined(np.linspace(low, high, 33), _ZOOMS, 1)
 
 
 def _least_storage(loop: Feedback, infectious: ca.SX, rate: ca.SX) -> ca.SX:

@@ -10,12 +10,14 @@ from epgcontrol.analysis.equilibrium import find_equilibrium
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
 from epgcontrol.plots.planes import plot_portrait
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import Array, show
 
 _GRID = 120
 
 
+@interruptible
 def plot_phase_plane(
     loop: Any, responses: Any, params: Params | None = None, ax: Any = None
 ) -> ct.ControlPlot:

@@ -16,6 +16,7 @@ from epgcontrol.analysis.stability import Stability, stability_of
 from epgcontrol.errors import NotApplicableError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import show
 
@@ -83,6 +84,7 @@ class Report(Result):
             yield "note", "A check is a numerical search for a counterexample, and no proof."
 
 
+@interruptible
 def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Report:
     """Run every analysis that applies to a loop, and say why any other does not.
 

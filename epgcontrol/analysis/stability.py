@@ -5,13 +5,13 @@ from typing import Any
 
 import control as ct
 import numpy as np
-from numpy.typing import NDArray
 
 from epgcontrol.analysis.equilibrium import find_equilibrium
 from epgcontrol.analysis.linearization import reduced_coordinates, simplex_coordinates
 from epgcontrol.feedback import Feedback
 from epgcontrol.plots.eigenvalues import plot_eigenvalues
 from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.jacobians import smooth_slopes
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import Array, show
@@ -34,7 +34,7 @@ class Stability(Result):
     """
 
     holds: bool
-    eigenvalues: NDArray[np.complex128]
+    eigenvalues: Array
     decay_rate: float
     polynomial: Array
 
@@ -56,6 +56,7 @@ class Stability(Result):
         return plot_eigenvalues(self.eigenvalues, ax, label)
 
 
+@interruptible
 def check_stability(loop: Any, params: Params | None = None) -> Stability:
     """Decide from the exact linearization whether the loop's equilibrium is locally stable.
 

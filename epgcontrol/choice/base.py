@@ -115,5 +115,4 @@ class ChoiceFunction(ABC):
 
 
 def as_choice(choice: Any, name: str = "choice") -> ChoiceFunction:
-    kind: Any = ChoiceFunction
-    return as_instance(name, choice, kind, "one such as Logit(mu=1.0)")
+    return as_instance(name, choice, ChoiceFunction, "one such as Logit(mu=1.0)")

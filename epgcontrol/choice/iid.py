@@ -15,6 +15,7 @@ from scipy.stats import rv_continuous
 from epgcontrol.choice.noise_table import NoiseTable, describe
 from epgcontrol.choice.random_utility import RandomUtility
 from epgcontrol.symbolic.evaluation import evaluate
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.validation import Array, show
 
 MAX_NOISY_STRATEGIES = 50
@@ -39,6 +40,7 @@ class IIDNoise(RandomUtility):
         It is below 1e-7 for Cauchy, logistic, Laplace, normal, Gumbel and Student noise.
     """
 
+    @interruptible
     def __init__(self, distribution: Any, mu: float = 1) -> None:
         super().__init__(mu)
         self.distribution = _checked(distribution)

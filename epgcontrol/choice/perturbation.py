@@ -156,9 +156,9 @@ class _BestResponse:
             first, second = np.diff(gradients[:, index - 1] - gradients[:, index])
             if not second > 0.5 * first > 0:
                 raise ValueError(
-                    f"Q is not admissible: its slope stays finite as share {index} goes to zero, so "
-                    "a strategy could empty. Add a term such as sum(z * log(z)), written in all "
-                    "the shares."
+                    f"Q is not admissible: its slope stays finite as share {index} goes to zero, "
+                    "so a strategy could empty. Add a term such as sum(z * log(z)), written in "
+                    "all the shares."
                 )
 
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.choice.random_utility import RandomUtility
 from epgcontrol.symbolic.evaluation import evaluate
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.validation import Array, as_array, read_only, show
 
 MAX_PROBIT_STRATEGIES = 6
@@ -40,6 +41,7 @@ class Probit(RandomUtility):
         It is 1e-9 unless the covariance is nearly singular.
     """
 
+    @interruptible
     def __init__(self, covariance: ArrayLike, mu: float = 1) -> None:
         super().__init__(mu)
         self.covariance = _checked(covariance)

@@ -14,6 +14,7 @@ from epgcontrol.game import Game
 from epgcontrol.learning.base import LearningRule
 from epgcontrol.plots.curves import plot_curve
 from epgcontrol.results import TabularResult
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.validation import Array, as_vector, show
 
 
@@ -43,6 +44,7 @@ class BudgetCurve(TabularResult):
         return plot_curve(self.budgets, rates, labels, ax, label)
 
 
+@interruptible
 def budget_curve(
     game: Game, choice_or_rule: ChoiceFunction | LearningRule, budgets: ArrayLike
 ) -> BudgetCurve:

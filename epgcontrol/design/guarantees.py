@@ -10,6 +10,7 @@ from epgcontrol.analysis.bounds import bound_at_level, plain_bound
 from epgcontrol.design.revision import require_passivity_mechanism
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.roots import increasing_root
 from epgcontrol.validation import as_number, show
@@ -18,6 +19,7 @@ from epgcontrol.validation import as_number, show
 _SAFE_SIDE = 1 - 1e-7
 
 
+@interruptible
 def max_level(loop: Any, ratio: float, params: Params | None = None) -> float:
     """Return the largest level of V at which `peak_bound` has at most this `ratio`.
 
@@ -33,6 +35,7 @@ def max_level(loop: Any, ratio: float, params: Params | None = None) -> float:
     return math.inf if found == 60 else math.exp(found) * _SAFE_SIDE
 
 
+@interruptible
 def max_upsilon(loop: Any, state: Any, ratio: float, params: Params | None = None) -> float:
     """Return the largest upsilon at which `peak_bound` from `state` has at most this `ratio`.
 

@@ -10,10 +10,12 @@ from epgcontrol.analysis.equilibrium import balancing_q, find_equilibrium, share
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
 from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import as_vector, show
 
 
+@interruptible
 def q_limits_for(
     loop: Any, transmission: ArrayLike, params: Params | None = None
 ) -> tuple[float, float]:

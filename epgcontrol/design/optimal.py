@@ -24,6 +24,7 @@ from epgcontrol.learning.bnn import BNN
 from epgcontrol.learning.pbr import PBR
 from epgcontrol.learning.smith import Smith
 from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.nlp import Program
 from epgcontrol.symbolic.roots import increasing_root
 from epgcontrol.validation import Array, as_instance, as_nonnegative, show
@@ -63,6 +64,7 @@ class Design(Result):
         return [*((name, getattr(self, name)) for name in names), ("optimum", optimum)]
 
 
+@interruptible
 def optimal_design(
     game: Game, choice_or_rule: ChoiceFunction | LearningRule, budget: float
 ) -> Design:
@@ -96,7 +98,7 @@ def optimal_design(
 def _choice_of(given: Any, game: Game) -> ChoiceFunction | None:
     """The choice function, or None for a rule that rests at best responses."""
     if not isinstance(given, LearningRule):
-        return as_instance("choice_or_rule", given, ChoiceFunction, "Logit(mu), PBR, Smith or BNN")  # type: ignore[type-abstract]
+        return as_instance("choice_or_rule", given, ChoiceFunction, "Logit(mu), PBR, Smith or BNN")
     if given.strategies != game.strategies:
         raise ValueError(
             f"choice_or_rule has strategies = {given.strategies} and game has {game.strategies}; "

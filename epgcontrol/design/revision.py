@@ -13,6 +13,7 @@ from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
 from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import Array, as_flag, show
 
@@ -43,6 +44,7 @@ class Revision(Result):
         return [*((name, getattr(self, name)) for name in names), ("peak", self.peak._verdict)]
 
 
+@interruptible
 def revise(
     loop: Any,
     design: Design | Params,

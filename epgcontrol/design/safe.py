@@ -16,10 +16,12 @@ from epgcontrol.design.optimal import Design
 from epgcontrol.design.scan import lowest_root
 from epgcontrol.errors import EradicationError, SolverError
 from epgcontrol.game import Game, as_game
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.roots import increasing_root
 from epgcontrol.validation import Array, as_flag, as_nonnegative, as_positive, as_vector, show
 
 
+@interruptible
 def budget_bound(game: Game, choice: ChoiceFunction, beta_bar: float, mu_upper: float) -> float:
     """Bound the long-run spend for every mu up to `mu_upper`, with r̄ = c̃(Ī).
 
@@ -46,6 +48,7 @@ def budget_bound(game: Game, choice: ChoiceFunction, beta_bar: float, mu_upper: 
     return float(_bounds(game, unit, np.array([tilt]), mu_upper)[0])
 
 
+@interruptible
 def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: float) -> Design:
     """Find the lowest target whose `budget_bound` meets the budget.
 
@@ -89,6 +92,7 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
     return Design(rate, game.relative_cost(level), shares, level, spend, False, caveat)
 
 
+@interruptible
 def worst_spend(
     game: Game,
     choice: ChoiceFunction,
@@ -127,7 +131,7 @@ def worst_spend(
     # This far from the scale of the costs, the spend has reached its limit or is running off.
     scale = max(game._cost_scale, np.ptp(reward)) / choice._spread
     ends = low or 1e-8 * min(scale, high), high if high < math.inf else 1e6 * max(scale, low)
-    grid = np.linspace(*np.log(ends), 49)
+    grid = np.linspace(math.log(ends[0]), math.log(ends[1]), 49)
     spends = np.array(list(map(spend, grid)))
     if high == math.inf and spends[-1] - spends[-2] > 1e-3 * scale * choice._spread:
         return math.inf
@@ -139,7 +143,9 @@ def worst_spend(
 def _tilt_for(game: Game, choice: ChoiceFunction, payoffs: Array, rate: float) -> float:
     """The q at which β'C(payoffs + q β) is `rate`."""
     step = choice.mu * choice._spread / game._beta_span
-    tilt = increasing_root(lambda q: choice(payoffs + q * game.betas) @ game.betas - rate, step)
+    tilt = increasing_root(
+        lambda q: float(choice(payoffs + q * game.betas) @ game.betas) - rate, step
+    )
     if not math.isfinite(tilt):
         raise SolverError(
             f"no finite reward holds the transmission rate {rate!r} under {choice!r}."

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.design.tuning import Tuning, tune
 from epgcontrol.plots.curves import plot_curve
 from epgcontrol.results import TabularResult
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.validation import Array, as_vector, show
 
 
@@ -46,6 +47,7 @@ class Tradeoff(TabularResult):
         return plot_curve(self.spend_limits[met], ratios[met], labels, ax, label, "o")
 
 
+@interruptible
 def tradeoff(loop: Any, state: Any, spend_limits: ArrayLike, **options: Any) -> Tradeoff:
     """Run `tune` for the lowest peak under each spend limit. `options` are passed on to it."""
     limits = np.sort(as_vector("spend_limits", spend_limits))

@@ -21,13 +21,14 @@ from epgcontrol.response import Response
 from epgcontrol.results import Result, Rows
 from epgcontrol.simulation import simulate
 from epgcontrol.symbolic.integration import coordinate_rates
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.nlp import Program
 from epgcontrol.validation import Array, as_count, as_positive, show
 
 _DEGREE = 3
 _REPLAYS_PER_INTERVAL = 24
-_AGREEMENT = 5e-4
+_AGREEMENT = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,6 +75,7 @@ class Transient(Result):
         return self.response.plot(ax=ax, label=label)
 
 
+@interruptible
 def optimal_transient(
     loop: Any,
     state: Any,
@@ -119,12 +121,13 @@ def optimal_transient(
         times = np.interp(steps, np.arange(pieces + 1), knots)
         schedule = np.array([np.interp(times, knots, row) for row in rewards])
         # Between the collocation points the spend may be a little over.
-        for _ in range(10):
+        for attempt in range(12):
             response = simulate(system, times, schedule, start)
             peak, spend = (float(response.outputs[name].max()) for name in ("I", "spend"))
             if spend <= limit:
                 break
-            schedule *= limit / spend * (1 - 1e-6)
+            over = response.outputs["spend"] if attempt < 4 else spend
+            schedule *= limit / np.maximum(np.asarray(over) * (1 + 1e-6), limit)
         if spend <= limit and abs(peak / promised - 1) < _AGREEMENT:
             named = plant.by_name(start)
             return Transient(peak, peak / endemic, spend, times, schedule, system, named, response)

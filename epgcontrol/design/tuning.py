@@ -18,13 +18,19 @@ from epgcontrol.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.jacobians import slopes
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.saturation import integrator_for
 from epgcontrol.validation import Array, as_number, as_positive, refuse_unknown, show
 
 # Decades around the loop's own gains; decades and multiples of q's typical size around its rest.
-_RANGES = {"kappa": [(-2, 3)], "upsilon": [(-2, 1.5)], "q_limits": [(-1.5, 2)] * 2, "q": [(-4, 4)]}
+_RANGES: dict[str, list[tuple[float, float]]] = {
+    "kappa": [(-2, 3)],
+    "upsilon": [(-2, 1.5)],
+    "q_limits": [(-1.5, 2)] * 2,
+    "q": [(-4, 4)],
+}
 # The search aims this far inside a limit, to leave room for the rounding of a refined bound.
 _MARGIN = 1.2e-3
 _INFEASIBLE, _FAILED = 1e3, 1e9
@@ -74,6 +80,7 @@ class Tuning(Result):
         ]
 
 
+@interruptible
 def tune(
     loop: Any,
     state: Any,
@@ -220,7 +227,7 @@ class _Problem:
             return guess
         bounds = [span for name in names for span in _RANGES[name]]
         ends = np.cumsum([len(_RANGES[name]) for name in names])[:-1]
-        unused = {"kappa": [0], "upsilon": [0], "q_limits": [1.9, 1.9], "q": [0]}
+        unused: dict[str, Any] = {"kappa": [0], "upsilon": [0], "q_limits": [1.9, 1.9], "q": [0]}
 
         def settings(vector: Array) -> Settings:
             return dict(zip(names, np.split(vector.copy(), ends), strict=True))

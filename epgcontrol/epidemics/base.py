@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.symbolic.evaluation import evaluate, function, jacobian
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.tracing import UserFunction, warn_untraced
 from epgcontrol.validation import (
@@ -57,6 +58,7 @@ class Epidemic:
     # compartment, least for a given I when the others stand in their endemic proportions.
     _built_in = False
 
+    @interruptible
     def __init__(
         self,
         dynamics: Callable[..., Any] | Mapping[Route, Callable[..., Any]],
@@ -150,7 +152,7 @@ class Epidemic:
                     "endemic gives no positive I, even at B = 1e6; it must return the endemic "
                     f"point, in the order {show(self.states)}."
                 )
-            grid = np.linspace(*grid[healthy[-1] : healthy[-1] + 2], 65)
+            grid = np.linspace(grid[healthy[-1]], grid[healthy[-1] + 1], 65)
         return float(grid[0])
 
     def _trial_points(self) -> list[tuple[Array, float]]:

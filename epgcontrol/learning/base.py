@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.symbolic.block import Block
 from epgcontrol.symbolic.evaluation import evaluate
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Equations, Params
 from epgcontrol.symbolic.tracing import UserFunction, warn_untraced
 from epgcontrol.validation import (
@@ -60,6 +61,7 @@ class LearningRule(Block):
     _accuracy = 1e-15
     _costly = False
 
+    @interruptible
     def __init__(
         self,
         strategies: int,

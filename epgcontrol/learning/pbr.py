@@ -6,6 +6,7 @@ import casadi as ca
 
 from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.learning.base import LearningRule
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import as_positive
 
@@ -31,6 +32,7 @@ class PBR(LearningRule):
     # An error in the shares decays at the revision rate, so it does not add up.
     _tolerance_factor = 100.0
 
+    @interruptible
     def __init__(
         self, choice: ChoiceFunction, strategies: int, rate: float = 1, *, name: str = "pbr"
     ) -> None:

@@ -13,6 +13,7 @@ from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.planning.answers import read_polls
 from epgcontrol.planning.likelihood import FAR, Polls
 from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.roots import increasing_root
 from epgcontrol.validation import as_number, refuse_unknown, show
 
@@ -65,6 +66,7 @@ class Estimate(Result):
         ]
 
 
+@interruptible
 def estimate_mu(
     choice: ChoiceFunction,
     payoffs: ArrayLike,

@@ -12,6 +12,7 @@ from epgcontrol.planning.answers import read_polls
 from epgcontrol.planning.estimation import read_method
 from epgcontrol.planning.likelihood import Polls
 from epgcontrol.results import Result
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.validation import Array, as_positive, as_vector, show
 
 MAX_RESPONDENTS = 10**9
@@ -36,6 +37,7 @@ class PollPlan(Result):
     payoffs: Array
 
 
+@interruptible
 def plan_poll(
     game: Game,
     choice: ChoiceFunction,

@@ -18,6 +18,7 @@ from epgcontrol.planning.estimation import read_method
 from epgcontrol.planning.planner import Planner
 from epgcontrol.planning.poll_design import MAX_RESPONDENTS, telling_payoffs
 from epgcontrol.planning.timeline import Rollout, Timeline
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import (
     Array,
@@ -36,6 +37,7 @@ MAX_EVENTS = 10_000
 Respondents = Callable[[float, Array], Any]
 
 
+@interruptible
 def rollout(
     loop: Any,
     timepts: ArrayLike,
@@ -170,8 +172,8 @@ def _simulated(true_choice: Any, respondents: Any, seed: Any) -> Respondents:
 def _recorded(answers: Any, shown: Array | None) -> Respondents:
     if shown is None or np.shape(answers)[1:] != shown.shape:
         raise ValueError(
-            f"answers has shape {np.shape(answers)} and poll_payoffs = {show(shown)}; pass a row of "
-            "counts for each poll, and the payoffs that those polls showed."
+            f"answers has shape {np.shape(answers)} and poll_payoffs = {show(shown)}; pass a row "
+            "of counts for each poll, and the payoffs that those polls showed."
         )
     read_polls(shown, answers)
     rows: Iterator[Any] = iter(np.asarray(answers))
@@ -187,7 +189,7 @@ def _poll(
     width: float,
 ) -> bool:
     """Poll until the interval is narrow enough, and say whether it got so."""
-    pattern = telling_payoffs(planner.family, planner.game.strategies) if shown is None else 0
+    pattern = telling_payoffs(planner.family, planner.game.strategies) if shown is None else shown
     for day in days:
         payoffs = planner.guess * pattern if shown is None else shown
         if (counts := ask(day, payoffs.copy())) is None:

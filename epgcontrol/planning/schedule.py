@@ -9,10 +9,12 @@ from epgcontrol.design.optimal import Design
 from epgcontrol.design.revision import as_overrides, bumpless_state
 from epgcontrol.feedback import Feedback
 from epgcontrol.planning.timeline import Rollout, Timeline
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import as_flag, as_number, show
 
 
+@interruptible
 def simulate_revisions(
     loop: Any,
     timepts: ArrayLike,

@@ -69,7 +69,7 @@ def plot_bands(
     for panel, (name, rows) in zip(axes, quantiles.items(), strict=False):
         colour, by_level = next_colour(panel), dict(zip(QUANTILES, rows, strict=True))
         for index, (low, high, share) in enumerate(_BANDS):
-            style = {"color": colour, "alpha": 0.18 + 0.14 * index, "linewidth": 0}
+            style: dict[str, Any] = {"color": colour, "alpha": 0.18 + 0.14 * index, "linewidth": 0}
             panel.fill_between(
                 times, by_level[low], by_level[high], label=f"{share} of runs", **style
             )

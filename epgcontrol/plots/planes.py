@@ -33,7 +33,8 @@ def plot_triangle(shares: Array, ax: Any, label: str | None) -> ct.ControlPlot:
             axes.annotate(
                 f"x[{index}] = 1", corner, offset, textcoords="offset points", ha="center"
             )
-    lines = _draw_path(axes, *(shares @ _CORNERS).T, label)
+    across, up = (shares @ _CORNERS).T
+    lines = _draw_path(axes, across, up, label)
     axes.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.1, 0.96))
     finish(axes, "", "", loc="upper right")
     axes.set_axis_off()

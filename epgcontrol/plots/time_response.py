@@ -83,7 +83,7 @@ def _draw_lyapunov(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Li
             axes.text(
                 0.5, 0.5, note, ha="center", color="0.35", transform=axes.transAxes, gid="no V"
             )
-            axes.set_xlim(curves.time[[0, -1]])
+            axes.set_xlim(curves.time[0], curves.time[-1])
         return []
     for text in [text for text in axes.texts if text.get_gid() == "no V"]:
         text.remove()

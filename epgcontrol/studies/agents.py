@@ -12,6 +12,7 @@ from epgcontrol.loop import canonical
 from epgcontrol.simulation import simulate
 from epgcontrol.studies.ensemble import Ensemble
 from epgcontrol.studies.leaping import Populations
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.jacobians import slopes
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.trajectories import read_times
@@ -22,6 +23,7 @@ MAX_REPLICATES = 1_000_000
 MAX_LEAPS = 1_000_000
 
 
+@interruptible
 def simulate_agents(
     loop: Any,
     timepts: ArrayLike,

@@ -31,7 +31,7 @@ class _Rates(NamedTuple):
 
 
 class Populations:
-    """Replicates of a loop in the order of `closed_loop`. The last compartment is the one left out."""
+    """Replicates of a loop from `closed_loop`. The last compartment is the one left out."""
 
     def __init__(
         self,

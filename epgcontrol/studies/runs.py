@@ -11,6 +11,7 @@ import numpy as np
 from epgcontrol.analysis.performance import METRICS, Performance
 from epgcontrol.feedback import Feedback
 from epgcontrol.response import Response
+from epgcontrol.symbolic.evaluation import raise_deferred
 from epgcontrol.symbolic.states import state_names
 from epgcontrol.symbolic.trajectories import integrate, outputs_along
 from epgcontrol.validation import Array, as_number, as_vector
@@ -63,6 +64,7 @@ class Job:
         return Outcome(metrics, trajectories, "; ".join(errors))
 
     def failure(self, error: Exception) -> Outcome:
+        raise_deferred()  # The error may be Ctrl-C in disguise.
         return Outcome(np.full(len(self.metrics), np.nan), None, _describe(error))
 
     def _start(self, loop: Feedback, case: Mapping[str, Any]) -> Array:

@@ -17,6 +17,7 @@ from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.dispatch import dispatch, own_executor, usable_cores
 from epgcontrol.studies.runs import Job, Outcome
 from epgcontrol.studies.table import Sweep
+from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.states import state_names
 from epgcontrol.symbolic.trajectories import MAX_OUTPUT_VALUES, read_times
@@ -43,6 +44,7 @@ class SweepInterrupted(KeyboardInterrupt):
         self.partial = partial
 
 
+@interruptible
 def sweep(
     loop: Any,
     timepts: ArrayLike,

@@ -85,8 +85,9 @@ def nonlinear_recipe(system: ct.NonlinearIOSystem, params: Params, names: set[st
     points = _trial_points(system.nstates, system.ninputs)
     functions: list[Any] = []
     causes = []
+    update: Any = private._rhs if system.nstates else lambda *_: []
     for role, code, size in (
-        ("update", private._rhs if system.nstates else lambda *_: [], system.nstates),
+        ("update", update, system.nstates),
         ("output", private._out, system.noutputs),
     ):
         name = f"the {role} function of block {system.name!r}"

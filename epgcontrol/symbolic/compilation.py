@@ -115,7 +115,7 @@ class _Walk:
         self._ends = (0, 0, 0)
 
     def visit(self, system: Any, overrides: Params) -> Model:
-        params = {**system.params, **overrides}
+        params: Params = {**system.params, **overrides}
         values = np.empty(0)
         if isinstance(system, ct.InterconnectedSystem):
             models = [self.visit(block, params) for block in system.syslist]

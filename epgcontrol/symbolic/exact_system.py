@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 
 from epgcontrol.symbolic.compilation import compile_system
-from epgcontrol.symbolic.jacobians import state_space
+from epgcontrol.symbolic.jacobians import linear_system, state_space
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.states import read_vector
 from epgcontrol.validation import Array, refuse_unknown
@@ -37,7 +37,7 @@ class ExactSystem(ct.NonlinearIOSystem):
         inputs = read_vector(0 if u0 is None else u0, self.input_labels, "u0")
         linear = state_space(compile_system(self, params), state, inputs, t)
         if not copy_names:
-            linear = ct.ss(linear.A, linear.B, linear.C, linear.D, remove_useless_states=False)
+            linear = linear_system((linear.A, linear.B, linear.C, linear.D))
         linear.update_names(**kwargs)
         return linear
 

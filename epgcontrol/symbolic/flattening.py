@@ -50,7 +50,8 @@ def _passes_needed(system: ct.InterconnectedSystem, models: Sequence[Model]) -> 
     A block that was not traced only seems to feed every input through. A cycle that it closes
     is left to a guard, whose message is the second result.
     """
-    labels, opaque, feeding = [], [], []
+    labels: list[str] = []
+    opaque, feeding = [], []
     for block, model in zip(system.syslist, models, strict=True):
         pattern = np.array(ca.DM(model.outputs.jac_sparsity(0, 2), 1).full(), dtype=bool)
         feeding += [len(labels) + np.flatnonzero(row) for row in pattern]

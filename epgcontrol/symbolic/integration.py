@@ -23,6 +23,7 @@ from epgcontrol.validation import Array, as_array, as_positive, show
 MAX_EVALUATIONS = 3_000_000
 _EVALUATIONS_PER_PIECE = 300
 _RELATIVE_TOLERANCE = 1e-9
+_DEEP_TROUGH = math.log(1e-7)
 _LOWEST_LOGARITHM = math.log(1e-290)
 
 # odeint reports failure by a warning, and the filter that catches it is shared by all threads.
@@ -85,6 +86,7 @@ class Integrator:
         self._max_step = as_positive(
             "max_step", self._options.pop("max_step", math.inf), finite=False
         )
+        self._may_tighten = not self._options.keys() & {"rtol", "atol"}
         self._set_tolerances(start)
         rates, constants = self._equations()
         self._buffered = Buffered(rates)
@@ -135,6 +137,11 @@ class Integrator:
             path = self._solve(coordinates, times)
         except Stalled:
             path = self._solve_with_care(coordinates, times)
+        if self._may_tighten and any(path[:, i].min() < _DEEP_TROUGH for i in self._positive):
+            # Down a long trough, small errors in the other states add up in the logarithm.
+            self._may_tighten = False
+            self._rtol, self._atol = np.maximum(self._rtol / 100, 1e-13), self._atol / 100
+            return self.advance(state, times, inputs, slope)
         path = self._to_states(path)
         path[0] = state
         return path
@@ -254,7 +261,7 @@ def _rate_function(
         if remaining < 0:
             raise SimulationError(
                 f"the solver used its {budget:,} evaluations by day {time:.4g}. The "
-                "system switches or oscillates too fast for this horizon: smooth any switch, "
+                "system blows up, switches or oscillates too fast for it: smooth any switch, "
                 "lower the gains, or simulate a shorter time.",
                 time,
             )

@@ -23,7 +23,7 @@ class Interconnection(ExactSystem, ct.InterconnectedSystem):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Interconnection":
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
@@ -31,4 +31,4 @@ class Interconnection(ExactSystem, ct.InterconnectedSystem):
         return {**vars(self), "syslist": cloudpickle.dumps(self.syslist)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, syslist=cloudpickle.loads(state["syslist"]))
+        self.__dict__.update(state, syslist=cloudpickle.loads(state["syslist"]))

@@ -1,5 +1,6 @@
 """Exact linearization, which refuses a point where a kink leaves none."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -87,11 +88,23 @@ def state_space(compiled: Compiled, state: Array, inputs: Array, time: float = 0
     rates, outputs = (
         smooth_slopes(compiled, of, state, inputs, time) for of in ("rates", "outputs")
     )
-    return ct.ss(
-        *(rates[:, :count], rates[:, count:], outputs[:, :count], outputs[:, count:]),
+    return linear_system(
+        (rates[:, :count], rates[:, count:], outputs[:, :count], outputs[:, count:]),
         name=f"{system.name}$linearized",
         states=system.state_labels,
         inputs=system.input_labels,
         outputs=system.output_labels,
-        remove_useless_states=False,
     )
+
+
+def linear_system(matrices: Sequence[Array], **names: Any) -> ct.StateSpace:
+    """Make a `StateSpace` that keeps every state, and that may have no inputs."""
+    A, B, C, D = matrices
+    if D.shape[1]:
+        return ct.ss(A, B, C, D, remove_useless_states=False, **names)
+    # python-control misreads a matrix of one row and no columns, so an input stands in at first.
+    names.pop("inputs", None)
+    system = linear_system((A, np.zeros((len(A), 1)), C, np.zeros((len(C), 1))), **names)
+    system.B, system.D = B, D
+    system.set_inputs(0)
+    return system

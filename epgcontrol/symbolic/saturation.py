@@ -49,7 +49,7 @@ class _SaturatingIntegrator(Integrator):
         return rates, np.r_[values, 0 * slack, self._low - slack, self._high + slack, 0]
 
     def _compile(self) -> tuple[ca.Function, ca.Function]:
-        """The rates, NaN once a watched mode has ended; and the mode's margin with the free rates."""
+        """The rates, NaN once a watched mode has ended; and its margin, with the free rates."""
         free = coordinate_rates(self._compiled)
         coordinates, time, constants = free.sx_in()
         sides, low, high = (ca.SX.sym(name, len(self._indices)) for name in ("side", "low", "high"))

@@ -167,7 +167,7 @@ class SymbolArray(np.ndarray):
     """An object array of symbols, on which `np.maximum` and `np.where` need no branching."""
 
     __array_ufunc__ = _apply_ufunc
-    __array_function__ = _apply_function
+    __array_function__ = _apply_function  # type: ignore[assignment]
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.errors import TracingWarning
-from epgcontrol.symbolic.evaluation import column, evaluate, function
+from epgcontrol.symbolic.evaluation import column, evaluate, function, raise_deferred
 from epgcontrol.symbolic.numeric_call import NumericCall, call_numerically, leaves_of
 from epgcontrol.symbolic.symbols import (
     MAX_BRANCHES,
@@ -72,6 +72,7 @@ def _run(code: Callable[..., Any], arguments: list[Any], path: Path) -> ca.SX:
         with np.errstate(all="ignore"):
             result = ca.vertcat(ca.SX(0, 1), *map(expression_of, leaves_of(code(*arguments))))
     except Exception as error:
+        raise_deferred()
         cause = f"on symbols it raises {type(error).__name__}: {error}"
         raise TraceError(path.refusal or cause) from error
     finally:

@@ -65,6 +65,7 @@ def instructions_of(function: ca.Function) -> list[Instruction] | None:
     instructions = []
     for index in range(function.n_instructions()):
         code = function.instruction_id(index)
+        action: Any
         if code == ca.OP_CONST:
             action = np.float64(function.instruction_constant(index))
         elif (action := _OPERATIONS.get(code)) is None and code not in (ca.OP_INPUT, ca.OP_OUTPUT):

@@ -1,0 +1,91 @@
+"""The settings that tests share.
+
+Unless a test says otherwise, "printed" figures are from Park, Certorio, Martins and La,
+arXiv:2401.15475, and other expected figures were computed without this package, by SciPy on the
+model's equations (DOP853 at rtol 1e-12, Brent, SLSQP and adaptive quadrature). Those are good to
+7 digits; peaks and spend extremes, read off a 0.1-day grid, to 5.
+"""
+
+from functools import cache
+
+import numpy as np
+
+import epgcontrol as epg
+
+BETAS = np.array([0.15, 0.19])
+# The optimal designs for the budgets 0.15 and 1, and the endemic level of the first.
+BETA_STAR, R_STAR = 0.1691253347, [0.2874297586, 0.0]
+GENEROUS = {"beta_bar": 0.1598066596, "r_bar": [1.324795451, 0.0]}
+I_STAR = (1 - 0.1 / BETA_STAR) / 21
+START = {"I": 0.0158, "R": 0.317, "q": 0.0, "x": [1.0, 0.0]}
+# The endemic point of B = 0.15.
+OLD_ENDEMIC = {"I": 1 / 63, "R": 20 / 63, "q": 0.0, "x": [1.0, 0.0]}
+
+
+@cache
+def game():
+    """The paper's Example 2."""
+    return epg.Game(epg.SIRS(0.1, 0.005), BETAS, lambda I: [0.2038 - 0.2 * I, 0.0])
+
+
+@cache
+def four_strategies():
+    return epg.Game(
+        epg.SIRS(0.1, 0.005),
+        [0.11, 0.125, 0.15, 0.19],
+        lambda I: [0.9 - 0.5 * I, 0.35 - 0.3 * I, 0.12 - 0.1 * I, 0],
+    )
+
+
+@cache
+def three_strategies():
+    return epg.Game(epg.SIRS(0.1, 0.005), [0.12, 0.15, 0.19], [0.5, 0.2, 0])
+
+
+def mechanism(**changes):
+    arguments = {"beta_bar": BETA_STAR, "r_bar": R_STAR, "kappa": 1, "upsilon": 3}
+    return epg.PassivityMechanism(game(), **{**arguments, **changes})
+
+
+def loop_with(law, rule=None, setting=None):
+    setting = setting or game()
+    rule = rule or epg.PBR(epg.Logit(1), setting.strategies)
+    return epg.closed_loop(epg.EPG(setting, law), rule)
+
+
+def example(rule=None, **changes):
+    return loop_with(mechanism(**changes), rule)
+
+
+def designed(setting, rule, budget, kappa=1, upsilon=3, **options):
+    """Return the loop that runs the optimal design, and that design."""
+    design = epg.optimal_design(setting, rule, budget)
+    law = epg.PassivityMechanism(setting, design.beta, design.reward, kappa, upsilon, **options)
+    return loop_with(law, rule, setting), design
+
+
+def days(last, per_day=1):
+    return np.linspace(0, last, int(last * per_day) + 1)
+
+
+def paper_update(y, x, q):
+    """The paper's G for Example 2 with kappa = 1, typed in."""
+    (I, R), B, eta = y, BETAS @ x, 1 / 21
+    I_hat, R_hat = eta * (1 - 0.1 / B), (1 - eta) * (1 - 0.1 / B)
+    drive = I_hat - I + eta * np.log(I / I_hat) + 9 * (BETA_STAR - B)
+    return drive + B / 0.1 * (R - R_hat) * (1 - eta - R)
+
+
+def paper_reward(y, x, q):
+    return q * BETAS + R_STAR + np.array([0.2 * (I_STAR - y[0]), 0])
+
+
+def paper_storage(y, x, q):
+    (I, R), B = y, BETAS @ x
+    I_hat, R_hat = (1 - 0.1 / B) / 21, 20 * (1 - 0.1 / B) / 21
+    of_epidemic = B * (I - I_hat - I_hat * np.log(I / I_hat)) + B**2 * (R - R_hat) ** 2 / 0.2
+    return of_epidemic + 4.5 * (B - BETA_STAR) ** 2
+
+
+def typed_in(update=paper_update, reward=paper_reward, storage=paper_storage):
+    return epg.CustomMechanism(update, reward, 1, storage)

@@ -1,0 +1,147 @@
+import os
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import epgcontrol as epg
+from tests import cases
+
+DAYS = cases.days(1500)
+
+
+def sweep(grid=None, **options):
+    return epg.sweep(cases.example(), DAYS, cases.START, grid, **options)
+
+
+def sampled(**options):
+    ranges = {"kappa": stats.lognorm(1), "I": (0.005, 0.02)}
+    metrics = {
+        "peak": "peak",
+        "eigenvalue": "slowest_eigenvalue",
+        "B": lambda r: r.outputs["B"][-1],
+    }
+    options = {"metrics": metrics, **options}
+    return sweep({"upsilon": [-1, 3]}, sample=ranges, runs=12, trajectories=["I"], **options)
+
+
+def assert_identical(first, second):
+    assert first.to_pandas().equals(second.to_pandas())
+    assert_array_equal(first.trajectories["I"], second.trajectories["I"])
+
+
+def test_metrics_of_example_2():
+    names = [
+        "peak",
+        "peak_day",
+        "highest_spend",
+        "final_spend",
+        "settling_time",
+        "slowest_eigenvalue",
+    ]
+    result = pickle.loads(pickle.dumps(sweep({"kappa": [1, 4, 10]}, metrics=names)))
+    assert_allclose(
+        result["peak"] / cases.I_STAR, [1.49285206, 1.425224516, 1.396028928], rtol=1e-4
+    )
+    assert_allclose(result["highest_spend"][1:], [0.7371300324, 1.047315612], rtol=1e-4)
+    assert_allclose(
+        result["slowest_eigenvalue"], [-0.003609083486, -0.005635880609, -0.004455428704]
+    )
+    assert_allclose(result["final_spend"], 0.15, atol=0.01)
+    infectious = epg.simulate(cases.example(), DAYS, 0, cases.START).states["I"]
+    assert result["peak_day"][0] == infectious.argmax()
+    assert (
+        int(result["settling_time"][0])
+        == np.flatnonzero(abs(infectious / cases.I_STAR - 1) > 0.02)[-1]
+    )
+    short = epg.sweep(cases.example(), cases.days(200), cases.START, {"kappa": [1]})
+    assert short["settling_time"][0] == np.inf
+
+
+def test_grids_over_starts_and_vectors_keep_their_order():
+    starts = [cases.START, [0.01, 0.2, 0, 0.5, 0.5]]
+    result = sweep({"initial_state": starts, "x": [[1, 0], [0, 1]]}, trajectories=["I", "x[0]"])
+    assert result.trajectories["I"][:, 0].tolist() == [0.0158, 0.0158, 0.01, 0.01]
+    assert result.trajectories["x[0]"][:, 0].tolist() == result["x"][:, 0].tolist() == [1, 0, 1, 0]
+    assert len(result.to_pandas()) == 4
+
+
+def test_a_failed_run_or_metric_is_recorded_and_loses_nothing_else():
+    result = sweep({"kappa": [-1, 1]}, metrics={"peak": "peak", "broken": lambda response: 1 / 0})
+    assert "kappa = -1" in result.errors[0]
+    assert result.errors[1].startswith("broken: ZeroDivisionError")
+    assert result["peak"][1] == pytest.approx(1.49285 * cases.I_STAR, rel=1e-4)
+    assert "2 FAILED" in str(result)
+
+
+def test_ctrl_c_keeps_the_finished_runs():
+    def interrupting(response):
+        if response.params["kappa"] == 3:
+            raise KeyboardInterrupt
+        return response.params["kappa"]
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sweep({"kappa": [1, 2, 3, 4]}, metrics=[interrupting])
+    assert_array_equal(caught.value.partial["interrupting"], [1, 2, np.nan, np.nan])
+    assert caught.value.partial.to_pandas()["error"].tolist() == ["", "", "not run", "not run"]
+
+
+def test_threads_and_processes_give_identical_results():
+    alone = sampled(workers=1)
+    assert sorted(alone.errors) == list(range(12))
+    with ThreadPoolExecutor(3) as pool:
+        assert_identical(sampled(executor=pool), alone)
+    assert_identical(sampled(workers=2), alone)
+
+
+def test_a_run_that_kills_its_process_is_the_only_one_lost():
+    def fatal(response):
+        return os._exit(1) if response.params["kappa"] == 3 else response.params["kappa"]
+
+    result = sweep({"kappa": range(1, 9)}, metrics=[fatal], workers=2)
+    assert list(result.errors) == [2]
+    assert_array_equal(result["fatal"], [1, 2, np.nan, 4, 5, 6, 7, 8])
+
+
+def test_a_dask_cluster_with_a_worker_that_dies_midway(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    marker, home = tmp_path / "died", os.getpid()
+
+    def dies_once(response):
+        if os.getpid() != home and response.x[0, 0] > 0.015 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return response.x[1, -1]
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "silence_logs": 50}
+    options |= {"dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        on_cluster = sampled(metrics=["peak", dies_once], executor=client.get_executor())
+    assert marker.exists()
+    assert_identical(on_cluster, sampled(metrics=["peak", dies_once], workers=1))
+
+
+def test_the_progress_bar_shows_only_when_wanted(capfd):
+    sweep({"kappa": [1, 2]})
+    assert capfd.readouterr() == ("", "")
+    sweep({"kappa": [1, 2]}, progress=True)
+    assert "2/2" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid": {"kapa": [1]}}, "did you mean 'kappa'"),
+        ({"grid": {"kappa": 1}}, "not a list"),
+        ({}, "at least one thing"),
+        ({"sample": {"kappa": (1, 2)}}, "both or neither"),
+        ({"grid": {"kappa": [1]}, "metrics": ["peek"]}, "did you mean 'peak'"),
+        ({"grid": {"kappa": range(10**4), "mu": range(10**4)}}, "the limit is"),
+    ],
+)
+def test_bad_sweeps_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(**options)

@@ -93,7 +93,7 @@ class Rollout(TabularResult):
         for event in self.events:
             days.setdefault(event.kind, []).append(event.day)
         for index, axes in enumerate(plot.axes.flat):
-            mark_events(axes, days, with_legend=index == 0)
+            mark_events(axes, days, plot.lines[0, 0][0].get_color(), with_legend=index == 0)
         return plot
 
 

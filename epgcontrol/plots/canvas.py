@@ -35,7 +35,8 @@ def finish(axes: Axes, x_label: str, y_label: str, **legend: Any) -> None:
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.grid(True, alpha=0.25)
     handles, labels = axes.get_legend_handles_labels()
-    if entries := dict(zip(labels, handles, strict=True)):
+    data_first = sorted(zip(labels, handles, strict=True), key=lambda e: e[1].get_gid() != "data")
+    if entries := dict(data_first):
         axes.legend(entries.values(), entries.keys(), fontsize="small", **legend)
 
 

@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 from matplotlib.axes import Axes
 
-from epgcontrol.plots.canvas import GUIDE, axes_for, control_plot, finish, next_colour
+from epgcontrol.plots.canvas import axes_for, control_plot, finish, next_colour
 from epgcontrol.plots.time_response import INFECTIOUS, SPEND, TIME
 from epgcontrol.validation import Array
 
@@ -76,11 +76,16 @@ def plot_bands(
         lines.append(panel.plot(times, by_level[0.5], color=colour, label="median", gid="data"))
         if name in references:
             panel.plot(times, references[name], "k--", linewidth=1.2, label="deterministic")
-        finish(panel, TIME, _AXIS_LABELS.get(name, name), ncols=2)
+        panel.margins(y=0.17)  # Room for the legend.
+        finish(
+            panel, TIME, _AXIS_LABELS.get(name, name), ncols=4, loc="upper center", columnspacing=1
+        )
     return control_plot(axes, lines)
 
 
-def mark_events(axes: Axes, days: Mapping[str, list[float]], with_legend: bool) -> None:
+def mark_events(
+    axes: Axes, days: Mapping[str, list[float]], colour: Any, with_legend: bool
+) -> None:
     """Mark a switch of policy by a line, and lesser events by ticks along the top."""
     for kind, marker in (("poll", "v"), ("step", "|")):
         if ticks := days.get(kind):
@@ -89,11 +94,13 @@ def mark_events(axes: Axes, days: Mapping[str, list[float]], with_legend: bool) 
                 np.full(len(ticks), 0.975),
                 marker,
                 markersize=4,
-                color="0.2",
+                color=colour,
                 transform=axes.get_xaxis_transform(),
                 label=kind if with_legend else None,
             )
     for kind in ("switch", "revision"):
         for day in days.get(kind, ()):
-            axes.axvline(day, linestyle="-.", label=kind if with_legend else None, **GUIDE)
+            axes.axvline(
+                day, color=colour, linestyle="-.", linewidth=1, label=kind if with_legend else None
+            )
     finish(axes, axes.get_xlabel(), axes.get_ylabel())

@@ -67,6 +67,9 @@ class EpidemicBlock(Block):
 class MechanismBlock(Block):
     """The planner: from what it sees of the epidemic and the shares to the rewards."""
 
+    # The feedback corrects an error in its states.
+    _tolerance_factors = 100.0
+
     def __init__(
         self,
         game: Game,
@@ -92,7 +95,7 @@ class MechanismBlock(Block):
 
     def _checked_state(self, state: Array, params: Params) -> Array:
         low, high = self.mechanism._limits(params)
-        if ((state < low) | (state > high)).any():
+        if not all(low <= value <= high for value in state.tolist()):
             raise ValueError(
                 f"q = {show(state[0])} is outside q_limits = {show([low, high])}; "
                 "start it within them."
@@ -103,7 +106,8 @@ class MechanismBlock(Block):
         return np.full(self.nstates, 0.1 * self.mechanism._state_scale(self.game, params))
 
     def _tidy(self, states: Array, params: Params) -> None:
-        np.clip(states, *self.mechanism._limits(params), out=states)
+        if (limits := self.mechanism._limits(params)) != (-np.inf, np.inf):
+            np.clip(states, *limits, out=states)
 
     def _saturation(self, params: Params) -> Saturation | None:
         return _saturation_of(self, params)
@@ -146,6 +150,10 @@ class EPG(Block):
             "signal", {"the loop": reserved, "the epidemic": compartments, "the mechanism": memory}
         )
         self._positive_states = population._positive_states
+        self._tolerance_factors = np.repeat(
+            [half._tolerance_factors for half in (population, planner)],
+            [len(compartments), len(memory)],
+        )
         self._numeric = population._numeric or planner._numeric
         count = game.strategies
         super().__init__(

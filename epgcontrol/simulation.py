@@ -71,7 +71,7 @@ def simulate(
     transpose, return_states, squeeze, evaluation_times
         As in python-control.
     solve_ivp_kwargs : mapping, optional
-        ``rtol`` (by default 1e-9), ``atol``, ``max_step``, or other options of
+        ``rtol`` (by default 2e-9 for I), ``atol``, ``max_step``, or other options of
         `scipy.integrate.solve_ivp`.
     solve_ivp_method : str, optional
         A method of `solve_ivp`, to use instead of the much faster default.

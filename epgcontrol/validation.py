@@ -41,7 +41,7 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
         raise TypeError(
             f"{name} = {show(value)} is not numeric; pass a real number or a regular array of them."
         ) from None
-    if not np.all(np.isfinite(array) if finite else ~np.isnan(array)):
+    if not (np.isfinite(array) if finite else ~np.isnan(array)).all():
         raise ValueError(f"{name} = {show(array)} is not finite; pass finite numbers.")
     return array
 
@@ -90,7 +90,7 @@ def as_flag(name: str, value: Any) -> bool:
 def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = True) -> Array:
     """Return a read-only 1-D array, of `size` entries if that is given."""
     array = as_array(name, value, finite=finite)
-    if sum(length > 1 for length in array.shape) > 1:
+    if array.ndim > 1 and sum(length > 1 for length in array.shape) > 1:
         raise ValueError(f"{name} has shape {array.shape}; pass a flat list of numbers.")
     if size is not None and array.size != size:
         raise ValueError(f"{name} = {show(array)} has {array.size} entries; pass {size}.")

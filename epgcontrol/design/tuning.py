@@ -202,11 +202,16 @@ class _Problem:
 
     def score(self, settings: Settings) -> float:
         """Lower is better, and any point within the limits beats every point outside them."""
+        return self.scores(settings)[0]
+
+    def scores(self, settings: Settings) -> tuple[float, float]:
+        """The score, and a continuous stand-in for it that a search can follow along a limit."""
         trial, _, start = self.decode(settings)
         try:
             run = self.run(trial, start)
         except SimulationError:
-            return _FAILED
+            self.tried.append((_FAILED, settings))
+            return _FAILED, _FAILED
         peak, horizon = run.infectious.max(), self.times[-1]
         excesses = self.excesses(peak, run.spend.max()).values()
         late = np.abs(run.infectious[self.times > horizon / 2] / self.endemic - 1).max()
@@ -220,33 +225,43 @@ class _Problem:
         )
         score = _INFEASIBLE + missed + 1e-3 * aim if missed else aim
         self.tried.append((score, settings))
-        return score
+        return score, aim + 3 * missed
 
     def search(self, names: list[str], guess: Settings) -> Settings:
+        """Return the best settings of `names` found, or `guess` if they are hardly better."""
         if not names:
             return guess
-        bounds = [span for name in names for span in _RANGES[name]]
+        bounds = np.array([span for name in names for span in _RANGES[name]])
         ends = np.cumsum([len(_RANGES[name]) for name in names])[:-1]
-        unused: dict[str, Any] = {"kappa": [0], "upsilon": [0], "q_limits": [1.9, 1.9], "q": [0]}
+        first_trial = len(self.tried)
 
-        def settings(vector: Array) -> Settings:
-            return dict(zip(names, np.split(vector.copy(), ends), strict=True))
+        def penalised(vector: Array) -> float:
+            return self.scores(dict(zip(names, np.split(vector.copy(), ends), strict=True)))[1]
 
-        def score(vector: Array) -> float:
-            return self.score(settings(vector))
-
-        first = np.concatenate([guess.get(name, unused[name]) for name in names])
-        first = np.clip(first, *(np.transpose(bounds) + np.array([[1e-9], [-1e-9]])))
         found = optimize.differential_evolution(
-            score, bounds, x0=first, popsize=7, maxiter=25, tol=0, polish=False, rng=0
+            penalised, bounds, popsize=6, maxiter=20, tol=0, polish=False, rng=0
         )
-        options = {"maxfev": 60 * len(bounds), "xatol": 1e-4, "fatol": 1e-7}
-        best = settings(
+        starts = [found.x]
+        if "q_limits" in names:
+            # A brisk mechanism that rests on its lower limit spends evenly, as the best schedule
+            # does. That optimum is too narrow for the evolution to find reliably.
+            brisk = {"kappa": guess.get("kappa", 0) + 0.3, "upsilon": guess.get("upsilon", 0) - 1}
+            trials = (
+                {**brisk, "q_limits": [lower, 1.9], "q": 0} for lower in np.linspace(-1.4, 1.9, 60)
+            )
+            vectors = (
+                np.hstack([trial[name] for name in names]).clip(*bounds.T) for trial in trials
+            )
+            starts.append(min(vectors, key=penalised))
+        for start in starts:
+            steps = np.where(start < bounds.mean(axis=1), 0.1, -0.1) * np.eye(len(start))
+            options = {"maxfev": 50 * len(start), "initial_simplex": [start, *(start + steps)]}
+            options |= {"xatol": 1e-4, "fatol": 1e-7}
             optimize.minimize(
-                score, found.x, method="Nelder-Mead", bounds=bounds, options=options
-            ).x
-        )
-        return best if not guess or self.score(best) < self.score(guess) - 1e-3 else guess
+                penalised, start, method="Nelder-Mead", bounds=bounds, options=options
+            )
+        score, best = min(self.tried[first_trial:], key=lambda trial: trial[0])
+        return best if not guess or score < self.score(guess) - 1e-3 else guess
 
     def without_the_unhelpful(self, settings: Settings) -> Settings:
         for name in ("q_limits", "q"):

@@ -54,7 +54,6 @@ class LearningRule(Block):
     """
 
     _on_simplex = True
-    _tolerance_factor = 1.0
     # Whether the subclass states its own equations, and the package vouches for its storage.
     _built_in = False
     # How far the computed equations may be from the true ones, and how costly they are to search.

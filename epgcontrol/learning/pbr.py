@@ -30,7 +30,7 @@ class PBR(LearningRule):
 
     _built_in = True
     # An error in the shares decays at the revision rate, so it does not add up.
-    _tolerance_factor = 100.0
+    _tolerance_factors = 1000.0
 
     @interruptible
     def __init__(

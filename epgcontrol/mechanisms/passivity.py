@@ -103,14 +103,16 @@ class PassivityMechanism(TargetedMechanism):
     def _rates(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         rate = params["kappa"] * self._drive(y, self._transmission(x), params)
         low, high = ca.vertsplit(column(params["q_limits"]))
-        outward = ca.logic_or(ca.logic_and(q <= low, rate < 0), ca.logic_and(q >= high, rate > 0))
+        outward = _is_set(low) * (q <= low) * (rate < 0) + _is_set(high) * (q >= high) * (rate > 0)
         return ca.if_else(ca.logic_and(params["kappa"] > 0, ca.logic_not(outward)), rate, 0)
 
     def _tilt(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         """The multiple of betas that is added to the reward."""
         # A solver may overstep a limit slightly; the reward never does.
         low, high = ca.vertsplit(column(params["q_limits"]))
-        return ca.if_else(q < low, low, ca.if_else(q > high, high, q))
+        return ca.if_else(
+            _is_set(low) * (q < low), low, ca.if_else(_is_set(high) * (q > high), high, q)
+        )
 
     def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         game = self.game
@@ -189,3 +191,8 @@ class DampedMechanism(PassivityMechanism):
     def _tilt(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         shortfall = params["beta_bar"] - self._transmission(x)
         return super()._tilt(x, q, params) + params["damping"] * shortfall
+
+
+def _is_set(limit: ca.SX) -> ca.SX:
+    """A factor that lets CasADi drop the terms of an infinite limit."""
+    return ca.fabs(limit) < math.inf

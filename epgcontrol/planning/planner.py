@@ -84,13 +84,14 @@ class Planner:
 
         If none can, the share is the one with the least V. V is convex along the line.
         """
-        here, there = self.view(policy), self.view({**policy, "r_bar": goal})
-        lyapunov, first, last = here.lyapunov, here.compiled.values, there.compiled.values
-        moving = first != last
+        here = self.view(policy)
+        lyapunov, values, epg = here.lyapunov, here.compiled.values.copy(), here.population
+        moved = epg.system._packed({**epg.params, "r_bar": goal})
+        moving = np.flatnonzero(moved != epg.values)
+        first, whole_way = epg.values[moving], moved[moving] - epg.values[moving]
 
         def excess(share: float) -> float:
-            values = first.copy()
-            values[moving] += share * (last[moving] - first[moving])
+            values[epg.parameters.start + moving] = first + share * whole_way
             return float(evaluate(lyapunov, 0, state, 0, values)[0][0] - level)
 
         if excess(1) <= 0:
@@ -101,4 +102,4 @@ class Planner:
             least = min((0.0, float(found.x), 1.0), key=excess)
             if excess(least) > 0:
                 return least, False
-        return max(least, brentq(excess, least, 1, xtol=1e-12) - 1e-9), True
+        return max(least, brentq(excess, least, 1, xtol=1e-11) - 1e-10), True

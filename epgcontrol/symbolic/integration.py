@@ -22,7 +22,8 @@ from epgcontrol.validation import Array, as_array, as_positive, show
 
 MAX_EVALUATIONS = 3_000_000
 _EVALUATIONS_PER_PIECE = 300
-_RELATIVE_TOLERANCE = 1e-9
+_RELATIVE_TOLERANCE = 2e-9
+_FEW_PARAMETERS = 30
 _DEEP_TROUGH = math.log(1e-7)
 _LOWEST_LOGARITHM = math.log(1e-290)
 
@@ -62,6 +63,26 @@ def coordinate_rates(compiled: Compiled) -> ca.Function:
     return model.derived("coordinate_rates", build)
 
 
+def _specialised_rates(compiled: Compiled) -> ca.Function:
+    """`coordinate_rates` without the terms that a parameter of zero or infinity switches off."""
+    general, values = coordinate_rates(compiled), compiled.values.tolist()
+    if len(values) > _FEW_PARAMETERS:
+        return general  # Long vectors come in too many patterns to compile each.
+    fixed = tuple(value if value == 0 or math.isinf(value) else None for value in values)
+
+    def build() -> ca.Function:
+        coordinates, time, constants = general.sx_in()
+        known = ca.SX(constants)
+        for index, value in enumerate(fixed, start=known.numel() - len(fixed)):
+            if value is not None:
+                known[index] = value
+        return function(
+            "rates", [coordinates, time, constants], [general(coordinates, time, known)]
+        )
+
+    return compiled.model.derived(("specialised", fixed), build)
+
+
 def depends_on_time(compiled: Compiled) -> bool:
     model = compiled.model
     return model.derived("depends_on_time", lambda: model.rates.jac_sparsity(0, 0).nnz() > 0)
@@ -95,21 +116,22 @@ class Integrator:
 
     def _equations(self) -> tuple[ca.Function, Array]:
         """The rate function, and those of its constants that follow the inputs."""
-        return coordinate_rates(self._compiled), self._compiled.values
+        return _specialised_rates(self._compiled), self._compiled.values
 
     def _set_tolerances(self, start: Array) -> None:
+        by_default = "rtol" not in self._options
         relative = as_positive("rtol", self._options.pop("rtol", _RELATIVE_TOLERANCE))
         if relative < 1e-13:
             raise ValueError(f"rtol = {relative:g} is below rounding error; pass 1e-13 or more.")
         self._relative, scales = relative, self._compiled.state_scales()
         self._rtol = np.full(len(start), relative)
         for part in self._compiled.parts:
-            if isinstance(part.system, Modelled):
-                self._rtol[part.states] *= part.system._tolerance_factor
-            else:
+            if not isinstance(part.system, Modelled):
                 # Nothing else tells how small a user's states are.
                 size = np.abs(start[part.states]).max(initial=0)
                 scales[part.states] = np.minimum(scales[part.states], size or 1) * 1e-2
+            elif by_default and self._positive:
+                self._rtol[part.states] *= part.system._tolerance_factors
         self._atol = self._rtol * scales
         if "atol" in self._options:
             absolute = as_array("atol", self._options.pop("atol"))

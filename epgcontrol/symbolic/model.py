@@ -104,8 +104,8 @@ class Modelled(ABC):
     _positive_states: tuple[int, ...] = ()
     # Whether the states are shares, which sum to 1.
     _on_simplex = False
-    # How much looser the solver's tolerance may be for the states that are not logarithms.
-    _tolerance_factor = 10.0
+    # How much looser the default tolerance of each state may be than that of the logarithms.
+    _tolerance_factors: Any = 1.0
 
     @abstractmethod
     def _model(self) -> Model:

@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from epgcontrol.symbolic.compilation import Compiled, Part
-from epgcontrol.validation import Array, as_array, as_vector, refuse_unknown, show
+from epgcontrol.validation import Array, as_array, as_number, as_vector, refuse_unknown, show
 
 
 def read_state(compiled: Compiled, state: Any, name: str, inputs: Any = 0.0) -> Array:
@@ -43,8 +43,14 @@ def read_vector(value: Any, labels: list[str], name: str) -> Array:
     return vector.ravel()
 
 
-def state_names(compiled: Compiled) -> dict[str, list[int]]:
+def state_names(compiled: Compiled) -> Mapping[str, list[int]]:
     """Map each name that can be used to its states: `x[0]`, `x`, and blocks' own if unique."""
+    systems = (compiled.system, *(part.system for part in compiled.parts))
+    labels = tuple(tuple(system.state_index) for system in systems)
+    return compiled.model.derived(("state names", labels), lambda: _state_names(compiled))
+
+
+def _state_names(compiled: Compiled) -> dict[str, list[int]]:
     names: dict[str, list[int]] = {}
     # Ours come second, so that a linear block's default names, x[i], do not hide the shares.
     for parts in (compiled.parts, compiled.blocks):
@@ -67,13 +73,20 @@ def with_families(labels: list[str]) -> dict[str, list[int]]:
 def _from_names(compiled: Compiled, given: Mapping[str, Any], name: str, inputs: Any) -> Array:
     names, labels = state_names(compiled), compiled.system.state_labels
     refuse_unknown(f"state name in {name}:", given, names)
-    vector = np.full(len(labels), np.nan)
+    entries = [math.nan] * len(labels)
     seen: set[int] = set()
     for key, value in given.items():
         if not seen.isdisjoint(names[key]):
             raise ValueError(f"{name} gives {key!r} twice, under two names; keep one.")
-        vector[names[key]] = as_vector(f"{name}[{key!r}]", value, len(names[key]))
-        seen.update(names[key])
+        seen.update(indices := names[key])
+        if len(indices) == 1:
+            entries[indices[0]] = as_number(f"{name}[{key!r}]", value)
+        else:
+            for index, entry in zip(
+                indices, as_vector(f"{name}[{key!r}]", value, len(names[key])), strict=True
+            ):
+                entries[index] = entry
+    vector = np.array(entries)
     resting = [part for part in linear_parts(compiled) if np.isnan(vector[part.states]).all()]
     for part in resting:
         vector[part.states] = 0

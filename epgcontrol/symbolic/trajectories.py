@@ -113,7 +113,7 @@ def outputs_along(compiled: Compiled, times: Array, states: Array, inputs: Any =
         (margins,) = compiled.call(model.margins, states, inputs, times[:, None])
         for row, column in np.argwhere(~(margins > 0))[:1]:
             raise SimulationError(model.guards[column].message(times[row]), times[row])
-    if not np.isfinite(outputs).all():
+    if not np.isfinite(outputs.T).all():
         row, column = np.argwhere(~np.isfinite(outputs))[0]
         raise SimulationError(
             f"output {compiled.system.output_labels[column]} is {outputs[row, column]} on day "

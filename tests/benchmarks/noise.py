@@ -32,8 +32,13 @@ def by_quadrature(noise, payoffs):
 
 
 def rows():
-    logit, start = cases.example(), {**cases.START, "x": [0.55, 0.45]}
-    bounds = [partial(epg.peak_bound, logit, start)]
+    logit, generator = cases.example(), np.random.default_rng(0)
+
+    def bound(loop):
+        """From a new start each time, since the latest levels are cached."""
+        epg.peak_bound(loop, {**cases.START, "q": generator.random(), "x": [0.55, 0.45]})
+
+    bounds = [partial(bound, logit)]
     short = cases.days(10)
     for name, noise in DISTRIBUTIONS.items():
         loop = cases.example(epg.PBR(epg.IIDNoise(noise), 2))
@@ -42,7 +47,7 @@ def rows():
         note = f"; they differ by {error_in(ours().x[0], theirs()[:, 0]):.0e}"
         label = f"{name} noise, 10 days: `odeint` over `quad` / `simulate`"
         yield compare(label, *median_times(theirs, ours, rounds=2), note, least=100)
-        bounds.append(partial(epg.peak_bound, loop, start))
+        bounds.append(partial(bound, loop))
     plain = partial(epg.simulate, logit, cases.days(3000), 0, cases.START)
     simulated, *bounded = median_times(plain, *bounds)
     yield compare(

@@ -38,7 +38,7 @@ def test_responses_share_axes_and_draw_their_bounds():
     assert len(plt.get_fignums()) == 1
     assert not plot.axes[1, 1].texts
     assert again.lines[0, 0][0].get_color() != plot.lines[0, 0][0].get_color()
-    assert legend_of(plot.axes[0, 0]) == ["none", "target", "one", "bound, one"]
+    assert legend_of(plot.axes[0, 0]) == ["none", "one", "target", "bound, one"]
     assert plot.axes[0, 0].lines[-1].get_ydata()[0] == bound.value
 
 

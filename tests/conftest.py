@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _close_figures():
-    yield
+def _own_figures():
+    with plt.rc_context():
+        yield
     plt.close("all")

@@ -18,6 +18,9 @@ from epgcontrol.errors import SolverError
 from epgcontrol.symbolic.evaluation import evaluate, function
 from epgcontrol.validation import MAX_STRATEGIES, Array, as_array, as_instance, as_positive, show
 
+# Families without a closed form take seconds for one call beyond this.
+MAX_SOLVED_STRATEGIES = 50
+
 
 class ChoiceFunction(ABC):
     """The base class of the choice functions. Call one on payoffs to get shares.
@@ -65,6 +68,13 @@ class ChoiceFunction(ABC):
                 "bring the payoff gaps closer to mu."
             )
         return shares
+
+    def _refuse_many(self, strategies: int) -> None:
+        if strategies > MAX_SOLVED_STRATEGIES:
+            raise ValueError(
+                f"strategies = {strategies} is too many for {type(self).__name__}; use at most "
+                f"{MAX_SOLVED_STRATEGIES}, or Logit."
+            )
 
     def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """Build something once for the family, and keep it alive."""

@@ -18,7 +18,6 @@ from epgcontrol.symbolic.evaluation import evaluate
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.validation import Array, show
 
-MAX_NOISY_STRATEGIES = 50
 _NODE_COUNTS = (16, 24, 32, 48, 64, 96, 128)
 _AIM, _WORST_ACCEPTED = 2e-9, 1e-4
 
@@ -73,11 +72,7 @@ class IIDNoise(RandomUtility):
         return self._once(("calibration", strategies), calibrate)
 
     def _build(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
-        if (count := payoffs.numel()) > MAX_NOISY_STRATEGIES:
-            raise ValueError(
-                f"strategies = {count} is too many for IIDNoise; use at most "
-                f"{MAX_NOISY_STRATEGIES}, or Logit."
-            )
+        self._refuse_many(count := payoffs.numel())
         best = ca.mmax(payoffs)
         nodes, error = self._calibration(count)
         if error > self.accuracy:

@@ -48,6 +48,7 @@ class Perturbation(ChoiceFunction):
         self._code = Q
 
     def _response(self, strategies: int) -> "_BestResponse":
+        self._refuse_many(strategies)
         return self._once(("response", strategies), lambda: _BestResponse(self._code, strategies))
 
     def _shares(self, payoffs: ca.SX) -> ca.SX:

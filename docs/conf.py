@@ -1,0 +1,19 @@
+project = "epgcontrol"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+default_role = "literal"
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+autodoc_member_order = "groupwise"
+napoleon_use_ivar = True
+autodoc_default_options = {"members": True}
+autodoc_inherit_docstrings = False
+
+
+def hide_constructors_of_results(app, what, name, item, options, signature, returns):
+    internal = hasattr(item, "__dataclass_fields__") or name.endswith((".Response", ".Mechanism"))
+    return ("", None) if what == "class" and internal else None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", hide_constructors_of_results)

@@ -1,0 +1,51 @@
+"""Run the examples, and the code in the README and the docs."""
+
+import re
+import runpy
+
+import pytest
+
+import epgcontrol as epg
+from tests.processes import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.name != "setting.py"]
+
+
+def blocks_of(page):
+    return re.findall(r"^```(\S*)\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda p: p.name)
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace, printed = {}, None
+    for language, text in blocks_of(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), namespace)
+            printed = capsys.readouterr().out
+        elif language == "text":
+            assert printed == text
+        else:
+            # .ci/run runs the README's shell commands, and Sphinx the directives.
+            assert language.startswith("{") or (language, page.name) == ("sh", "README.md")
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+def test_an_example_draws_figures_that_the_gallery_shows(example, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(example.parent)
+    runpy.run_path(str(example), run_name="__main__")
+    gallery, figures = (ROOT / "docs/gallery.md").read_text("utf-8"), list(tmp_path.glob("*.png"))
+    assert figures
+    assert all(f"(figures/{figure.name})" in gallery for figure in figures)
+    if example.name == "paper.py":
+        assert capsys.readouterr().out in (ROOT / "docs/paper.md").read_text("utf-8")
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(
+        r"auto(?:class|function):: (\w+)", (ROOT / "docs/api.md").read_text("utf-8")
+    )
+    assert sorted(listed) == sorted(epg.__all__)
+    assert all(getattr(epg, name).__doc__ for name in listed)

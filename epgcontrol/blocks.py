@@ -28,7 +28,7 @@ class EpidemicBlock(Block):
     """The population: from the shares and the rewards to the epidemic, payoffs and spend."""
 
     def __init__(self, game: Game, forcing: bool = False, name: str = "epidemic") -> None:
-        self.game, self._forcing = game, forcing
+        self.game, self._forcing, self._entry_labels = game, forcing, game._labels
         count, epidemic = game.strategies, game.epidemic
         self._positive_states, self._numeric = epidemic._positive, epidemic._numeric
         refuse_shared_names("parameter", {"the epidemic": epidemic.params, "the game": ["betas"]})
@@ -43,7 +43,7 @@ class EpidemicBlock(Block):
     def _equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         game = self.game
         shares, rewards, forcing = split(inputs, [game.strategies] * 2 + [int(self._forcing)])
-        transmission = ca.dot(params["betas"], shares) * (forcing if self._forcing else 1)
+        transmission = ca.dot(params["betas"], shares) * (1 + ca.sum1(forcing))
         payoffs = rewards - game._relative_cost(state[game.epidemic._infectious])
         return Equations(
             game.epidemic._rates(state, transmission, params),
@@ -51,7 +51,7 @@ class EpidemicBlock(Block):
         )
 
     def _checked_params(self, params: Params) -> Params:
-        betas = checked_betas(params["betas"], self.game.strategies)
+        betas = checked_betas(self.game._per_strategy("betas", params["betas"]))
         return {**self.game.epidemic._checked_params(params), "betas": betas}
 
     def _checked_state(self, state: Array, params: Params) -> Array:
@@ -149,7 +149,7 @@ class EPG(Block):
         refuse_shared_names(
             "signal", {"the loop": reserved, "the epidemic": compartments, "the mechanism": memory}
         )
-        self._positive_states = population._positive_states
+        self._positive_states, self._entry_labels = population._positive_states, game._labels
         self._tolerance_factors = np.repeat(
             [half._tolerance_factors for half in (population, planner)],
             [len(compartments), len(memory)],
@@ -189,7 +189,7 @@ class EPG(Block):
             Compartments, or ``"x"``, that reach the mechanism through a block of yours.
             Its input ``I`` is then called ``I_measured``, and so on.
         forcing : bool, optional
-            Give the epidemic one more input, ``forcing``, which multiplies B.
+            Give the epidemic one more input, ``forcing``, so that B = (1 + forcing) β'x.
         """
         names = [measured] if isinstance(measured, str) else list(measured)
         refuse_unknown("signal in measured:", names, [*self.game.epidemic.states, "x"])

@@ -15,10 +15,12 @@ from epgcontrol.symbolic.tracing import UserFunction
 from epgcontrol.validation import (
     MAX_STRATEGIES,
     Array,
+    Fixed,
     as_instance,
     as_number,
     as_vector,
     in_order_of,
+    labels_of,
     show,
 )
 
@@ -26,9 +28,13 @@ _HOW_TO_ORDER = (
     "List the strategies from the most careful (lowest beta, highest cost) to the least, "
     "in the same order in betas and cost."
 )
+_HOW_TO_LEVEL_OFF = (
+    "The order must hold for every I from 0 to 1, since the checks and the bounds cover them all; "
+    "let the costs level off, as c * np.exp(-k * I) does."
+)
 
 
-class Game:
+class Game(Fixed):
     """Strategy i transmits at the rate betas[i], and costs its user cost(I)[i].
 
     The population transmits at B = betas'x. Only the differences between costs matter.
@@ -56,13 +62,14 @@ class Game:
     ) -> None:
         self._epidemic = as_instance("epidemic", epidemic, Epidemic, "one such as SIRS(0.1, 0.005)")
         self._betas = checked_betas(betas)
+        self._labels = labels_of(betas)
         self._cost: UserFunction | Array
         if callable(cost):
             levels = [0.02, 0, 1e-9, 1e-6, 1e-4, 1e-3, 0.005, 0.01, *np.linspace(0.05, 1, 20)]
             points = [(float(level),) for level in levels]
             self._cost = UserFunction("cost", cost, points, None, must_trace=True)
         else:
-            self._cost = as_vector("cost", in_order_of(betas, cost))
+            self._cost = as_vector("cost", in_order_of(self._labels, "cost", cost))
         if self._cost.size != self.strategies:
             raise ValueError(
                 f"cost has {self._cost.size} entries and betas = {show(self.betas)} has "
@@ -117,6 +124,10 @@ class Game:
         """The open range of transmission rates that can be held, with the disease endemic."""
         return max(self.epidemic.threshold, float(self.betas[0])), float(self.betas[-1])
 
+    def _per_strategy(self, name: str, value: Any) -> Array:
+        """Return one number for each strategy, matched by label if both have labels."""
+        return as_vector(name, in_order_of(self._labels, name, value), self.strategies)
+
     def _checked_target(self, name: str, value: Any) -> float:
         target, (low, high) = as_number(name, value), self._target_range()
         if not low < target < high:
@@ -135,9 +146,10 @@ class Game:
         ordered = (steps < 0) | ((steps <= 1e-12 * np.abs(costs[0, 0])) & (levels == 1)[:, None])
         for row in np.flatnonzero(~(ordered.all(axis=1) & np.isfinite(costs).all(axis=1))):
             where = f" at I = {show(levels[row])}" if callable(self._cost) else ""
+            fix = _HOW_TO_ORDER if row == 0 else _HOW_TO_LEVEL_OFF
             raise ValueError(
                 f"cost must be finite and strictly decreasing, but{where} it is "
-                f"{show(costs[row])} relative to the last strategy. {_HOW_TO_ORDER}"
+                f"{show(costs[row])} relative to the last strategy. {fix}"
             )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Game":
@@ -148,8 +160,8 @@ class Game:
         return f"Game({self.epidemic!r}, betas={show(self.betas)}, cost={cost})"
 
 
-def checked_betas(betas: Any, size: int | None = None) -> Array:
-    values = as_vector("betas", betas, size)
+def checked_betas(betas: Any) -> Array:
+    values = as_vector("betas", betas)
     if not 2 <= len(values) <= MAX_STRATEGIES:
         raise ValueError(f"betas = {show(values)} must list 2 to {MAX_STRATEGIES} strategies.")
     if values.min() < 0:

@@ -87,6 +87,7 @@ class Response(ct.TimeResponseData):
         *fmt: Any,
         ax: Any = None,
         label: str | None = None,
+        title: str | None = None,
         bounds: Sequence[Any] = (),
         **kwargs: Any,
     ) -> ct.ControlPlot:
@@ -103,12 +104,17 @@ class Response(ct.TimeResponseData):
             plot to draw several responses together.
         label : str, optional
             The name of this response in the legend.
+        title : str, optional
+            The figure's.
         bounds : sequence of Bound, optional
             Results of `peak_bound` and `spend_bound`, drawn as horizontal lines.
         """
         if self._curves is None:
-            return super().plot(*fmt, ax=ax, label=label, **kwargs)
-        return plot_curves(self._curves, fmt, ax, label, bounds, kwargs)
+            return super().plot(*fmt, ax=ax, label=label, title=title, **kwargs)
+        plot = plot_curves(self._curves, fmt, ax, label, bounds, kwargs)
+        if title:
+            plot.figure.suptitle(title)
+        return plot
 
     def plot_triangle(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the path of the shares of three strategies on their triangle."""

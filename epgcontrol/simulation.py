@@ -1,6 +1,7 @@
 """Simulate any python-control system, quickly and accurately."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import control as ct
@@ -101,6 +102,9 @@ def simulate(
 
     system = _with_sizes(system, inputs, initial_state, params)
     knots = read_times("timepts", timepts, system.nstates + system.noutputs)
+    only_states = system.state_index.keys() - system.input_index.keys()
+    if isinstance(inputs, Mapping) and inputs.keys() & only_states:
+        raise ValueError(f"inputs = {{{show(inputs)}}} names states; pass it as initial_state=.")
     samples = read_inputs(inputs, system.input_labels, len(knots))
     if isinstance(system, Modelled):
         samples = np.array([system._checked_input(row) for row in samples])

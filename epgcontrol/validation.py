@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-MAX_STRATEGIES = 1000
+MAX_STRATEGIES = 300
 # Loose enough for shares typed to six decimals.
 SIMPLEX_TOLERANCE = 1e-5
 
@@ -27,7 +27,8 @@ def show(value: Any) -> str:
         return f"[{', '.join(show(item) for item in value)}]"
     if isinstance(value, complex):
         return f"{value:.4g}" if value.imag else f"{value.real:.4g}"
-    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+    text = f"{value:.6g}" if isinstance(value, float) else repr(value)
+    return f"<{type(value).__name__}>" if "\n" in text or len(text) > 120 else text
 
 
 def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
@@ -38,9 +39,12 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
             raise TypeError
         array = np.array(raw, dtype=float)
     except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} = {show(value)} is not numeric; pass a real number or a regular array of them."
-        ) from None
+        fix = (
+            "its .beta or .reward"
+            if hasattr(value, "reward")
+            else "real numbers, in a regular array"
+        )
+        raise TypeError(f"{name} = {show(value)} is not numeric; pass {fix}.") from None
     if not (np.isfinite(array) if finite else ~np.isnan(array)).all():
         raise ValueError(f"{name} = {show(array)} is not finite; pass finite numbers.")
     return array
@@ -126,12 +130,19 @@ def as_instance(name: str, value: Any, kind: Any, example: str) -> Any:
     return value
 
 
-def in_order_of(reference: Any, value: Any) -> Any:
-    """Return a pandas object in the order of another's labels, if the two have the same ones."""
-    labels = [getattr(item, "axes", [None])[-1] for item in (reference, value)]
-    if any(item is None for item in labels) or set(labels[0]) != set(labels[1]):
-        return value
-    return value[labels[0]] if value.ndim == 2 else value.loc[labels[0]]
+def labels_of(value: Any) -> tuple[Any, ...]:
+    """The labels of a pandas Series, or of a DataFrame's columns; empty for anything else."""
+    return tuple(value.axes[-1]) if hasattr(value, "to_numpy") and hasattr(value, "axes") else ()
+
+
+def in_order_of(labels: Sequence[Any], name: str, value: Any) -> Any:
+    """Return a pandas object in the order of `labels`, if it has those; refuse other names."""
+    own = labels_of(value)
+    if own and len(own) == len(set(labels)) and set(own) == set(labels):
+        return value[list(labels)] if value.ndim == 2 else value.loc[list(labels)]
+    if all(any(isinstance(label, str) for label in side) for side in (own, labels)):
+        raise ValueError(f"{name} is labelled {show(own)}; give it the labels {show(labels)}.")
+    return value
 
 
 def as_labels(name: str, value: Any) -> tuple[str, ...]:
@@ -188,6 +199,18 @@ def refuse_unknown(what: str, given: Iterable[Any], known: Iterable[str]) -> Non
             hint = f"did you mean {by_lower_case[close[0]]!r}? " if close else ""
             choices = ", ".join(names[:30]) or "none"
             raise ValueError(f"unknown {what} {name!r}; {hint}Known names: {choices}.")
+
+
+class Fixed:
+    """Refuses a public attribute, which would be set without any effect."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(
+                f"{name} cannot be set on a {type(self).__name__}; build a new one, or override a "
+                "parameter through params= or loop.params."
+            )
+        super().__setattr__(name, value)
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

@@ -127,7 +127,7 @@ def test_a_reward_that_is_undefined_at_zero_inputs_can_be_interconnected():
 
 def test_seasonal_forcing_multiplies_transmission():
     season = ct.nlsys(
-        None, lambda t, x, u, p: 1 + 0.05 * np.sin(2 * np.pi * t / 365), inputs=0, outputs="forcing"
+        None, lambda t, x, u, p: 0.05 * np.sin(2 * np.pi * t / 365), inputs=0, outputs="forcing"
     )
     parts = [*blocks()[0].split(forcing=True), season, blocks()[1]]
     loop = ct.interconnect(parts, inplist=[], outlist=["B", "x"], check_unused=False)
@@ -148,3 +148,18 @@ def test_parts_that_do_not_fit_are_refused():
     law = epg.CustomMechanism(None, lambda y, x, q, k: [k["gain"], 0], 0, params={"gain": 1})
     with pytest.raises(ValueError, match="both have a parameter called 'gain'"):
         cases.loop_with(law, epg.Smith(2))
+
+
+@pytest.mark.parametrize(("params", "scales"), [(None, [2, 2]), ({}, [1, 2])])
+def test_equal_parameter_names_merge_by_python_controls_rule(params, scales):
+    rules = [epg.PBR(epg.Logit(mu), 2, name=f"rule{mu}") for mu in (1, 2)]
+    both = ct.InterconnectedSystem(rules, [], [[(0, 0), (1, 0)]], [(0, 0), (1, 0)], params=params)
+    shares = epg.simulate(both, [0, 50], 1, 0.5).y[:, -1]
+    assert_allclose(shares, 1 / (1 + np.exp(-1 / np.array(scales))), rtol=1e-7)
+
+
+def test_a_loop_that_holds_python_controls_own_systems_pickles():
+    signals = {"inputs": ["x[0]", "x[1]"], "outputs": ["p[0]", "p[1]"]}
+    lag = ct.ss(-1, [[1, 0]], [[-1], [0]], 0, states=["lag"], **signals)
+    loop = pickle.loads(pickle.dumps(epg.closed_loop(lag, blocks()[1])))
+    assert_allclose(loop.dynamics(0, [0, 1, 0], [0, 0]), [1, -0.5, 0.5])

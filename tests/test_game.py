@@ -17,11 +17,6 @@ def test_any_container_and_integers_work(kind):
     assert game.relative_cost(0).tolist() == [5, 1, 0]
 
 
-def test_labelled_series_are_matched_by_label():
-    betas, cost = pd.Series({"mask": 0.15, "none": 0.19}), pd.Series({"none": 0, "mask": 2})
-    assert epg.Game(SIRS, betas, cost).relative_cost(0).tolist() == [2, 0]
-
-
 def test_the_callers_arrays_are_neither_shared_nor_locked():
     betas = np.array([0.15, 0.19])
     game = epg.Game(SIRS, betas, [1, 0])
@@ -41,10 +36,10 @@ def test_a_cost_may_branch():
         ([0.15, 0.15], [0.2, 0], "strictly increasing"),
         ([0.15, 0.19], [0, 0.2], "strictly decreasing.*List the strategies"),
         ([0.15, 0.19], [0.2, 0.2], "strictly decreasing"),
-        ([0.15, 0.19], lambda I: [0.1 - 0.2 * I, 0], "at I = 0.5"),
+        ([0.15, 0.19], lambda I: [0.1 - 0.2 * I, 0], "at I = 0.5.*level off"),
         ([0.15, 0.19], [0.3, 0.2, 0], "cost has 3 entries"),
-        ([0.15], [0.2], "2 to 1000"),
-        (np.linspace(0.1, 1, 1001), [0.2], "2 to 1000"),
+        ([0.15], [0.2], "2 to 300"),
+        (np.linspace(0.1, 1, 301), [0.2], "2 to 300"),
         ([-0.1, 0.19], [0.2, 0], "negative"),
         ([0.15, math.nan], [0.2, 0], "betas = .* is not finite"),
         ([0.15, 0.19], [math.inf, 0], "cost = .* is not finite"),

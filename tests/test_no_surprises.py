@@ -131,3 +131,30 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         response.to_pandas()
+
+
+def test_a_change_that_would_have_no_effect_is_refused():
+    for part in (cases.mechanism(), cases.game().epidemic):
+        with pytest.raises(TypeError):
+            part.params["kappa"] = 10
+    for part in (cases.mechanism(), cases.game(), cases.game().epidemic):
+        with pytest.raises(AttributeError, match="build a new one"):
+            part.cost = 10
+
+
+def test_likely_slips_get_their_own_advice():
+    design = epg.optimal_design(cases.game(), epg.Logit(1), 0.15)
+    with pytest.raises(TypeError, match=r"beta_bar = <Design> is not numeric; pass its \.beta"):
+        cases.mechanism(beta_bar=design)
+    with pytest.raises(TypeError, match="not given the time"):
+        epg.CustomMechanism(None, lambda t, x, u, params: [1, 0], 0)
+    with pytest.raises(ValueError, match="pass it as initial_state="):
+        epg.simulate(cases.example(), [0, 1], cases.START)
+    with pytest.raises(ValueError, match="multiply a ratio"):
+        epg.tune(cases.example(), cases.START, peak_limit=1.3)
+    with pytest.raises(ValueError, match="leave one out"):
+        epg.Epidemic(
+            lambda y, B: np.array([-1, 1]) * (B * y[0] - 0.1) * y[1],
+            lambda B: [0.1 / B, 1 - 0.1 / B],
+            ["S", "I"],
+        )

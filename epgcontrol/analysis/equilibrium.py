@@ -27,6 +27,11 @@ _ROUNDING, _ACCEPTED = 1e-15, 1e-10
 _MAX_ITERATIONS = 60
 
 
+class _Equilibrium(ct.OperatingPoint):
+    def __repr__(self) -> str:
+        return f"OperatingPoint({show(dict(zip(self.states.labels, self.states, strict=True)))})"
+
+
 @interruptible
 def equilibrium(loop: Any, params: Params | None = None) -> ct.OperatingPoint:
     """Find the loop's endemic equilibrium, stable or not, with no input.
@@ -52,7 +57,7 @@ def equilibrium(loop: Any, params: Params | None = None) -> ct.OperatingPoint:
 def operating_point(loop: Feedback) -> ct.OperatingPoint:
     system, state = loop.compiled.system, find_equilibrium(loop)
     outputs = loop.call(loop.model.outputs, state)
-    return ct.OperatingPoint(
+    return _Equilibrium(
         Labelled(state, system.state_labels),
         np.zeros(system.ninputs),
         Labelled(outputs, system.output_labels),

@@ -11,7 +11,7 @@ from typing import Any
 
 import control as ct
 import numpy as np
-from scipy.linalg import matrix_balance
+from scipy.linalg import matrix_balance, schur, solve_triangular
 from scipy.optimize import brentq
 
 from epgcontrol.analysis.equilibrium import find_equilibrium
@@ -55,7 +55,7 @@ class Margins(Result):
     @property
     def _verdict(self) -> str:
         if not self.stable:
-            return "none: the loop is not stable"
+            return "none: the loop is not asymptotically stable"
         return f"gain {self.gain:.4g}, phase {self.phase:.3g}°, delay {self.delay:.4g} days"
 
     def _rows(self) -> Rows:
@@ -120,11 +120,16 @@ def margins_of(loop: Feedback) -> Margins:
     transfer, stability = _loop_transfer(loop), stability_of(loop)
     with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
         dynamics, (scales, _) = matrix_balance(transfer.A, permute=False, separate=True)
-    into, out_of = transfer.B / scales[:, None], transfer.C * scales
+    triangle, basis = schur(dynamics, output="complex")
+    into, out_of = basis.conj().T @ (transfer.B / scales[:, None]), transfer.C * scales @ basis
+    identity = np.eye(len(triangle))
 
     def loci(frequencies: Any) -> Any:
-        shifts = 1j * np.reshape(frequencies, (-1, 1, 1)) * np.eye(len(dynamics))
-        return np.linalg.eigvals(out_of @ np.linalg.solve(shifts - dynamics, into))
+        states = [
+            solve_triangular(1j * frequency * identity - triangle, into, check_finite=False)
+            for frequency in np.ravel(frequencies)
+        ]
+        return np.linalg.eigvals(out_of @ np.array(states))
 
     def off_axis(values: Any) -> Array:
         """Changes sign when one locus crosses the real axis, however the loci are ordered."""
@@ -132,7 +137,7 @@ def margins_of(loop: Feedback) -> Margins:
         return np.prod(np.sin(np.angle(values)), axis=1, where=present)
 
     grid = _frequencies(np.concatenate([transfer.poles(), stability.eigenvalues]))
-    on_grid = np.concatenate([loci(piece) for piece in np.array_split(grid, len(grid) // 16)])
+    on_grid = loci(grid)
 
     def roots(measure: Callable[[Any], Array]) -> list[float]:
         signs = np.sign(measure(on_grid))

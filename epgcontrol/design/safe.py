@@ -71,7 +71,8 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
     if (least := bounds(np.zeros(1))[0]) >= budget:
         raise ValueError(
             f"budget = {show(budget)} allows no safe target; it must exceed {show(least)}, the "
-            "spend that makes all payoffs equal."
+            "spend that makes all payoffs equal. With less, pick a target by worst_spend, and give "
+            "it to rollout as first_design."
         )
     indifferent = unit(np.zeros(game.strategies)) @ game.betas
     steepest = -budget / (mu_upper * (game.betas[-1] - indifferent))
@@ -99,14 +100,15 @@ def worst_spend(
     beta_bar: float,
     r_bar: ArrayLike,
     mu_range: ArrayLike,
-    nonnegative: bool = False,
+    *,
+    nonnegative: bool,
 ) -> float:
     """Return the highest long-run spend of a `PassivityMechanism` over a range of mu.
 
     Parameters
     ----------
     game, beta_bar, r_bar, nonnegative
-        As for `PassivityMechanism`.
+        As for `PassivityMechanism`. The spend depends on `nonnegative`, so it has no default.
     choice : ChoiceFunction
         The family. Its own `mu` is ignored.
     mu_range : (float, float)
@@ -117,7 +119,7 @@ def worst_spend(
         game._checked_target("beta_bar", beta_bar),
         as_flag("nonnegative", nonnegative),
     )
-    reward = as_vector("r_bar", r_bar, game.strategies)
+    reward = game._per_strategy("r_bar", r_bar)
     low, high = as_vector("mu_range", mu_range, 2, finite=False)
     if not (0 <= low <= high and high > 0 and low < math.inf):
         raise ValueError(f"mu_range = {show([low, high])} must be (lower, upper), from 0 upward.")

@@ -35,7 +35,7 @@ _AGREEMENT = 1e-3
 class Transient(Result):
     """The result of `optimal_transient`: a local optimum.
 
-    ``simulate(system, timepts, rewards, initial_state)`` replays it.
+    ``simulate(system, timepts, rewards, state)`` replays it.
 
     Attributes
     ----------
@@ -49,7 +49,8 @@ class Transient(Result):
         A row for each strategy and a column for each time, joined by straight lines.
     system : control.InterconnectedSystem
         The population and its rule, with the rewards as inputs.
-    initial_state : dict
+    state : dict
+        The start, as a state of `system`.
     response : Response
         The replay.
     """
@@ -60,7 +61,7 @@ class Transient(Result):
     timepts: Array
     rewards: Array
     system: ct.InterconnectedSystem
-    initial_state: dict[str, Any]
+    state: dict[str, Any]
     response: Response
 
     def _rows(self) -> Rows:

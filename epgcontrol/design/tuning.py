@@ -126,6 +126,11 @@ def tune(
     limits = {}
     if peak_limit is not None:
         limits["peak"] = as_positive("peak_limit", peak_limit)
+        if limits["peak"] >= 1:
+            raise ValueError(
+                f"peak_limit = {show(peak_limit)} is a fraction of the population, so it must be "
+                "below 1; multiply a ratio by the endemic level, design.infectious."
+            )
     if spend_limit is not None:
         limits["spend"] = as_number("spend_limit", spend_limit)
     problem = _Problem(loop, dict(params or {}), state, limits, minimize, horizon)

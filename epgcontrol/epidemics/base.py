@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import casadi as ca
@@ -13,6 +14,7 @@ from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.tracing import UserFunction, warn_untraced
 from epgcontrol.validation import (
     Array,
+    Fixed,
     as_labels,
     as_parameters,
     as_parameters_like,
@@ -24,7 +26,7 @@ from epgcontrol.validation import (
 Route = tuple[str | None, str | None]
 
 
-class Epidemic:
+class Epidemic(Fixed):
     """An epidemic of your own, and the base class of the built-in ones.
 
     Each function is NumPy-style code, and may take `params` as one more argument.
@@ -37,19 +39,19 @@ class Epidemic:
         is left out. `simulate_agents` needs this second form.
     endemic : callable
         ``endemic(B)`` gives the endemic point. Below the threshold its I must not be positive.
-    storage : callable or None
-        ``storage(y, B)`` is zero at the endemic point, positive elsewhere, and does not increase
-        while B is constant. `PassivityMechanism` needs it.
     states : sequence of str
         The compartments, as fractions of the population. One must be ``"I"``. Leave out one
         compartment, so that these sum to at most 1.
+    storage : callable, optional
+        ``storage(y, B)`` is zero at the endemic point, positive elsewhere, and does not increase
+        while B is constant. `PassivityMechanism` needs it.
     params : mapping, optional
         Default values, which python-control's `params` can override.
 
     Attributes
     ----------
     states : tuple of str
-    params : dict
+    params : mapping
     threshold : float
         The transmission rate sigma at and below which the disease dies out.
     """
@@ -63,11 +65,11 @@ class Epidemic:
         self,
         dynamics: Callable[..., Any] | Mapping[Route, Callable[..., Any]],
         endemic: Callable[..., Any],
-        storage: Callable[..., Any] | None,
         states: Sequence[str],
+        storage: Callable[..., Any] | None = None,
         params: Params | None = None,
     ) -> None:
-        self.states = as_labels("states", states)
+        self._states = as_labels("states", states)
         if "I" not in self.states:
             raise ValueError(f"states = {show(self.states)} lacks 'I'; name the infectious so.")
         self._infectious = self.states.index("I")
@@ -76,7 +78,7 @@ class Epidemic:
         size = len(self.states)
         rates = [(rate,) for rate in np.geomspace(1e4, 1e-4, 9)]
         self._endemic = UserFunction("endemic", endemic, rates, size, self._params)
-        self.threshold = self._threshold(self._params)
+        self._default_threshold = self._threshold(self._params)
         points = self._trial_points()
         self._dynamics = self._storage = None
         self._flows: dict[tuple[int, int], UserFunction] = {}
@@ -96,8 +98,16 @@ class Epidemic:
         self._positive = self._find_positive_states(*points[0])
 
     @property
-    def params(self) -> dict[str, Any]:
-        return dict(self._params)
+    def states(self) -> tuple[str, ...]:
+        return self._states
+
+    @property
+    def params(self) -> Params:
+        return MappingProxyType(self._params)
+
+    @property
+    def threshold(self) -> float:
+        return self._default_threshold
 
     def endemic(self, transmission: float) -> Array:
         """Return the endemic point at a constant transmission rate, in the order of `states`."""
@@ -170,6 +180,11 @@ class Epidemic:
         drifts, sizes = evaluate(
             function("drift", [state, rate], [drift, size]), points, np.c_[rates]
         )
+        if np.allclose(points.sum(axis=1), 1, rtol=0, atol=1e-9):
+            raise ValueError(
+                f"states = {show(self.states)} always sum to 1, so one of them is redundant; "
+                "leave one out, such as S, and write it as 1 minus the others."
+            )
         for row in np.flatnonzero(~(np.abs(drifts) <= 1e-7 * sizes).all(axis=1)):
             raise ValueError(
                 f"endemic({show(rates[row])}) = {show(points[row])} is not at rest: dynamics gives "

@@ -39,7 +39,7 @@ class SEIR(Epidemic):
             "incubation_rate": incubation_rate,
             "birth_rate": birth_rate,
         }
-        super().__init__(flows, _endemic, _storage, ["S", "E", "I"], params)  # type: ignore[arg-type]
+        super().__init__(flows, _endemic, ["S", "E", "I"], _storage, params)  # type: ignore[arg-type]
 
     def _checked_params(self, params: Params) -> Params:
         return {name: as_positive(name, params[name]) for name in self._params}

@@ -46,7 +46,7 @@ class SIRS(Epidemic):
             "birth_rate": birth_rate,
             "death_rate": death_rate,
         }
-        super().__init__(flows, _endemic, _storage, ["I", "R"], params)  # type: ignore[arg-type]
+        super().__init__(flows, _endemic, ["I", "R"], _storage, params)  # type: ignore[arg-type]
 
     def _checked_params(self, params: Params) -> Params:
         checked = {name: as_nonnegative(name, params[name]) for name in self._params}

@@ -26,7 +26,7 @@ class SIS(Epidemic):
             ("I", None): lambda y, B, params: _removal_rate(params) * y[0],
         }
         params = {"recovery_rate": recovery_rate, "birth_rate": birth_rate}
-        super().__init__(flows, _endemic, _storage, ["I"], params)  # type: ignore[arg-type]
+        super().__init__(flows, _endemic, ["I"], _storage, params)  # type: ignore[arg-type]
 
     def _checked_params(self, params: Params) -> Params:
         return {

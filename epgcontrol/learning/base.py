@@ -53,7 +53,6 @@ class LearningRule(Block):
         The system's name.
     """
 
-    _on_simplex = True
     # Whether the subclass states its own equations, and the package vouches for its storage.
     _built_in = False
     # How far the computed equations may be from the true ones, and how costly they are to search.
@@ -87,7 +86,8 @@ class LearningRule(Block):
             ("storage", storage, 1),
         ):
             if code is not None:
-                self._codes[role] = UserFunction(role, code, points, size, defaults)
+                label = f"rates (a {count} by {count} matrix)" if role == "rates" else role
+                self._codes[role] = UserFunction(label, code, points, size, defaults)
         causes = [code.cause for code in self._codes.values()]
         self._numeric = any(causes)
         warn_untraced(f"Block {name!r}", causes)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import casadi as ca
@@ -11,16 +12,16 @@ import numpy as np
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.game import Game, as_game
 from epgcontrol.symbolic.model import Guard, Params
-from epgcontrol.validation import as_flag, as_vector, show
+from epgcontrol.validation import Fixed, as_flag, show
 
 
-class Mechanism(ABC):
+class Mechanism(Fixed, ABC):
     """The base class of the mechanisms. To write your own, use `CustomMechanism`.
 
     Attributes
     ----------
-    params : dict
-        The default values of its parameters.
+    params : mapping
+        The default values of its parameters, read-only.
     """
 
     _params: dict[str, Any]
@@ -28,8 +29,8 @@ class Mechanism(ABC):
     _numeric = False
 
     @property
-    def params(self) -> dict[str, Any]:
-        return dict(self._params)
+    def params(self) -> Params:
+        return MappingProxyType(self._params)
 
     @abstractmethod
     def _for_game(self, game: Game) -> Self:
@@ -119,7 +120,7 @@ class TargetedMechanism(Mechanism):
     def _checked_params(self, params: Params) -> Params:
         return {
             "beta_bar": self.game._checked_target("beta_bar", params["beta_bar"]),
-            "r_bar": as_vector("r_bar", params["r_bar"], self.game.strategies),
+            "r_bar": self.game._per_strategy("r_bar", params["r_bar"]),
         }
 
     def _tilted_reward(self, tilt: ca.SX, offset: ca.SX) -> ca.SX:

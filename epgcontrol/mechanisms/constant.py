@@ -1,5 +1,6 @@
 """The open-loop policy: a reward that never changes."""
 
+import copy
 from typing import Self
 
 import casadi as ca
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.game import Game
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_vector
+from epgcontrol.validation import as_vector, labels_of
 
 
 class ConstantReward(Mechanism):
@@ -20,15 +21,20 @@ class ConstantReward(Mechanism):
         The reward for each strategy. It is the one entry of `params`.
     """
 
+    _game: Game
+
     def __init__(self, r_bar: ArrayLike) -> None:
         self._params = {"r_bar": as_vector("r_bar", r_bar)}
+        self._labelled = copy.copy(r_bar) if labels_of(r_bar) else self._params["r_bar"]
 
     def _for_game(self, game: Game) -> Self:
-        as_vector("r_bar", self._params["r_bar"], game.strategies)
-        return self
+        fitted = copy.copy(self)
+        fitted._game = game
+        fitted._params = dict(fitted._checked_params({"r_bar": self._labelled}))
+        return fitted
 
     def _checked_params(self, params: Params) -> Params:
-        return {"r_bar": as_vector("r_bar", params["r_bar"], len(self._params["r_bar"]))}
+        return {"r_bar": self._game._per_strategy("r_bar", params["r_bar"])}
 
     def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         return params["r_bar"]

@@ -87,6 +87,11 @@ class CustomMechanism(Mechanism):
                 shares[-1] += 0.99
             states = generator.normal(size=len(self._state_labels)) * 10.0 ** (index % 4 - 2)
             points.append((compartments, shares, np.abs(states) if index < 6 else states))
+        for share in (0.5, 0.9):  # Near where a loop will run.
+            shares = (1 - share) / game.strategies + share * np.eye(game.strategies)[-1]
+            (endemic,) = game.epidemic._endemic_points(shares[None] @ game.betas)
+            if (endemic > 0).all():
+                points.append((endemic, shares, np.zeros(len(self._state_labels))))
         return points
 
     def _checked_params(self, params: Params) -> Params:

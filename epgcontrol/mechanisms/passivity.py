@@ -133,7 +133,7 @@ class PassivityMechanism(TargetedMechanism):
                 y[index],
                 f"The {epidemic.states[index]} that the mechanism sees stops being positive",
                 "it takes a logarithm of it. epgcontrol.simulate keeps the true value positive; "
-                "a filter or Padé delay must start at rest, and not undershoot zero.",
+                "a measured input must be connected, start at rest, and not undershoot zero.",
             )
             for index in epidemic._positive
         ]

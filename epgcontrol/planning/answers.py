@@ -13,6 +13,7 @@ from epgcontrol.validation import (
     as_count,
     as_flag,
     in_order_of,
+    labels_of,
     show,
 )
 
@@ -62,7 +63,7 @@ def read_polls(payoffs: Any, counts: Any) -> tuple[Array, Array]:
 
     Polls that say nothing about the noise are left out.
     """
-    counts = in_order_of(payoffs, counts)
+    counts = in_order_of(labels_of(payoffs), "counts", counts)
     _refuse_shuffled(payoffs, counts)
     values, answers = as_array("payoffs", payoffs), _as_counts(counts)
     shapes_fit = values.shape in (answers.shape, answers.shape[-1:]) or (

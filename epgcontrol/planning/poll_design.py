@@ -13,7 +13,7 @@ from epgcontrol.planning.estimation import read_method
 from epgcontrol.planning.likelihood import Polls
 from epgcontrol.results import Result
 from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.validation import Array, as_positive, as_vector, show
+from epgcontrol.validation import Array, as_positive, show
 
 MAX_RESPONDENTS = 10**9
 
@@ -71,7 +71,7 @@ def plan_poll(
     costs, (interval, confidence) = game.relative_cost(infectious), read_method(method, confidence)
     if payoffs is None:
         payoffs = choice.mu * telling_payoffs(choice, game.strategies)
-    offered = as_vector("payoffs", payoffs, game.strategies)
+    offered = game._per_strategy("payoffs", payoffs)
     gaps, shares = read_polls(offered, np.ones(game.strategies))[0], choice(offered)
 
     def suffices(respondents: int) -> bool:

@@ -45,6 +45,10 @@ def plot_heatmap(
         for ticks, scale in ((across, axes.set_xscale), (up, axes.set_yscale))
     ]
     axes.set(facecolor="0.85", xlabel=names[0], ylabel=names[1])
+    for axis, ticks in ((axes.xaxis, across), (axes.yaxis, up)):
+        if len(ticks) <= 8:
+            axis.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
+            axis.set_ticks([], minor=True)
     mesh = axes.pcolormesh(*edges, np.ma.masked_invalid(values), cmap="viridis")
     axes.figure.colorbar(mesh, ax=axes, label=_AXIS_LABELS.get(names[2], names[2]))
     return control_plot([axes], [[mesh]])

@@ -14,7 +14,7 @@ from epgcontrol.response import Response
 from epgcontrol.symbolic.evaluation import raise_deferred
 from epgcontrol.symbolic.states import state_names
 from epgcontrol.symbolic.trajectories import integrate, outputs_along
-from epgcontrol.validation import Array, as_number, as_vector
+from epgcontrol.validation import Array, as_number, as_vector, labels_of, refuse_unknown
 
 
 class Outcome(NamedTuple):
@@ -71,17 +71,18 @@ class Job:
         start = case.get("initial_state", self.start)
         changed = case.keys() - self.varied_params - {"initial_state"}
         if changed:
-            names = state_names(loop.compiled)
-            if isinstance(start, Mapping):
-                replaced = {index for name in changed for index in names[name]}
-                start = {
-                    k: v for k, v in start.items() if not replaced.issuperset(names.get(k, [-1]))
-                }
-                start |= {name: case[name] for name in changed}
-            else:
-                start = loop.read(start, "initial_state")
-                for name in changed:
-                    start[names[name]] = as_vector(name, case[name], len(names[name]))
+            names, labels = state_names(loop.compiled), loop.compiled.system.state_labels
+            if not isinstance(start, Mapping) or any(map(labels_of, start.values())):
+                start = dict(zip(labels, loop.read(start, "initial_state"), strict=True))
+            refuse_unknown("state name in initial_state:", start, names)
+            given = [*start.items(), *((name, case[name]) for name in sorted(changed))]
+            start = {
+                labels[index]: entry
+                for name, value in given
+                for index, entry in zip(
+                    names[name], as_vector(name, value, len(names[name])), strict=True
+                )
+            }
         return loop.read(start, "initial_state")
 
 

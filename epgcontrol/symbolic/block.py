@@ -36,7 +36,9 @@ class Block(Modelled, ExactSystem):
         self, name: str, inputs: list[str], outputs: list[str], states: list[str], params: Params
     ) -> None:
         self._defaults = dict(params)
-        self._forget()
+        self._compiled: Model | None = None
+        self._workspace: _Workspace | None = None
+        self._last_resolved: tuple[Any, tuple[Params, Array]] | None = None
         super().__init__(
             self._update_function,
             self._output_function,
@@ -77,11 +79,6 @@ class Block(Modelled, ExactSystem):
     def _is_probe(self, inputs: Array) -> bool:
         """Whether these are the zeros from which python-control resolves an interconnection."""
         return not inputs.any()
-
-    def _forget(self) -> None:
-        self._compiled: Model | None = None
-        self._workspace: _Workspace | None = None
-        self._last_resolved: tuple[Any, tuple[Params, Array]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compiled": None, "_workspace": None, "_last_resolved": None}

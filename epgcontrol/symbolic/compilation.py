@@ -53,10 +53,6 @@ class Compiled:
     def positive_states(self) -> list[int]:
         return [p.states.start + i for p in self.blocks for i in p.system._positive_states]
 
-    @property
-    def simplices(self) -> list[slice]:
-        return [part.states for part in self.blocks if part.system._on_simplex]
-
     def state_scales(self) -> Array:
         scales = np.ones(self.system.nstates)
         for part in self.parts:

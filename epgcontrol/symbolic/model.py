@@ -102,8 +102,8 @@ class Modelled(ABC):
 
     # States that stay positive, and so are integrated as logarithms.
     _positive_states: tuple[int, ...] = ()
-    # Whether the states are shares, which sum to 1.
-    _on_simplex = False
+    # The user's own labels for the entries of a vector signal, such as names of strategies.
+    _entry_labels: tuple[str, ...] = ()
     # How much looser the default tolerance of each state may be than that of the logarithms.
     _tolerance_factors: Any = 1.0
 

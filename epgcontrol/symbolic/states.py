@@ -8,7 +8,16 @@ import control as ct
 import numpy as np
 
 from epgcontrol.symbolic.compilation import Compiled, Part
-from epgcontrol.validation import Array, as_array, as_number, as_vector, refuse_unknown, show
+from epgcontrol.validation import (
+    Array,
+    as_array,
+    as_number,
+    as_vector,
+    in_order_of,
+    labels_of,
+    refuse_unknown,
+    show,
+)
 
 
 def read_state(compiled: Compiled, state: Any, name: str, inputs: Any = 0.0) -> Array:
@@ -29,6 +38,7 @@ def read_state(compiled: Compiled, state: Any, name: str, inputs: Any = 0.0) -> 
 
 def read_vector(value: Any, labels: list[str], name: str) -> Array:
     """Read a vector as python-control does, but never pad it with zeros."""
+    value = in_order_of(labels, name, value)
     if isinstance(value, list | tuple):
         vector = np.concatenate([[], *(as_array(name, item).ravel() for item in value)])
     else:
@@ -82,10 +92,14 @@ def _from_names(compiled: Compiled, given: Mapping[str, Any], name: str, inputs:
         if len(indices) == 1:
             entries[indices[0]] = as_number(f"{name}[{key!r}]", value)
         else:
-            for index, entry in zip(
-                indices, as_vector(f"{name}[{key!r}]", value, len(names[key])), strict=True
-            ):
-                entries[index] = entry
+            # A labelled vector has the signals' own labels, or those that a block was built with.
+            own = [f"{key}[{place}]" for place in range(len(indices))]
+            users = next(filter(None, (p.system._entry_labels for p in compiled.blocks)), ())
+            order = own if set(own) & set(labels_of(value)) else users
+            entry = f"{name}[{key!r}]"
+            values = as_vector(entry, in_order_of(order, entry, value), len(indices))
+            for index, number in zip(indices, values, strict=True):
+                entries[index] = number
     vector = np.array(entries)
     resting = [part for part in linear_parts(compiled) if np.isnan(vector[part.states]).all()]
     for part in resting:

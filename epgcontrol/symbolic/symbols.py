@@ -8,6 +8,7 @@ import math
 import operator
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -102,6 +103,14 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "expit": lambda a: ca.exp(-_log_add_exp(ca.SX(0), -a)),
     "xlogy": _x_log_y,
 }
+_COMPARISONS: set[Any] = {
+    operator.lt,
+    operator.le,
+    operator.gt,
+    operator.ge,
+    operator.eq,
+    operator.ne,
+}
 
 
 def expression_of(value: Any) -> ca.SX:
@@ -109,6 +118,19 @@ def expression_of(value: Any) -> ca.SX:
     if isinstance(value, Symbol):
         return value.expression
     return value if isinstance(value, ca.SX) else ca.SX(float(value))
+
+
+def _apply(operation: Callable[..., Any], *operands: Any) -> "Symbol":
+    truths = [
+        isinstance(item, bool | np.bool_) or getattr(item, "is_truth", False) for item in operands
+    ]
+    if operation is operator.add and all(truths):
+        raise _refuse(
+            "it adds two truth values, which NumPy takes as 'or' and Python as a count; "
+            "use | for the first, or multiply each by 1.0"
+        )
+    is_truth = operation in _COMPARISONS or all(truths[1:] if operation is ca.if_else else truths)
+    return Symbol(operation(*map(expression_of, operands)), is_truth)
 
 
 def _objects(value: Any) -> Any:
@@ -122,10 +144,12 @@ def _wrap(result: Any) -> Any:
 
 
 def _elementwise(operation: Callable[..., Any], arity: int) -> np.ufunc:
-    return np.frompyfunc(lambda *items: Symbol(operation(*map(expression_of, items))), arity, 1)
+    return np.frompyfunc(partial(_apply, operation), arity, 1)
 
 
 def _apply_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    if ufunc is np.add and method in ("reduce", "accumulate"):  # These count truth values.
+        inputs = (_elementwise(operator.mul, 2)(_objects(inputs[0]), 1.0),)
     if ufunc.__name__ in _OPERATIONS and not (method == "reduce" and ufunc.identity is not None):
         ufunc = _elementwise(_OPERATIONS[ufunc.__name__], ufunc.nin)
     (target,) = options.pop("out", (None,))
@@ -143,6 +167,8 @@ def _apply_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: 
 def _interpolate(at: Any, knots: Any, values: Any) -> Any:
     if len(knots) > _MAX_KNOTS:
         raise _refuse(f"it interpolates over more than {_MAX_KNOTS} points; pass them as an input")
+    if not np.all(np.diff(knots) > 0):
+        raise _refuse("it interpolates between points that do not increase")
     slopes = np.diff(values) / np.diff(knots)
     pieces = zip(slopes, knots[:-1], knots[1:], strict=True)
     return values[0] + sum(slope * (np.clip(at, low, high) - low) for slope, low, high in pieces)
@@ -175,7 +201,7 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
         operands = (*others, self) if reflected else (self, *others)
         if any(isinstance(other, np.ndarray | list | tuple) for other in others):
             return getattr(np, name)(*operands)
-        return Symbol(_OPERATIONS[name](*map(expression_of, operands)))
+        return _apply(_OPERATIONS[name], *operands)
 
     return method
 
@@ -186,8 +212,8 @@ class Symbol:
     __array_ufunc__ = _apply_ufunc
     __array_function__ = _apply_function
 
-    def __init__(self, expression: Any) -> None:
-        self.expression = ca.SX(expression)
+    def __init__(self, expression: Any, is_truth: bool = False) -> None:
+        self.expression, self.is_truth = ca.SX(expression), is_truth
 
     def __SX__(self) -> ca.SX:
         """Let CasADi's own functions take a symbol."""

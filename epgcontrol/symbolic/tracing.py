@@ -137,6 +137,10 @@ class UserFunction:
         defaults = dict(params or {}) if takes_params(name, code, len(points[0])) else None
         self._parameter_names = list(defaults or {})
         if defaults is not None:
+            if params is None:
+                raise TypeError(
+                    f"{name} asks for params, which it cannot have; drop that argument."
+                )
             code = _WithParams(code, self._parameter_names)
             points = [(*point, *defaults.values()) for point in points]
         self.size = len(_first_result(name, code, points))
@@ -180,13 +184,20 @@ def _depth_in_package() -> int:
     return depth
 
 
+class _Named(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise KeyError(f"{name} is not in params, which has {list(self)}")
+
+
 class _WithParams:
     def __init__(self, code: Callable[..., Any], names: list[str]) -> None:
         self.code, self.names = code, names
 
     def __call__(self, *arguments: Any) -> Any:
         split = len(arguments) - len(self.names)
-        return self.code(*arguments[:split], dict(zip(self.names, arguments[split:], strict=True)))
+        return self.code(
+            *arguments[:split], _Named(zip(self.names, arguments[split:], strict=True))
+        )
 
 
 def takes_params(name: str, code: Callable[..., Any], count: int) -> bool:
@@ -197,6 +208,12 @@ def takes_params(name: str, code: Callable[..., Any], count: int) -> bool:
         signature = inspect.signature(code)
     except ValueError:
         return False
+
+    if count > 1 and next(iter(signature.parameters), None) in ("t", "time"):
+        raise TypeError(
+            f"{name} has the signature {signature}, but is not given the time; drop that argument. "
+            "For a law that depends on time, write a control.nlsys block."
+        )
 
     def accepts(number: int) -> bool:
         try:
@@ -225,6 +242,6 @@ def _first_result(name: str, code: Callable[..., Any], points: Sequence[Point]) 
                 return values
     outcome = "is not finite" if failure is None else f"raises {failure!r}"
     raise ValueError(
-        f"{name} {outcome} for the arguments {show(points[0])}, and fails at every other point "
-        "tried; it must return finite real numbers."
+        f"{name} fails at every point tried, where it must return finite real numbers. "
+        f"It {outcome} for the arguments {show(points[0])}."
     ) from failure

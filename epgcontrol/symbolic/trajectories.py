@@ -10,7 +10,7 @@ from epgcontrol.errors import SimulationError
 from epgcontrol.symbolic.compilation import Compiled
 from epgcontrol.symbolic.integration import depends_on_time
 from epgcontrol.symbolic.saturation import integrator_for
-from epgcontrol.validation import Array, as_array, refuse_unknown, show
+from epgcontrol.validation import Array, as_array, labels_of, refuse_unknown, show
 
 MAX_OUTPUT_TIMES = 10_000_000
 MAX_OUTPUT_VALUES = 500_000_000
@@ -32,6 +32,9 @@ def read_times(name: str, value: Any, signals: int = 1, fewest: int = 2) -> Arra
 
 def read_inputs(inputs: Any, labels: list[str], count: int) -> Array:
     """Return the inputs in rows: one row if they are constant, or one for each of `count` times."""
+    if labels_of(inputs):  # A pandas object is read by name, along whichever axis has names.
+        named = (table for table in (inputs, inputs.T) if isinstance(labels_of(table)[0], str))
+        inputs = next(map(dict, named), inputs)
     if isinstance(inputs, Mapping):
         refuse_unknown("input", inputs, labels)
         inputs = [inputs.get(label, 0.0) for label in labels]

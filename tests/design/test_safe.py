@@ -49,7 +49,9 @@ def test_the_simulated_long_run_spend_is_within_the_bound(share, mu_upper, budge
     loop = cases.loop_with(law, epg.PBR(family.with_mu(share * mu_upper), 3), game)
     spend = epg.simulate(loop, [0, 60000], 0, {**cases.START, "x": [1, 0, 0]}).outputs["spend"][-1]
     assert spend <= epg.budget_bound(game, family, design.beta, mu_upper) + 1e-6 <= budget + 2e-6
-    worst = epg.worst_spend(game, family, design.beta, design.reward, (0, share * mu_upper), True)
+    worst = epg.worst_spend(
+        game, family, design.beta, design.reward, (0, share * mu_upper), nonnegative=True
+    )
     assert spend == pytest.approx(worst, abs=1e-5)
 
 
@@ -61,14 +63,16 @@ def test_the_worst_spend_against_the_logit_formula(ends, nonnegative):
     rewards = q[:, None] * cases.BETAS + cases.R_STAR
     spends = rewards @ [share, 1 - share] - nonnegative * rewards.min(axis=1)
     found = epg.worst_spend(
-        cases.game(), epg.Logit(1), cases.BETA_STAR, cases.R_STAR, ends, nonnegative
+        cases.game(), epg.Logit(1), cases.BETA_STAR, cases.R_STAR, ends, nonnegative=nonnegative
     )
     assert found == pytest.approx(spends.max(), rel=1e-7)
 
 
 def test_unbounded_noise_and_the_preconditions():
     game, logit = cases.game(), epg.Logit(1)
-    assert epg.worst_spend(game, logit, 0.169, [0.2, 0], (1, math.inf), True) == math.inf
+    assert (
+        epg.worst_spend(game, logit, 0.169, [0.2, 0], (1, math.inf), nonnegative=True) == math.inf
+    )
     with pytest.raises(ValueError, match=r"beta_bar = 0\.171 must be below 0\.17"):
         epg.budget_bound(game, logit, 0.171, 5)
     with pytest.raises(ValueError, match=r"budget = 0\.09 .* must exceed 0\.0999"):

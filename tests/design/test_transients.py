@@ -75,7 +75,7 @@ def test_the_optimal_transient_of_example_2_replays():
     assert "local" in str(best)
     days = cases.days(400, 20)
     rewards = [np.interp(days, best.timepts, row) for row in best.rewards]
-    response = epg.simulate(best.system, days, rewards, best.initial_state)
+    response = epg.simulate(best.system, days, rewards, best.state)
     assert response.outputs["I"].max() == pytest.approx(best.peak, rel=1e-4)
     assert response.outputs["spend"].max() < 0.5001
 

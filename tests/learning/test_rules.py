@@ -88,7 +88,7 @@ def test_a_nan_payoff_is_not_taken_for_no_switching():
     ("make", "message"),
     [
         (lambda: epg.PBR(epg.Logit(1), 1), "strategies = 1"),
-        (lambda: epg.PBR(epg.Logit(1), 10**6), "from 2 to 1000"),
+        (lambda: epg.PBR(epg.Logit(1), 10**6), "from 2 to 300"),
         (lambda: epg.PBR(epg.Logit(1), 2, rate=-1), "rate = -1"),
         (lambda: epg.Smith(2, max_rate=0), "max_rate = 0"),
         (lambda: epg.LearningRule(2, field=lambda x, p: p), "leaves the simplex"),

@@ -67,6 +67,8 @@ def test_grids_over_starts_and_vectors_keep_their_order():
     assert result.trajectories["I"][:, 0].tolist() == [0.0158, 0.0158, 0.01, 0.01]
     assert result.trajectories["x[0]"][:, 0].tolist() == result["x"][:, 0].tolist() == [1, 0, 1, 0]
     assert len(result.to_pandas()) == 4
+    by_entry = sweep({"x[0]": [0.3], "x[1]": [0.7]}, trajectories="x[0]")
+    assert by_entry.trajectories["x[0]"][0, 0] == 0.3
 
 
 def test_a_failed_run_or_metric_is_recorded_and_loses_nothing_else():

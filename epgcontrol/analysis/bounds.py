@@ -3,6 +3,7 @@
 I ≤ sup { I : 𝒮 ≤ level }          spend ≤ sup { r'x : V ≤ level }
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from itertools import product
@@ -17,7 +18,7 @@ from epgcontrol.analysis.extremes import fine_times, highest
 from epgcontrol.analysis.level_sets import FAR, LevelSet
 from epgcontrol.analysis.peak_scan import highest_infectious
 from epgcontrol.analysis.theory import is_vouched_for, require_guarantee
-from epgcontrol.errors import NotApplicableError
+from epgcontrol.errors import NotApplicableError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.results import Result, Rows
@@ -31,6 +32,9 @@ from epgcontrol.validation import Array, as_flag, as_nonnegative, show
 _CLOSE_ENOUGH = 1e-3
 _REFINEMENTS = 9
 _LOWER_THE_LEVEL = "Try refine=True, a larger kappa, or a bumpless start (see revise)."
+_IN_ONE_PIECE = (
+    "It may miss a part of the level set that is detached from the equilibrium; pass state."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -143,7 +147,7 @@ def plain_bound(quantity: str, loop: Feedback, state: Array) -> Bound:
             f"{show(guarded_range(loop))} that q_limits hold, where V may increase; "
             "pass refine=True, or widen the limits."
         )
-    return bound_at_level(quantity, loop, level_at(loop, state))
+    return bound_at_level(quantity, loop, level_at(loop, state), state)
 
 
 def _is_guarded(loop: Feedback, state: Array) -> bool:
@@ -151,20 +155,24 @@ def _is_guarded(loop: Feedback, state: Array) -> bool:
     return bool(low * (1 - 1e-12) <= state[loop.x] @ loop.betas <= high * (1 + 1e-12))
 
 
-def bound_at_level(quantity: str, loop: Feedback, level: float) -> Bound:
+def bound_at_level(
+    quantity: str, loop: Feedback, level: float, state: Array | None = None
+) -> Bound:
     require_guarantee(loop)
     padded = level * (1 + 1e-9) + _error_of_level(loop, level)
     if quantity == "peak":
-        value = min(1.0, _peak(loop, padded) * (1 + 1e-7))
+        value = min(1.0, _peak(loop, padded, state) * (1 + 1e-7))
         why = f"The level {show(level)} is high enough for everyone to be infectious."
     else:
-        value = _spend(loop, padded)
+        value = _spend(loop, padded, state)
         why = (
             f"At the level {show(level)} everyone can take one strategy, and q can then grow "
             "without limit. q_limits would cap it."
         )
     trivial = value == (1 if quantity == "peak" else math.inf)
     reason = f"{why} {_LOWER_THE_LEVEL}" if trivial else _condition(loop, padded)
+    if state is None and not trivial and not isinstance(loop.mechanism, PassivityMechanism):
+        reason = f"{reason} {_IN_ONE_PIECE}".strip()
     return Bound(quantity, value, _ratio(quantity, loop, value), level, 0.0, trivial, reason)
 
 
@@ -200,34 +208,41 @@ def _infectious(loop: Feedback) -> ca.Function:
     return loop.expression("infectious", lambda: loop.model.symbols.states[loop.infectious])
 
 
-def _peak(loop: Feedback, level: float) -> float:
+def _peak(loop: Feedback, level: float, state: Array | None) -> float:
     if level == math.inf:
         return 1.0
     if isinstance(loop.mechanism, PassivityMechanism) and loop.mechanism.game.epidemic._built_in:
         return highest_infectious(loop, level)
-    return _maximum(loop, loop.game_storage, level, _infectious(loop))[0]
+    return _maximum(loop, loop.game_storage, level, _infectious(loop), state)[0]
 
 
-def _spend(loop: Feedback, level: float) -> float:
+def _spend(loop: Feedback, level: float, state: Array | None) -> float:
     if _runs_off(loop, level):
         return math.inf
-    value, where = _maximum(loop, loop.lyapunov, min(level, 1e100), loop.spend)
+    value, where = _maximum(loop, loop.lyapunov, min(level, 1e100), loop.spend, state)
     unlimited = np.isinf(np.where(where[loop.q] > 0, loop.limits[1], loop.limits[0]))
     far = np.abs(where[loop.q]) > 0.1 * FAR * loop.q_scale
     return math.inf if (far & unlimited).any() else value
 
 
 def _maximum(
-    loop: Feedback, storage: ca.Function, level: float, signal: ca.Function
+    loop: Feedback, storage: ca.Function, level: float, signal: ca.Function, state: Array | None
 ) -> tuple[float, Array]:
-    # So close to rest, rounding would swamp the search; it is run at a higher level instead.
-    searched = max(level, 1e7 * _error_of_level(loop, 0))
-    value, where = LevelSet(loop, storage, searched).maximum(signal)
-    if is_vouched_for(loop) and searched > level:
-        # Our storages are quadratic there, so the excess shrinks with the root of the level.
-        at_rest = float(loop.call(signal, find_equilibrium(loop))[0])
-        value = at_rest + (value - at_rest) * min(1, 1.1 * math.sqrt(level / searched))
-    return value, where
+    # A user's storage may have a level set in pieces, and the loop stays in that of its start.
+    anchors = [find_equilibrium(loop)] + ([] if state is None or is_vouched_for(loop) else [state])
+
+    def search(at: float) -> tuple[float, Array]:
+        found = (LevelSet(loop, storage, at).maximum(signal, anchor) for anchor in anchors)
+        return max(found, key=lambda peak: peak[0])
+
+    # Close to rest, rounding can swamp the search. A higher level still gives a valid bound.
+    *lower, last = sorted(
+        {max(level, times * _error_of_level(loop, 0)) for times in (1e3, 1e5, 1e7, 1e9)}
+    )
+    for searched in lower:
+        with contextlib.suppress(SolverError):
+            return search(searched)
+    return search(last)
 
 
 def _runs_off(loop: Feedback, level: float) -> bool:
@@ -270,7 +285,7 @@ def refined_bound(quantity: str, loop: Feedback, state: Array) -> Bound:
         day, state, size = float(stop), states[-1], max(abs(seen), floor)
         if not _is_guarded(loop, state) or (level_at(loop, state) > promising and stop < stops[-1]):
             continue
-        later = bound_at_level(quantity, loop, level_at(loop, state))
+        later = bound_at_level(quantity, loop, level_at(loop, state), state)
         enough = max(seen, at_rest) + _CLOSE_ENOUGH * size
         # Only under the passivity mechanism does a lower level lift the caveat on B.
         unconditional = not later.reason or not isinstance(loop.mechanism, PassivityMechanism)
@@ -289,6 +304,8 @@ def refined_bound(quantity: str, loop: Feedback, state: Array) -> Bound:
             f"V falls so slowly that the bound is not tight: the peak until day {day:.4g} is "
             f"{show(seen)}."
         )
-    value = max(seen + 1e-6 * size, later.value)
+    # The margin covers the integrator's error, also that of `simulate` at its defaults.
+    terms = size if quantity == "peak" else max(size, loop.q_scale * loop.betas[-1])
+    value = max(seen + 1e-6 * terms, later.value)
     ratio = _ratio(quantity, loop, value)
     return Bound(quantity, value, ratio, later.level, day, later.trivial, reason)

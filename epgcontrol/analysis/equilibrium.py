@@ -12,6 +12,7 @@ import numpy as np
 
 from epgcontrol.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.feedback import Feedback
+from epgcontrol.learning.replicator import Replicator
 from epgcontrol.symbolic.evaluation import evaluate, function, jacobian
 from epgcontrol.symbolic.integration import coordinate_rates, depends_on_time
 from epgcontrol.symbolic.interrupts import interruptible
@@ -36,8 +37,8 @@ class _Equilibrium(ct.OperatingPoint):
 def equilibrium(loop: Any, params: Params | None = None) -> ct.OperatingPoint:
     """Find the loop's endemic equilibrium, stable or not, with no input.
 
-    With a `PassivityMechanism` whose model is right there is exactly one. Other loops may have
-    several, and this is the first found. A state that cannot move, as q at kappa = 0, is 0.
+    Under PBR and a `PassivityMechanism` whose model is right there is exactly one. Other loops may
+    have several, and this is the first found. A state that cannot move, as q at kappa = 0, is 0.
 
     Parameters
     ----------
@@ -82,12 +83,34 @@ def _search(loop: Feedback) -> Array:
             f"not below the highest beta, {show(loop.betas[-1])}."
         )
     for guess in _guesses(loop):
-        if (state := _newton(loop, guess)) is not None:
-            return state
+        if (state := _newton(loop, guess)) is not None and _would_stay(loop, state):
+            return _without_vanishing_shares(loop, state)
     raise SolverError(
         "found no endemic equilibrium. The disease may die out, or the mechanism may chase a "
         "target that the strategies cannot reach; simulate the loop to see which."
     )
+
+
+def _would_stay(loop: Feedback, state: Array) -> bool:
+    """Imitation also rests where a better strategy is extinct, but leaves at the first mutant."""
+    if not isinstance(loop.rule, Replicator):
+        return True
+    payoffs = loop.call(loop.payoffs, state)
+    return bool(
+        payoffs.max() - payoffs @ state[loop.x] < 1e-7 * (loop.game._cost_scale + np.ptp(payoffs))
+    )
+
+
+def _without_vanishing_shares(loop: Feedback, state: Array) -> Array:
+    """At a double root Newton's method only halves a share, and the rest would fake a decay."""
+    vanishing = (state[loop.x] > 0) & (state[loop.x] < 1e-4)
+    if loop.rest_shares is not None or not vanishing.any():
+        return state
+    emptied = state.copy()
+    emptied[loop.x] *= ~vanishing
+    loop.compiled.tidy(emptied[None])
+    found = _newton(loop, emptied)
+    return found if found is not None and _would_stay(loop, found) else state
 
 
 def shares_with_rate(betas: Array, rate: float, payoffs: Array) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.stats import qmc
 
 from epgcontrol.analysis.domain import Domain, domain_of, loop_states, with_rate
-from epgcontrol.analysis.equilibrium import find_equilibrium
 from epgcontrol.errors import SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.barrier import Ascent
@@ -28,16 +27,17 @@ class LevelSet:
     storage: ca.Function
     level: float
 
-    def maximum(self, objective: ca.Function) -> tuple[float, Array]:
+    def maximum(self, objective: ca.Function, centre: Array) -> tuple[float, Array]:
         """Return the largest value of `objective`, rounded up, and where it is.
 
-        A population spreads over the whole set, and then climbs by differential evolution, whose
-        steps take on the set's shape however thin it is. Newton's method finishes from the best.
+        A population spreads over the set from `centre`, a point in it, and then climbs by
+        differential evolution, whose steps take on the set's shape however thin it is. Newton's
+        method finishes from the best members.
         """
         loop, domain = self.loop, domain_of(self.loop)
         costly = loop.rule._costly or loop.model.numeric
         size, generations = (32, 6) if costly else (512, 30)
-        generator, centre = np.random.default_rng(0), find_equilibrium(loop)
+        generator = np.random.default_rng(0)
         members = self._seeds(domain, centre, size)
         for _ in range(generations):
             trials, inside = self._offspring(domain, members, generator)
@@ -82,7 +82,7 @@ class LevelSet:
         return np.clip(np.array([-FAR, FAR]) * self.loop.q_scale, *self.loop.limits)
 
     def _seeds(self, domain: Domain, centre: Array, size: int) -> Array:
-        """Points from all over the domain, drawn toward the equilibrium until they are inside."""
+        """Points from all over the domain, drawn toward the centre until they are inside."""
         cube = qmc.Sobol(domain.dimension + 1, rng=0).random_base2(9)[:size]
         seeds = loop_states(self.loop, domain, cube)
         # Moving one state at a time first shows how far each can go.

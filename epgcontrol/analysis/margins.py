@@ -155,8 +155,8 @@ def margins_of(loop: Feedback) -> Margins:
         return Margins(1.0, 0.0, 0.0, np.sort(crossovers), False)
     # The lowest frequency of the grid stands for zero, where L is real unless it has a pole.
     values = np.concatenate([loci(frequency)[0] for frequency in [grid[0], *roots(off_axis)]])
-    gains = -1 / values.real[(np.abs(values.imag) < -1e-3 * values.real)]
-    gains = gains[(gains > 1e-7) & (gains < 1e12)]
+    negative = values.real[np.abs(values.imag) < -1e-3 * values.real]
+    gains = -1 / negative[(negative > -1e7) & (negative < -1e-12)]
     return Margins(
         gain=float(min(gains, key=lambda gain: abs(math.log(gain)), default=math.inf)),
         phase=math.degrees(min(lags, key=abs, default=math.inf)),

@@ -125,6 +125,7 @@ def _game_search(compiled: Compiled) -> Search:
         of_size, of_motion, rest = np.split(cube, [1, count + 1], axis=1)
         y, q, shares = domain.points(rest)
         direction = of_motion - of_motion.mean(axis=1, keepdims=True)
+        direction[:, -1] = -direction[:, :-1].sum(axis=1)  # Even a tiny one must sum to zero.
         speed = transmission[1] * cube_maps.magnitude(of_size, 6) * (of_size > 0.1)
         return np.hstack([y, q]), shares, speed * direction
 

@@ -30,7 +30,7 @@ class PBR(LearningRule):
 
     _built_in = True
     # An error in the shares decays at the revision rate, so it does not add up.
-    _tolerance_factors = 1000.0
+    _tolerance_factors, _forgets_errors = 1000.0, True
 
     @interruptible
     def __init__(

@@ -19,6 +19,7 @@ from epgcontrol.validation import Array
 # At u = ±FAR, people answer as they do at mu = 0 and at mu = infinity.
 FAR = 40.0
 _MOST_GROUPS = 12
+_NODE_SPACING = 0.1
 
 
 class Polls:
@@ -101,10 +102,12 @@ class Polls:
                 min(low, high, key=abs) if min(-low, high) < FAR or low * high > 0 else 0,
                 0.5,
             )
-        angles = np.arange(-math.asinh(20 / width), math.asinh(20 / width), 0.2)
+        angles = np.arange(-math.asinh(20 / width), math.asinh(20 / width), _NODE_SPACING)
         nodes = centre + width * np.sinh(angles)
         logs = np.array([self.log_likelihood(u) for u in nodes.clip(-FAR, FAR)])
-        logs += np.log(0.2 * width * np.cosh(angles)) - 2 * np.logaddexp(nodes / 2, -nodes / 2)
+        logs += np.log(_NODE_SPACING * width * np.cosh(angles)) - 2 * np.logaddexp(
+            nodes / 2, -nodes / 2
+        )
         return float(np.logaddexp.reduce(logs))
 
     def misfit(self) -> float:

@@ -21,6 +21,7 @@ from epgcontrol.validation import Array, as_count, as_generator, as_positive, sh
 MAX_POPULATION = 10**12
 MAX_REPLICATES = 1_000_000
 MAX_LEAPS = 1_000_000
+_PHASE_DRIFT = 1e-3
 
 
 @interruptible
@@ -54,7 +55,8 @@ def simulate_agents(
     seed : int or numpy.random.Generator, optional
     step : float, optional
         The longest leap, in days. By default a quarter of the loop's fastest time constant, and
-        at most a twentieth of the time between infections at the highest beta.
+        at most a twentieth of the time between infections at the highest beta; less if the loop
+        rings for long.
     """
     feedback, start = canonical(Feedback.of(loop, params), initial_state, "simulate_agents")
     size = as_count("population", population, 1, MAX_POPULATION)
@@ -69,7 +71,9 @@ def simulate_agents(
         )
     deterministic = simulate(system, times, 0, start, feedback.params)
     longest = (
-        _default_step(feedback, deterministic.x.T) if step is None else as_positive("step", step)
+        _default_step(feedback, deterministic.x.T, np.ptp(times))
+        if step is None
+        else as_positive("step", step)
     )
     if (times[-1] - times[0]) / longest > MAX_LEAPS:
         raise ValueError(
@@ -96,9 +100,12 @@ def simulate_agents(
     )
 
 
-def _default_step(loop: Feedback, path: Array) -> float:
+def _default_step(loop: Feedback, path: Array, horizon: float) -> float:
     states = path[np.unique(np.geomspace(1, len(path), 20).astype(int) - 1)]
     no_input = np.zeros(loop.compiled.system.ninputs)
     matrices = slopes(loop.compiled, "rates", states, no_input)[:, :, : path.shape[1]]
-    fastest = np.abs(np.linalg.eigvals(np.nan_to_num(matrices))).max()
-    return float(1 / max(4 * fastest / 1.02, 20 * loop.betas[-1]))
+    modes = np.linalg.eigvals(np.nan_to_num(matrices))
+    # A ringing mode's phase drifts by (ω · step)² / 6 a radian, for as long as it rings.
+    radians = np.abs(modes.imag) / np.maximum(np.abs(modes.real), 1 / horizon)
+    for_phase = np.abs(modes.imag) * np.sqrt(radians / (6 * _PHASE_DRIFT))
+    return float(1 / max(3.9 * np.abs(modes).max(), for_phase.max(), 20 * loop.betas[-1]))

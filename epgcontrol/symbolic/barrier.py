@@ -14,7 +14,7 @@ from epgcontrol.errors import SolverError
 from epgcontrol.validation import Array
 
 _MAX_STEPS = 3000
-_FINAL_GAP = 2e-7
+_FINAL_GAP = 5e-8
 
 
 @dataclass(frozen=True)
@@ -41,20 +41,20 @@ class Ascent:
 
         `span` is how far the objective is expected to rise above `base`.
         """
-        count, gap, top = len(self.limits) + 1, 2e-2, np.inf
+        gap, top = 1e-1, np.inf
         while gap >= _FINAL_GAP:
-            point, centred = self._centre(point, gap * span / count)
+            point, centred = self._centre(point, gap * span / (2 * len(self.limits)))
             value = float(self.values(point)[0])
-            if not centred and gap < 1e-3:
+            if centred:  # At the centre, the maximum is within the gap.
+                top = value + 2 * gap * span
+            elif top < np.inf:
                 break  # Rounding ends the progress here, and the last estimate stands.
-            # At the centre, the maximum is within the gap.
-            top = value + 2 * gap * span if centred else np.inf
+            elif gap > 5:
+                raise SolverError("the search for the bound stalled; is the storage smooth?")
             if value - base > 2 * span:
                 span = value - base
             else:
-                gap /= 10
-        if top == np.inf:
-            raise SolverError("the search for the bound stalled; check that the storage is smooth.")
+                gap *= 0.1 if centred else 10
         return max(top, value), point
 
     def _merit(self, point: Array, weight: float) -> float:
@@ -64,7 +64,9 @@ class Ascent:
         objective, constraint = self.values(point)
         if not (constraint < self.level and np.isfinite(objective)):
             return -np.inf
-        return float(objective / weight + np.log(self.level - constraint) + np.log(slacks).sum())
+        # The curved wall counts as much as all the flat ones, which keeps the path off it.
+        walls = len(slacks) * np.log(self.level - constraint) + np.log(slacks).sum()
+        return float(objective / weight + walls)
 
     def _centre(self, point: Array, weight: float) -> tuple[Array, bool]:
         merit = self._merit(point, weight)
@@ -89,11 +91,11 @@ class Ascent:
         """The step, and the gain that its slope promises."""
         gradients, hessians = self.derivatives(point)
         room = self.level - self.values(point)[1]
-        pushes = np.vstack(
-            [self.rows / (self.limits - self.rows @ point)[:, None], gradients[1] / room]
-        )
-        slope = gradients[0] / weight - pushes.sum(axis=0)
-        curvature = pushes.T @ pushes + hessians[1] / room - hessians[0] / weight
+        flat = self.rows / (self.limits - self.rows @ point)[:, None]
+        curved, count = gradients[1] / room, len(self.limits)
+        slope = gradients[0] / weight - flat.sum(axis=0) - count * curved
+        curvature = flat.T @ flat + count * (np.outer(curved, curved) + hessians[1] / room)
+        curvature -= hessians[0] / weight
         if not np.isfinite(curvature).all():
             raise SolverError("the search for the bound met a storage without finite derivatives.")
         scales = np.maximum(np.abs(np.diag(curvature)), 1e-300) ** -0.5

@@ -104,7 +104,7 @@ class Integrator:
         self._compiled = compiled
         self._positive = compiled.positive_states
         self._options = dict(options or {})
-        self._max_step = as_positive(
+        self._max_step = self._users_max_step = as_positive(
             "max_step", self._options.pop("max_step", math.inf), finite=False
         )
         self._may_tighten = not self._options.keys() & {"rtol", "atol"}
@@ -119,7 +119,8 @@ class Integrator:
         return _specialised_rates(self._compiled), self._compiled.values
 
     def _set_tolerances(self, start: Array) -> None:
-        by_default = "rtol" not in self._options
+        forgiving = any(part.system._forgets_errors for part in self._compiled.blocks)
+        loosened = forgiving and self._positive and "rtol" not in self._options
         relative = as_positive("rtol", self._options.pop("rtol", _RELATIVE_TOLERANCE))
         if relative < 1e-13:
             raise ValueError(f"rtol = {relative:g} is below rounding error; pass 1e-13 or more.")
@@ -130,7 +131,7 @@ class Integrator:
                 # Nothing else tells how small a user's states are.
                 size = np.abs(start[part.states]).max(initial=0)
                 scales[part.states] = np.minimum(scales[part.states], size or 1) * 1e-2
-            elif by_default and self._positive:
+            elif loosened:
                 self._rtol[part.states] *= part.system._tolerance_factors
         self._atol = self._rtol * scales
         if "atol" in self._options:
@@ -142,14 +143,21 @@ class Integrator:
             self._atol[:] = absolute
         self._atol[self._positive], self._rtol[self._positive] = relative, 1e-13
 
-    def advance(self, state: Array, times: Array, inputs: Any = 0.0, slope: Any = 0.0) -> Array:
+    def advance(
+        self,
+        state: Array,
+        times: Array,
+        inputs: Any = 0.0,
+        slope: Any = 0.0,
+        max_step: float = math.inf,
+    ) -> Array:
         """Return the state at each of `times`, in rows, starting from `state` at the first.
 
         The inputs start at `inputs` and change at the constant `slope`. A `SimulationError`
         carries the rows computed so far as `states`.
         """
         constants, count = self._buffered.inputs[2], self._compiled.system.ninputs
-        constants[0] = times[0]
+        constants[0], self._max_step = times[0], min(max_step, self._users_max_step)
         constants[1 : 1 + count], constants[1 + count : 1 + 2 * count] = inputs, slope
         self._allow(_EVALUATIONS_PER_PIECE)
         deferred.cause_of_nan = None
@@ -163,7 +171,7 @@ class Integrator:
             # Down a long trough, small errors in the other states add up in the logarithm.
             self._may_tighten = False
             self._rtol, self._atol = np.maximum(self._rtol / 100, 1e-13), self._atol / 100
-            return self.advance(state, times, inputs, slope)
+            return self.advance(state, times, inputs, slope, max_step)
         path = self._to_states(path)
         path[0] = state
         return path

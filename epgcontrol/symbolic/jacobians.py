@@ -66,8 +66,9 @@ def smooth_slopes(
             "different slopes on its two sides. Use check_lyapunov or simulate instead."
         )
     # Two kinks that cancel can both be differentiated on their flat side at the very point.
-    around = near[1].mean(axis=(0, 1))
-    return np.where(np.abs(around - centre) * sizes > noticeable, around, centre)
+    wide, narrow = (near.mean(axis=(1, 2)) - centre) * sizes
+    misled = (np.abs(narrow) > noticeable) & (np.abs(narrow) > np.abs(wide) / 3)
+    return np.where(misled, centre + narrow / sizes, centre)
 
 
 def _typical_sizes(compiled: Compiled, state: Array, inputs: Array, time: float) -> Array:

@@ -105,7 +105,9 @@ class Modelled(ABC):
     # The user's own labels for the entries of a vector signal, such as names of strategies.
     _entry_labels: tuple[str, ...] = ()
     # How much looser the default tolerance of each state may be than that of the logarithms.
+    # The factors apply in a loop with a block in which errors decay instead of adding up.
     _tolerance_factors: Any = 1.0
+    _forgets_errors = False
 
     @abstractmethod
     def _model(self) -> Model:

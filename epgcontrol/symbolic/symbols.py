@@ -59,6 +59,12 @@ def _modulo(a: ca.SX, b: ca.SX) -> ca.SX:
     return a - b * ca.floor(a / b)
 
 
+def _limit(a: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
+    """At `high` its slope is 0, so that two pieces that meet there do not both count."""
+    raised = ca.if_else(a < low, low, a)
+    return ca.if_else(raised >= high, high, raised)
+
+
 def _x_log_y(a: ca.SX, b: ca.SX) -> ca.SX:
     return ca.if_else(a == 0, 0, a * ca.log(b))
 
@@ -88,7 +94,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     # Unlike fmax and fmin, these pass a NaN on, as NumPy's do.
     "maximum": lambda a, b: ca.if_else(a <= b, ca.fmax(a, b), ca.if_else(a > b, a, math.nan)),
     "minimum": lambda a, b: ca.if_else(a <= b, ca.fmin(a, b), ca.if_else(a > b, b, math.nan)),
-    "clip": lambda a, low, high: ca.if_else(a < low, low, ca.if_else(a > high, high, a)),
+    "clip": _limit,
     "heaviside": lambda a, at_zero: ca.if_else(a == 0, at_zero, a > 0),
     "less": operator.lt,
     "less_equal": operator.le,
@@ -124,10 +130,10 @@ def _apply(operation: Callable[..., Any], *operands: Any) -> "Symbol":
     truths = [
         isinstance(item, bool | np.bool_) or getattr(item, "is_truth", False) for item in operands
     ]
-    if operation is operator.add and all(truths):
+    if operation in (operator.add, operator.sub) and all(truths):
         raise _refuse(
-            "it adds two truth values, which NumPy takes as 'or' and Python as a count; "
-            "use | for the first, or multiply each by 1.0"
+            "it adds or subtracts two truth values, which NumPy and Python do differently; "
+            "use |, or multiply each by 1.0"
         )
     is_truth = operation in _COMPARISONS or all(truths[1:] if operation is ca.if_else else truths)
     return Symbol(operation(*map(expression_of, operands)), is_truth)
@@ -150,7 +156,11 @@ def _elementwise(operation: Callable[..., Any], arity: int) -> np.ufunc:
 def _apply_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     if ufunc is np.add and method in ("reduce", "accumulate"):  # These count truth values.
         inputs = (_elementwise(operator.mul, 2)(_objects(inputs[0]), 1.0),)
-    if ufunc.__name__ in _OPERATIONS and not (method == "reduce" and ufunc.identity is not None):
+    if method != "__call__" and ufunc.__name__.startswith("logical"):
+        inputs, _ = (_elementwise(operator.ne, 2)(_objects(inputs[0]), 0),), options.pop("dtype", 0)
+    if ufunc.__name__ in _OPERATIONS and not (
+        method == "reduce" and ufunc in (np.add, np.multiply)
+    ):
         ufunc = _elementwise(_OPERATIONS[ufunc.__name__], ufunc.nin)
     (target,) = options.pop("out", (None,))
     if options.get("where") is True:
@@ -179,6 +189,8 @@ def _apply_function(_: Any, function: Any, types: Any, arguments: Any, options: 
         return _wrap(_elementwise(ca.if_else, 3)(*map(_objects, arguments)))
     if function is np.clip and len(arguments) == 3 and not options:
         return _clip(*arguments)
+    if function is np.nan_to_num:
+        raise _refuse("it uses np.nan_to_num; keep the argument in its domain with np.where")
     if function is np.interp and not options:
         return _interpolate(*arguments)
     return _wrap(function._implementation(*arguments, **options))

@@ -79,24 +79,28 @@ def integrate(
 ) -> Array:
     """Return the state at each of `times`, in rows, for inputs as from `read_inputs`.
 
-    The solver restarts at every bend of the inputs, so it cannot step over a pulse.
+    The solver restarts at every bend of the inputs, so it cannot step over a pulse. If the
+    equations read the time, no step is longer than the spacing of the times around it.
     """
     if len(state) == 0:
         return np.empty((len(times), 0))
-    if depends_on_time(compiled):
-        options = {"max_step": np.diff(times).max(), **(options or {})}
     integrator = integrator_for(compiled, state, options)
-    if inputs is None or len(inputs) == 1:
-        return integrator.advance(state, times, 0.0 if inputs is None else inputs[0])
-    slopes = np.diff(inputs, axis=0) / np.diff(times)[:, None]
-    bends = 1 + np.flatnonzero(~np.isclose(slopes[1:], slopes[:-1], 1e-11, 0).all(axis=1))
+    inputs = np.zeros((1, compiled.system.ninputs)) if inputs is None else inputs
+    timed = depends_on_time(compiled)
+    if len(inputs) == 1 and not timed:
+        return integrator.advance(state, times, inputs[0])
+    inputs, spacings = np.broadcast_to(inputs, (len(times), inputs.shape[1])), np.diff(times)
+    slopes = np.diff(inputs, axis=0) / spacings[:, None]
+    restarts = ~np.isclose(slopes[1:], slopes[:-1], 1e-11, 0).all(axis=1)
+    if timed:  # The offset keeps round spacings away from the edge between two classes.
+        restarts |= np.diff(np.floor(np.log2(spacings) + 0.3)) != 0
     path = np.empty((len(times), len(state)))
     path[0] = state
-    for first, last in pairwise([0, *bends, len(times) - 1]):
-        piece = slice(first, last + 1)
+    for first, last in pairwise([0, *(1 + np.flatnonzero(restarts)), len(times) - 1]):
+        piece, longest = slice(first, last + 1), spacings[first:last].max() if timed else np.inf
         try:
             path[piece] = integrator.advance(
-                path[first], times[piece], inputs[first], slopes[first]
+                path[first], times[piece], inputs[first], slopes[first], longest
             )
         except SimulationError as error:
             error.states = np.vstack([path[:first], _reached(error, path[first])])

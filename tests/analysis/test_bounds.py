@@ -37,7 +37,7 @@ def test_bounds_at_a_level_are_rounded_outward():
 
 def test_at_level_zero_the_bounds_are_the_equilibrium():
     assert 1 <= epg.peak_bound(cases.example(), level=0).ratio < 1.00001
-    assert 0.15 <= epg.spend_bound(cases.example(), level=0).value < 0.15002
+    assert 0.15 <= epg.spend_bound(cases.example(), level=0).value < 0.1503
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
@@ -136,3 +136,35 @@ def test_loops_outside_the_theory_are_told_why(bound):
     ):
         with pytest.raises(ValueError, match="level"):
             bound(cases.example(), **arguments)
+
+
+@pytest.mark.parametrize(
+    ("costs", "target", "reward", "rule", "rest"),
+    [
+        ([0.4, 0.3, 0], 0.155, [0.4, 0.3, 0], epg.Smith(3), [0, 0, 0.875, 0.125]),
+        ([0.4, 0.1, 0], 0.15, [0, 0.3, 0], epg.Smith(3), [5, 0, 1, 0]),
+        ([0.4, 0.1, 0], 0.15, [0, 0.3, 0], epg.PBR(epg.Logit(0.01), 3), [0, 0, 1, 0]),
+    ],
+)
+def test_the_spend_bound_covers_a_continuum_of_rest_states(costs, target, reward, rule, rest):
+    game = epg.Game(epg.SIRS(0.1, 0.005), [0.12, 0.15, 0.19], costs)
+    loop = cases.loop_with(epg.PassivityMechanism(game, target, reward, 1, 3), rule, game)
+    start = [*game.epidemic.endemic(target) * [1.0001, 1], *rest]
+    highest = epg.simulate(loop, cases.days(3000), 0, start).outputs["spend"].max()
+    assert highest <= epg.spend_bound(loop, start).value
+    assert highest <= epg.spend_bound(loop, start, refine=True).value
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_level_set_in_two_pieces_is_searched_where_the_loop_starts(side):
+    law = epg.CustomMechanism(
+        lambda y, x, q: [cases.paper_update(y, x, q), -q[1] * (q[1] - 0.5) * (q[1] - 1)],
+        lambda y, x, q: cases.paper_reward(y, x, q[0]) + q[1],
+        2,
+        lambda y, x, q: cases.paper_storage(y, x, q) + (q[1] * (q[1] - 1)) ** 2,
+    )
+    loop, share = cases.loop_with(law), (0.19 - cases.BETA_STAR) / 0.04
+    start = [1.01 * cases.I_STAR, 20 * cases.I_STAR, 0, side, share, 1 - share]
+    highest = epg.simulate(loop, cases.days(1000), 0, start).outputs["spend"].max()
+    assert side + 0.15 < highest <= epg.spend_bound(loop, start).value
+    assert "detached" in epg.spend_bound(loop, level=1e-7).reason

@@ -1,6 +1,8 @@
 import control as ct
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special
 
 import epgcontrol as epg
@@ -152,3 +154,16 @@ def test_the_report_is_frozen_and_prints_in_a_notebook():
         report.level = 0
     with pytest.raises(ValueError, match="read-only"):
         report.stability.eigenvalues[0] = 1
+
+
+@given(st.integers(0, 10**6))
+def test_no_false_alarm_on_random_sound_loops(seed):
+    generator = np.random.default_rng(seed)
+    kappa, upsilon, mu, excess = 10 ** generator.uniform([-2, -1, -3, -2], [2, 1.5, 2, 1.3])
+    epidemic = [epg.SIS(0.1), epg.SEIR(0.1, 0.2, 1e-4), epg.SIRS(0.1, 1e-3, 0, 3e-4)][seed % 3]
+    betas = epidemic.threshold * (1 + excess * np.array([0.3, 1]))
+    game = epg.Game(epidemic, betas, lambda I: [1 - I / 2, 0])
+    law = epg.PassivityMechanism(game, betas.mean(), [1, 0], kappa, upsilon, nonnegative=True)
+    loop = cases.loop_with(law, epg.PBR(epg.Logit(mu), 2), game)
+    # Rounding stays well clear of the tolerance.
+    assert max(epg.check_passivity(loop.syslist[0]).worst, epg.check_lyapunov(loop).worst) < 1e-10

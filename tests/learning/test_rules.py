@@ -99,3 +99,17 @@ def test_a_nan_payoff_is_not_taken_for_no_switching():
 def test_bad_rules_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_verdicts_at_a_vertex():
+    game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, [0.2, 0])
+    # Under BNN the worse strategy dies out like 1/t, which is no exponential decay.
+    assert (
+        epg.check_stability(
+            cases.loop_with(epg.ConstantReward([0.1, 0]), epg.BNN(2), game)
+        ).decay_rate
+        == 0
+    )
+    imitation = cases.loop_with(epg.ConstantReward([0.3, 0]), epg.Replicator(2), game)
+    assert_allclose(epg.equilibrium(imitation).states["x"], [1, 0], atol=1e-12)
+    assert epg.check_stability(imitation)

@@ -113,3 +113,14 @@ def test_what_cannot_be_simulated_is_refused():
     by_field = epg.LearningRule(2, field=lambda x, p: 0.5 - x)
     with pytest.raises(epg.NotApplicableError, match="rates="):
         epg.simulate_agents(cases.example(by_field), [0, 1], cases.START, 1000)
+
+
+def test_the_default_leap_follows_a_loop_that_rings():
+    game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, [0.2, 0])
+    loop = cases.loop_with(
+        epg.PassivityMechanism(game, 0.17, [0.2, 0], 30, 3), epg.Replicator(2), game
+    )
+    ensemble = epg.simulate_agents(
+        loop, cases.days(200, 0.2), {**cases.START, "x": [0.9, 0.1]}, 10**12, 1
+    )
+    assert_allclose(ensemble.outputs["x[0]"][0], ensemble.deterministic.x[3], atol=2e-3)

@@ -147,9 +147,10 @@ def test_a_users_exception_reaches_the_user(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_pulse_written_in_time_is_not_stepped_over():
+@pytest.mark.parametrize("times", [np.arange(1001), np.r_[np.arange(601), 3000]])
+def test_a_pulse_written_in_time_is_not_stepped_over(times):
     pulse = ct.nlsys(lambda t, x, u, p: 1.0 if 500 < t < 502 else 0.0, inputs=0, states=1)
-    assert epg.simulate(pulse, np.arange(1001), 0, 0).x[0, -1] == pytest.approx(2, rel=1e-6)
+    assert epg.simulate(pulse, times, 0, 0).x[0, -1] == pytest.approx(2, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from epgcontrol.analysis.search import (
 from epgcontrol.blocks import EPG
 from epgcontrol.learning.base import LearningRule
 from epgcontrol.symbolic.compilation import Compiled, compile_system
-from epgcontrol.symbolic.evaluation import derivative, evaluate, function
+from epgcontrol.symbolic.evaluation import derivative, evaluate, function, jacobian
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params, named
 from epgcontrol.validation import Array, show
@@ -106,9 +106,13 @@ def _game_search(compiled: Compiled) -> Search:
     moves = [*zip(ca.vertsplit(state), ca.vertsplit(rates), strict=True), (x, motion)]
     terms = [derivative(weighted, variable, rate) for variable, rate in moves]
     terms += [derivative(payoffs, variable, rate) * motion for variable, rate in moves]
+    dissipation = at_most_zero("κ d𝒮/dt ≤ −ṗ'ẋ", terms)
+    # Where G is nearly zero it is a small difference, whose rounding is not small.
+    y = block._halves(state)[0]
+    cancelled = ca.norm_1(jacobian(derivative(weighted, x, motion), y).T * y)
     conditions = [
-        at_most_zero("κ d𝒮/dt ≤ −ṗ'ẋ", terms),
-        not_negative("𝒮", storage, ca.mmin(block._halves(state)[0]) > 0),
+        dissipation._replace(size=dissipation.size + 1e-3 * cancelled),
+        not_negative("𝒮", storage, ca.mmin(y) > 0),
     ]
     measure = function("passivity", [state, x, motion, values], measures(conditions))
 

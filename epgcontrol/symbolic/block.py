@@ -1,5 +1,6 @@
 """A `control.NonlinearIOSystem` whose equations are CasADi expressions."""
 
+import math
 import threading
 from abc import abstractmethod
 from typing import Any
@@ -115,7 +116,7 @@ class Block(Modelled, ExactSystem):
     def _rhs(self, time: float, state: Array, inputs: Array) -> Array:
         workspace = self._buffers()
         rates = self._run(workspace.rates, time, state, inputs)
-        if not np.isfinite(rates).all():
+        if not _is_finite(rates):
             # A root finder can back away from NaN. An integrator comes back with a NaN state.
             self._require_finite(time, state, inputs)
             workspace.last_failure = self._failure(time, state, inputs)
@@ -123,7 +124,7 @@ class Block(Modelled, ExactSystem):
 
     def _out(self, time: float, state: Array, inputs: Array) -> Array:
         outputs = self._run(self._buffers().outputs, time, state, inputs)
-        if not np.isfinite(outputs).all():
+        if not _is_finite(outputs):
             self._require_finite(time, state, inputs)
             if not self._is_probe(np.asarray(inputs)):
                 raise SimulationError(self._failure(time, state, inputs), time)
@@ -178,6 +179,11 @@ def storage_at(compiled: Compiled, storage: ca.Function, state: Array, inputs: A
         advice = f"{guard.event}: {guard.remedy}" if guard else "Pass a state inside its domain."
         raise ValueError(f"state: the storage has no value at {where}. {advice}")
     return value
+
+
+def _is_finite(values: Array) -> bool:
+    """On a few entries, several times as fast as `np.isfinite`."""
+    return math.isfinite(sum(values.tolist()))
 
 
 def _fingerprint(value: Any) -> Any:

@@ -167,6 +167,7 @@ class Integrator:
             path = self._solve(coordinates, times)
         except Stalled:
             path = self._solve_with_care(coordinates, times)
+        path = np.asfortranarray(path)  # Everything from here on works a state at a time.
         if self._may_tighten and any(path[:, i].min() < _DEEP_TROUGH for i in self._positive):
             # Down a long trough, small errors in the other states add up in the logarithm.
             self._may_tighten = False
@@ -177,7 +178,6 @@ class Integrator:
         return path
 
     def _to_states(self, path: Array) -> Array:
-        path = np.asfortranarray(path)  # Everything from here on works a state at a time.
         for index in self._positive:
             np.exp(path[:, index], out=path[:, index])
         self._compiled.tidy(path)
@@ -285,10 +285,9 @@ def _rate_function(
         state_slot[...] = coordinates
         time_slot[0] = time  # type: ignore[call-overload]
         run()
-        remaining -= 1
-        if first_rate[0] != first_rate[0]:
+        if (first := first_rate[0]) != first:
             raise Stalled
-        if remaining < 0:
+        if (remaining := remaining - 1) < 0:
             raise SimulationError(
                 f"the solver used its {budget:,} evaluations by day {time:.4g}. The "
                 "system blows up, switches or oscillates too fast for it: smooth any switch, "

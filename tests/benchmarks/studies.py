@@ -18,11 +18,10 @@ def sweep(runs, workers):
 
 def peak_memory(runs):
     """The peak resident size of a fresh process that does all the runs itself."""
-    code = (
-        f"import resource, {__name__} as s; s.sweep({runs}, 1); "
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-    )
-    return int(subprocess.check_output([sys.executable, "-c", code]))
+    # Linux's own figure, since a child inherits its parent's ru_maxrss.
+    code = f"import {__name__} as s; s.sweep({runs}, 1); print(open('/proc/self/status').read())"
+    status = subprocess.check_output([sys.executable, "-c", code], text=True)
+    return int(status.partition("VmHWM:")[2].split()[0])
 
 
 def rows():

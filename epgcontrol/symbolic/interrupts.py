@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 from epgcontrol.symbolic.evaluation import deferred
+from epgcontrol.symbolic.numeric_call import Node
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -22,11 +23,13 @@ def interruptible(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **options)
         pressed = False
 
-        def note(*_: Any) -> None:
+        def note(_: int, frame: Any) -> None:
             nonlocal pressed
             # Left where the next evaluation finds it, so that long work does not run on.
             pressed, deferred.error = True, KeyboardInterrupt()
-            raise KeyboardInterrupt
+            # Raised at the door of a callback, it would make CasADi print.
+            if getattr(frame, "f_code", None) is not Node.eval_buffer.__code__:
+                raise KeyboardInterrupt
 
         try:
             signal.signal(signal.SIGINT, note)

@@ -46,14 +46,13 @@ def test_a_failed_program_raises_and_prints_nothing(capfd):
 @pytest.mark.parametrize(
     "work",
     [
-        "Program('p', x, ca.sumsqr(100 * (x[1:] - x[:-1] ** 2)) + ca.sumsqr(1 - x), x[0],"
-        " {'tol': 1e-300, 'max_iter': 10**9, 'tiny_step_tol': 0.0, 'acceptable_iter': 0})"
-        ".solve(-1.2, (-9, 9), (-9, 9))",
-        "epg.simulate(cases.example(), [0, 3000], 0, cases.START)",
-        "epg.simulate(numeric, [0, 3000], 0, 1)",
+        "program.solve(-1.2, (-9, 9), (-9, 9))",
+        "epg.simulate(loop, [0, 1e9], 0, cases.START, solve_ivp_kwargs={'max_step': 1})",
+        "epg.simulate(numeric, [0, 1e9], 0, 1, solve_ivp_kwargs={'max_step': 1})",
     ],
 )
 def test_ctrl_c_stops_a_solver_quietly(work):
+    """Each piece of work would take many seconds, and all else is built before the signal."""
     printed = run_python(f"""
         import math, os, signal, threading, warnings
         import casadi as ca, control as ct, epgcontrol as epg
@@ -61,15 +60,13 @@ def test_ctrl_c_stops_a_solver_quietly(work):
         from tests import cases
         warnings.simplefilter("ignore", epg.TracingWarning)
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        x = ca.SX.sym("x", 300)
+        x, loop = ca.SX.sym("x", 5000), cases.example()
+        valley = 100 * ca.sumsqr(x[1:] - x[:-1] ** 2) + ca.sumsqr(1 - x)
+        program = Program("p", x, valley, x[0], dict(max_iter=10**6))
         numeric = ct.nlsys(lambda t, x, u, p: math.sin(t), inputs=0, states=1)
         threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
-            while True:
-                try:
-                    {work}
-                except epg.SolverError:
-                    pass
+            {work}
         except KeyboardInterrupt:
             print("stopped")
     """)

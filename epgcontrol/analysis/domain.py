@@ -126,10 +126,14 @@ def endemic_range(betas: Array, *thresholds: float) -> tuple[float, float]:
     return max(float(betas[0]), threshold + 1e-9 * (highest - threshold)), highest
 
 
+def can_be_guarded(loop: Feedback) -> bool:
+    """Whether limits on q would hold B in a range: they do under the undamped law with PBR."""
+    return type(loop.mechanism) is PassivityMechanism and loop.rest_shares is not None
+
+
 def guarded_range(loop: Feedback) -> tuple[float, float] | None:
     """The range of B that q's limits hold it in, if the loop has limits that do so."""
-    guarded = type(loop.mechanism) is PassivityMechanism and np.isfinite(loop.limits).any()
-    if not guarded or loop.rest_shares is None:
+    if not (np.isfinite(loop.limits).any() and can_be_guarded(loop)):
         return None
     state = np.zeros(loop.compiled.system.nstates)
     state[loop.y] = loop.endemic_points(loop.betas[-1:])[0]

@@ -14,7 +14,7 @@ from epgcontrol.results import Result, Rows
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.jacobians import smooth_slopes
 from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import Array, show
+from epgcontrol.validation import Array, read_only, show
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,8 +76,11 @@ def check_stability(loop: Any, params: Params | None = None) -> Stability:
 
 def dynamics_matrix(loop: Feedback) -> Array:
     """The Jacobian of the rates at the equilibrium."""
-    state, inputs = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
-    return smooth_slopes(loop.compiled, "rates", state, inputs)[:, : len(state)]
+    if "dynamics" not in loop.found:
+        state, inputs = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
+        slopes = smooth_slopes(loop.compiled, "rates", state, inputs)
+        loop.found["dynamics"] = read_only(slopes[:, : len(state)])
+    return loop.found["dynamics"]
 
 
 def stability_of(loop: Feedback) -> Stability:

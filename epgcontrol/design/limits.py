@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epgcontrol.analysis.domain import can_be_guarded
 from epgcontrol.analysis.equilibrium import balancing_q, find_equilibrium, shares_with_rate
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
-from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import as_vector, show
@@ -34,7 +34,7 @@ def q_limits_for(
     """
     feedback = Feedback.of(loop, params)
     feedback.require_direct("q_limits_for")
-    if type(feedback.mechanism) is not PassivityMechanism or feedback.rest_shares is None:
+    if not can_be_guarded(feedback):
         raise NotApplicableError(
             "q_limits hold B in a range only under PassivityMechanism with PBR; pass such a loop."
         )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from epgcontrol.analysis.bounds import Bound, refined_bound
+from epgcontrol.analysis.domain import can_be_guarded
 from epgcontrol.analysis.equilibrium import find_equilibrium
 from epgcontrol.analysis.extremes import fine_times
 from epgcontrol.analysis.performance import SETTLING_BAND, Performance
@@ -16,7 +17,6 @@ from epgcontrol.analysis.theory import require_guarantee
 from epgcontrol.design.revision import require_passivity_mechanism
 from epgcontrol.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.feedback import Feedback
-from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.results import Result, Rows
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.jacobians import slopes
@@ -134,7 +134,7 @@ def tune(
     if spend_limit is not None:
         limits["spend"] = as_number("spend_limit", spend_limit)
     problem = _Problem(loop, dict(params or {}), state, limits, minimize, horizon)
-    if type(problem.base.mechanism) is not PassivityMechanism or problem.base.rest_shares is None:
+    if not can_be_guarded(problem.base):
         names = [name for name in names if name != "q_limits"]
     gains = [name for name in names if name in ("kappa", "upsilon")]
     best = problem.search(gains, {})

@@ -43,3 +43,18 @@ def test_labels_that_differ_are_refused():
         epg.estimate_mu(epg.Logit(1), BETAS, other)
     with pytest.raises(ValueError, match="unknown input 'none'"):
         epg.simulate(cases.example(), [0, 1], other, cases.START)
+
+
+def test_polls_of_a_rollout_and_shares_of_a_sweep():
+    game = epg.Game(epg.SIRS(0.1, 0.005), BETAS, [0.2, 0])
+    loop = cases.loop_with(epg.PassivityMechanism(game, 0.17, [0.2, 0], 1, 3), setting=game)
+    counts = pd.Series({"none": 954, "mask": 7046})
+    for payoffs in ([2, 0], pd.Series({"none": 0, "mask": 2})):
+        for answers in (pd.DataFrame([counts]), lambda day, shown: counts):
+            run = epg.rollout(
+                loop, [0, 40], cases.START, 1, 5, poll_payoffs=payoffs, answers=answers
+            )
+            assert run.events[1].mu == pytest.approx(1.000224207, rel=1e-6)
+    shares = [pd.Series({"none": 0.2, "mask": 0.8}), pd.Series({"x[1]": 0.2, "x[0]": 0.8})]
+    swept = epg.sweep(loop, [0, 1], cases.START, {"x": shares}, trajectories="x[0]")
+    assert_allclose(swept.trajectories["x[0]"][:, 0], 0.8)

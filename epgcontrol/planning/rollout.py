@@ -28,6 +28,8 @@ from epgcontrol.validation import (
     as_number,
     as_positive,
     as_vector,
+    in_order_of,
+    labels_of,
     refuse_unknown,
     show,
 )
@@ -123,12 +125,12 @@ def rollout(
                 f"switch_day = {show(switch_day)} comes before any poll; move it later."
             )
     shown = (
-        None if poll_payoffs is None else as_vector("poll_payoffs", poll_payoffs, rule.strategies)
+        None if poll_payoffs is None else planner.game._per_strategy("poll_payoffs", poll_payoffs)
     )
     if answers is None:
         ask = _simulated(rule.choice.with_mu(true_loop.params["mu"]), respondents, seed)
     else:
-        ask = answers if callable(answers) else _recorded(answers, shown)
+        ask = _supplied(answers, shown, planner.game._labels or labels_of(poll_payoffs))
 
     if first_design is None:
         first_design = safe_design(planner.game, planner.family, budget, mu_upper)
@@ -169,7 +171,10 @@ def _simulated(true_choice: Any, respondents: Any, seed: Any) -> Respondents:
     return lambda day, payoffs: generator.multinomial(count, true_choice(payoffs))
 
 
-def _recorded(answers: Any, shown: Array | None) -> Respondents:
+def _supplied(answers: Any, shown: Array | None, labels: tuple[Any, ...]) -> Respondents:
+    if callable(answers):
+        return lambda day, payoffs: in_order_of(labels, "answers", answers(day, payoffs))
+    answers = in_order_of(labels, "answers", answers)
     if shown is None or np.shape(answers)[1:] != shown.shape:
         raise ValueError(
             f"answers has shape {np.shape(answers)} and poll_payoffs = {show(shown)}; pass a row "

@@ -14,7 +14,14 @@ from epgcontrol.response import Response
 from epgcontrol.symbolic.evaluation import raise_deferred
 from epgcontrol.symbolic.states import state_names
 from epgcontrol.symbolic.trajectories import integrate, outputs_along
-from epgcontrol.validation import Array, as_number, as_vector, labels_of, refuse_unknown
+from epgcontrol.validation import (
+    Array,
+    as_number,
+    as_vector,
+    in_order_of,
+    labels_of,
+    refuse_unknown,
+)
 
 
 class Outcome(NamedTuple):
@@ -75,7 +82,11 @@ class Job:
             if not isinstance(start, Mapping) or any(map(labels_of, start.values())):
                 start = dict(zip(labels, loop.read(start, "initial_state"), strict=True))
             refuse_unknown("state name in initial_state:", start, names)
-            given = [*start.items(), *((name, case[name]) for name in sorted(changed))]
+            given = [*start.items()]
+            for name in sorted(changed):
+                own = [f"{name}[{place}]" for place in range(len(names[name]))]
+                order = own if set(own) & set(labels_of(case[name])) else loop.game._labels
+                given.append((name, in_order_of(order, name, case[name])))
             start = {
                 labels[index]: entry
                 for name, value in given

@@ -3,8 +3,15 @@
 import math
 from typing import Any
 
+from epgcontrol.text import printable
 
-class SolverError(RuntimeError):
+
+class _Printable(Exception):
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class SolverError(_Printable, RuntimeError):
     """A numerical method failed, or its answer did not pass verification."""
 
 
@@ -25,7 +32,11 @@ class SimulationError(SolverError):
         self.states: Any = None
 
 
-class NotApplicableError(ValueError):
+class ExhaustedError(SimulationError):
+    """The solver has used its evaluations. What it had computed until then stands."""
+
+
+class NotApplicableError(_Printable, ValueError):
     """The system lacks what an analysis needs; the message says what."""
 
 

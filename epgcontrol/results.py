@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from epgcontrol.text import printable, spelt_out
 from epgcontrol.validation import read_only, show
 
 Rows = Iterable[tuple[str, Any]]
@@ -35,7 +36,7 @@ class Result:
     def _cells(self) -> list[tuple[str, str]]:
         rows = ((label, value) for label, value in self._rows() if value is not None)
         cells = ((label, v if isinstance(v, str) else show(v)) for label, v in rows)
-        return [(label, text) for label, text in cells if text]
+        return [(label, spelt_out(text)) for label, text in cells if text]
 
     def __repr__(self) -> str:
         cells = self._cells()
@@ -46,7 +47,7 @@ class Result:
             lines += textwrap.wrap(
                 text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead)
             )
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left"'
@@ -73,7 +74,7 @@ class TabularResult(Result, ABC):
         """The text of each column, by its heading."""
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{text_table(self._table())}"
+        return printable(spelt_out(f"{self._title()}\n{text_table(self._table())}"))
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

@@ -5,12 +5,12 @@ in relative terms, and asinh lets a few thousand pieces span Cauchy's tails. A k
 distribution's location, where Laplace's density has its kink.
 """
 
-import warnings
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from epgcontrol.quiet import ignoring
 from epgcontrol.validation import Array, show
 
 _PIECES_PER_UNIT = 16
@@ -80,7 +80,7 @@ class NoiseTable:
 
 def _double_logarithm(distribution: Any, values: Array) -> Array:
     # Far out, scipy's formulas overflow or lose their digits; `_usable` cuts those values off.
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with ignoring(), np.errstate(all="ignore"):
         upper = values > distribution.median()
         logarithms = np.empty_like(values)
         logarithms[upper] = np.log1p(-distribution.sf(values[upper]))

@@ -30,7 +30,7 @@ class EpidemicBlock(Block):
     def __init__(self, game: Game, forcing: bool = False, name: str = "epidemic") -> None:
         self.game, self._forcing, self._entry_labels = game, forcing, game._labels
         count, epidemic = game.strategies, game.epidemic
-        self._positive_states, self._numeric = epidemic._positive, epidemic._numeric
+        self._positive_states, self._user_code = epidemic._positive, epidemic._user_code
         refuse_shared_names("parameter", {"the epidemic": epidemic.params, "the game": ["betas"]})
         super().__init__(
             name,
@@ -77,7 +77,7 @@ class MechanismBlock(Block):
         measured: Sequence[str] = (),
         name: str = "mechanism",
     ) -> None:
-        self.game, self.mechanism, self._numeric = game, mechanism, mechanism._numeric
+        self.game, self.mechanism, self._user_code = game, mechanism, mechanism._user_code
         seen = {n: f"{n}_measured" if n in measured else n for n in (*game.epidemic.states, "x")}
         shares = indexed(seen.pop("x"), game.strategies)
         states = list(mechanism._state_labels)
@@ -154,7 +154,7 @@ class EPG(Block):
             [half._tolerance_factors for half in (population, planner)],
             [len(compartments), len(memory)],
         )
-        self._numeric = population._numeric or planner._numeric
+        self._user_code = population._user_code + planner._user_code
         count = game.strategies
         super().__init__(
             name,

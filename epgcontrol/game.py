@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.epidemics.base import Epidemic
 from epgcontrol.symbolic.evaluation import column, evaluate, function
 from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.tracing import UserFunction
+from epgcontrol.symbolic.user_code import UserFunction
 from epgcontrol.validation import (
     MAX_STRATEGIES,
     Array,

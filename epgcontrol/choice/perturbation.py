@@ -15,7 +15,7 @@ from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.errors import SolverError
 from epgcontrol.symbolic.evaluation import Buffered, evaluate, function, jacobian
 from epgcontrol.symbolic.numeric_call import Node
-from epgcontrol.symbolic.tracing import UserFunction, takes_params
+from epgcontrol.symbolic.user_code import UserFunction, takes_params
 from epgcontrol.validation import Array, show
 
 # Second derivatives of a barrier overflow not far below this.

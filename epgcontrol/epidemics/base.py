@@ -11,7 +11,7 @@ import numpy as np
 from epgcontrol.symbolic.evaluation import evaluate, function, jacobian
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.tracing import UserFunction, warn_untraced
+from epgcontrol.symbolic.user_code import UserFunction, review
 from epgcontrol.validation import (
     Array,
     Fixed,
@@ -91,9 +91,8 @@ class Epidemic(Fixed):
         if storage is not None:
             self._storage = UserFunction("storage", storage, points, 1, self._params)
         codes = (self._dynamics, self._endemic, self._storage, *self._flows.values())
-        causes = [code.cause for code in codes if code]
-        self._numeric = any(causes)
-        warn_untraced("This Epidemic", causes)
+        self._user_code = () if self._built_in else tuple(filter(None, codes))
+        review("This Epidemic", self._user_code)
         self._check_endemic_point([rate for _, rate in points])
         self._positive = self._find_positive_states(*points[0])
 

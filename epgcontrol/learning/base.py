@@ -15,7 +15,7 @@ from epgcontrol.symbolic.block import Block
 from epgcontrol.symbolic.evaluation import evaluate
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Equations, Params
-from epgcontrol.symbolic.tracing import UserFunction, warn_untraced
+from epgcontrol.symbolic.user_code import UserFunction, review
 from epgcontrol.validation import (
     MAX_STRATEGIES,
     Array,
@@ -58,6 +58,7 @@ class LearningRule(Block):
     # How far the computed equations may be from the true ones, and how costly they are to search.
     _accuracy = 1e-15
     _costly = False
+    _last_fragile: tuple[bytes, dict[int, bool]] | None = None
 
     @interruptible
     def __init__(
@@ -88,9 +89,8 @@ class LearningRule(Block):
             if code is not None:
                 label = f"rates (a {count} by {count} matrix)" if role == "rates" else role
                 self._codes[role] = UserFunction(label, code, points, size, defaults)
-        causes = [code.cause for code in self._codes.values()]
-        self._numeric = any(causes)
-        warn_untraced(f"Block {name!r}", causes)
+        self._user_code = tuple(self._codes.values())
+        review(f"Block {name!r}", self._user_code)
         self._check_keeps_simplex(points)
 
     def storage(self, state: ArrayLike, input: ArrayLike, params: Params | None = None) -> float:
@@ -102,7 +102,8 @@ class LearningRule(Block):
             raise NotApplicableError(
                 f"the learning rule {self.name!r} has no storage; pass storage= to LearningRule."
             )
-        return self._codes["storage"](state, inputs, params=params)
+        # On an edge, x ln x and its like mean their limit from inside.
+        return self._codes["storage"](ca.fmax(state, 1e-300), inputs, params=params)
 
     def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
         """The rate from strategy i to strategy j, at [i, j]."""
@@ -151,6 +152,34 @@ class LearningRule(Block):
     def _tidy(self, states: Array, params: Params) -> None:
         np.maximum(states, 0, out=states)
         states /= states.sum(axis=1, keepdims=True)
+
+    def _fragile_shares(self, values: Array) -> dict[int, bool] | None:
+        if self._built_in:
+            return None
+        last = self._last_fragile
+        if last is None or last[0] != values.tobytes():
+            last = self._last_fragile = values.tobytes(), self._imitated(values)
+        return last[1]
+
+    def _imitated(self, values: Array) -> dict[int, bool]:
+        """Try each share at two tiny sizes, as the best strategy, the worst, and in between."""
+        count = self.strategies
+        shares, payoffs = (
+            np.array(column[:4]) for column in zip(*_trial_points(count), strict=True)
+        )
+        own = np.eye(count, dtype=bool)[:, None]
+        payoffs = np.where(own, np.c_[[5, -5, 0, 1e6]], payoffs).reshape(-1, count)
+        others = np.where(own, 0, shares)
+        others /= others.sum(axis=2, keepdims=True)
+
+        def growth(size: float) -> Array:
+            points = np.where(own, size, others).reshape(-1, count)
+            (fields,) = evaluate(self._model().rates, 0, points, payoffs, values)
+            return np.nan_to_num(np.einsum("iki->ik", fields.reshape(count, -1, count))) / size
+
+        shallow, deep = growth(1e-150), growth(1e-200)
+        imitated = np.flatnonzero((np.abs(deep).max(axis=1) < 1e20) & shallow.any(axis=1))
+        return {int(i): bool(np.allclose(shallow[i], deep[i], 1e-9, 1e-30)) for i in imitated}
 
     def _check_keeps_simplex(self, points: list[tuple[Array, Array]]) -> None:
         shares, payoffs = (np.array(values) for values in zip(*points, strict=True))

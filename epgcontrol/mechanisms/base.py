@@ -12,6 +12,7 @@ import numpy as np
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.game import Game, as_game
 from epgcontrol.symbolic.model import Guard, Params
+from epgcontrol.symbolic.user_code import Code
 from epgcontrol.validation import Fixed, as_flag, show
 
 
@@ -26,7 +27,7 @@ class Mechanism(Fixed, ABC):
 
     _params: dict[str, Any]
     _state_labels: Sequence[str] = ()
-    _numeric = False
+    _user_code: tuple[Code, ...] = ()
 
     @property
     def params(self) -> Params:

@@ -12,7 +12,8 @@ from epgcontrol.game import Game
 from epgcontrol.learning.base import indexed
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.tracing import Point, UserFunction, takes_params, warn_untraced
+from epgcontrol.symbolic.tracing import Point
+from epgcontrol.symbolic.user_code import UserFunction, review, takes_params
 from epgcontrol.validation import as_count, as_labels, as_parameters, as_parameters_like
 
 _MAX_STATES = 1000
@@ -72,9 +73,8 @@ class CustomMechanism(Mechanism):
             role: UserFunction(role, code, points, sizes[role], self._params)
             for role, code in self._sources.items()
         }
-        causes = [code.cause for code in fitted._codes.values()]
-        fitted._numeric = any(causes)
-        warn_untraced("This CustomMechanism", causes)
+        fitted._user_code = tuple(fitted._codes.values())
+        review("This CustomMechanism", fitted._user_code)
         return fitted
 
     def _trial_points(self, game: Game) -> list[Point]:

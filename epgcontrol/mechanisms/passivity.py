@@ -67,7 +67,7 @@ class PassivityMechanism(TargetedMechanism):
                 "game has an epidemic without a storage, from which this mechanism derives "
                 "its law; pass storage= to Epidemic."
             )
-        self._numeric = game.epidemic._numeric
+        self._user_code = game.epidemic._user_code
         super().__init__(game, nonnegative, **params)
 
     def _checked_params(self, params: Params) -> Params:

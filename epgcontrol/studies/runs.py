@@ -71,7 +71,6 @@ class Job:
         return Outcome(metrics, trajectories, "; ".join(errors))
 
     def failure(self, error: Exception) -> Outcome:
-        raise_deferred()  # The error may be Ctrl-C in disguise.
         return Outcome(np.full(len(self.metrics), np.nan), None, _describe(error))
 
     def _start(self, loop: Feedback, case: Mapping[str, Any]) -> Array:
@@ -98,6 +97,7 @@ class Job:
 
 
 def _describe(error: BaseException) -> str:
+    raise_deferred()  # The error may come from a signal, which ends the whole sweep.
     return f"{type(error).__name__}: {error}"
 
 

@@ -1,17 +1,18 @@
 """Models of python-control's own systems: linear ones, and users' `nlsys` blocks."""
 
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
 import control as ct
 import numpy as np
+from scipy.linalg import matrix_balance
 
 from epgcontrol.symbolic.model import Equations, Model, Params, Symbols
-from epgcontrol.symbolic.numeric_call import NumericCall
-from epgcontrol.symbolic.symbols import TraceError
-from epgcontrol.symbolic.tracing import Point, trace, warn_untraced
+from epgcontrol.symbolic.tracing import Point
+from epgcontrol.symbolic.user_code import Code, review
 from epgcontrol.validation import Array
 
 # What identifies a model, and how to build it if it is not in the cache.
@@ -41,16 +42,22 @@ def linear_recipe(system: ct.StateSpace) -> Recipe:
     return tuple(map(matrix_key, (system.A, system.B, system.C, system.D))), build
 
 
+def settled(system: ct.StateSpace, inputs: Array, shift: complex = 0) -> Array:
+    """(shift − A)⁻¹ B inputs. A is balanced first, since a Padé filter's spans many decades."""
+    with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
+        balanced, (units, _) = matrix_balance(system.A, permute=False, separate=True)
+    forcing = system.B / units[:, None] @ inputs
+    return (np.linalg.solve(shift * np.eye(len(units)) - balanced, forcing).T * units).T
+
+
 def linear_scales(system: ct.StateSpace) -> Array:
-    """How large each state gets for a unit input: a Padé filter's span many decades."""
+    """How large each state gets for a unit input."""
     gains = np.zeros(system.nstates)
     for frequency in np.unique(np.abs(np.linalg.eigvals(system.A))):
         if frequency > 0:
-            shifted = frequency * (0.6 + 0.8j) * np.eye(system.nstates) - system.A
-            try:
-                gains = np.fmax(gains, np.abs(np.linalg.solve(shifted, system.B)).sum(axis=1))
-            except np.linalg.LinAlgError:
-                continue
+            with suppress(np.linalg.LinAlgError):
+                response = settled(system, np.eye(system.ninputs), frequency * (0.6 + 0.8j))
+                gains = np.fmax(gains, np.abs(response).sum(axis=1))
     return np.where(gains > 0, np.minimum(gains, 1), 1)
 
 
@@ -73,8 +80,19 @@ class _RecordingParams(dict[str, Any]):
         self.names.add(str(name))
         return super().__contains__(name)
 
+    def __iter__(self) -> Iterator[str]:
+        """Code that takes them all, as `f(**params)` does, may read any."""
+        self.names.update(self.keys())
+        return super().__iter__()
 
-def nonlinear_recipe(system: ct.NonlinearIOSystem, params: Params, names: set[str]) -> Recipe:
+    def items(self) -> Any:
+        return dict(self).items()
+
+    def values(self) -> Any:
+        return dict(self).values()
+
+
+def nonlinear_code(system: ct.NonlinearIOSystem, params: Params, names: set[str]) -> list[Code]:
     """Trace a user's block at these parameter values, and add the names it reads to `names`.
 
     It is traced anew on every call, because its functions may read variables that have changed.
@@ -83,41 +101,27 @@ def nonlinear_recipe(system: ct.NonlinearIOSystem, params: Params, names: set[st
     private._update_params(params)
     private._current_params = _RecordingParams(private._current_params, names)
     points = _trial_points(system.nstates, system.ninputs)
-    functions: list[Any] = []
-    causes = []
     update: Any = private._rhs if system.nstates else lambda *_: []
-    for role, code, size in (
-        ("update", update, system.nstates),
-        ("output", private._out, system.noutputs),
-    ):
-        name = f"the {role} function of block {system.name!r}"
-        try:
-            functions.append(trace(code, points))
-        except TraceError as error:
-            causes.append(f"in its {role} function, {error}")
-            functions.append(NumericCall(name, code, points[0], size))
-            _read_names(code, points)
-            continue
-        if (returned := functions[-1].nnz_out(0)) != size:
-            raise ValueError(f"{name} returns {returned} values; it must return {size}.")
-    warn_untraced(f"Block {system.name!r}", causes)
+    codes = [
+        Code(f"the {role} function of block {system.name!r}", code, points, size)
+        for role, code, size in (
+            ("update", update, system.nstates),
+            ("output", private._out, system.noutputs),
+        )
+    ]
+    review(f"Block {system.name!r}", codes)
+    return codes
+
+
+def nonlinear_recipe(system: ct.NonlinearIOSystem, codes: list[Code]) -> Recipe:
+    functions, numeric = [code.function for code in codes], any(code.cause for code in codes)
 
     def build() -> Model:
         symbols = Symbols.of_size(system.nstates, system.ninputs, 0)
         equations = Equations(*(function(*symbols[:3]) for function in functions))
-        return Model(symbols, equations, owners=functions, numeric=bool(causes))
+        return Model(symbols, equations, owners=functions, numeric=numeric)
 
-    return object() if causes else tuple(function.serialize() for function in functions), build
-
-
-def _read_names(code: Callable[..., Any], points: list[Point]) -> None:
-    """Run untraced code on numbers, to see which parameters it reads."""
-    for time, state, inputs in points:
-        try:
-            with np.errstate(all="ignore"):
-                code(time, state.copy(), inputs.copy())
-        except Exception:  # A real fault is raised again, at a point that the user chose.
-            continue
+    return object() if numeric else tuple(function.serialize() for function in functions), build
 
 
 def _trial_points(states: int, inputs: int) -> list[Point]:

@@ -30,9 +30,6 @@ class _Workspace(threading.local):
 class Block(Modelled, ExactSystem):
     """The base of the package's blocks. A subclass states its `_equations` once."""
 
-    # Whether part of the equations is Python code that could not be traced.
-    _numeric = False
-
     def __init__(
         self, name: str, inputs: list[str], outputs: list[str], states: list[str], params: Params
     ) -> None:
@@ -90,7 +87,8 @@ class Block(Modelled, ExactSystem):
             symbols = Symbols.of_size(self.nstates, self.ninputs, count)
             params = named(symbols.parameters, self._defaults)
             equations = self._equations(symbols.states, symbols.inputs, params)
-            self._compiled = Model(symbols, equations, owners=[self], numeric=self._numeric)
+            numeric = any(code.cause for code in self._user_code)
+            self._compiled = Model(symbols, equations, owners=[self], numeric=numeric)
         return self._compiled
 
     def _resolve(self, params: Params) -> tuple[Params, Array]:

@@ -13,7 +13,9 @@ import numpy as np
 from epgcontrol.symbolic import adapters
 from epgcontrol.symbolic.evaluation import evaluate
 from epgcontrol.symbolic.flattening import flatten
+from epgcontrol.symbolic.memory import refuse_shared_memory
 from epgcontrol.symbolic.model import Model, Modelled, Params
+from epgcontrol.symbolic.user_code import Code
 from epgcontrol.validation import Array, refuse_unknown, show
 
 _CACHE_SIZE = 64
@@ -54,12 +56,25 @@ class Compiled:
         return [p.states.start + i for p in self.blocks for i in p.system._positive_states]
 
     def state_scales(self) -> Array:
+        return self._state_scales.copy()
+
+    @cached_property
+    def _state_scales(self) -> Array:
         scales = np.ones(self.system.nstates)
         for part in self.parts:
             if isinstance(part.system, Modelled):
                 scales[part.states] = part.system._state_scales(part.params)
             elif isinstance(part.system, ct.StateSpace):
                 scales[part.states] = adapters.linear_scales(part.system)
+        return scales
+
+    def scales_from(self, start: Array) -> Array:
+        """`state_scales`, with those of users' blocks guessed from where they start."""
+        scales = self.state_scales()
+        for part in self.parts:
+            if not isinstance(part.system, Modelled):
+                size = np.abs(start[part.states] / scales[part.states]).max(initial=0)
+                scales[part.states] *= min(size or 1, 1) * 1e-2
         return scales
 
     def tidy(self, states: Array) -> None:
@@ -98,6 +113,7 @@ def compile_system(sys: Any, params: Params | None = None) -> Compiled:
     walk = _Walk()
     model = walk.visit(system, params or {})
     refuse_unknown("parameter", params or {}, sorted(walk.names))
+    refuse_shared_memory([code.footprint for code in walk.codes])
     values = np.concatenate([part.values for part in walk.parts])
     return Compiled(system, model, tuple(walk.parts), values, frozenset(walk.names))
 
@@ -108,6 +124,7 @@ class _Walk:
     def __init__(self) -> None:
         self.parts: list[Part] = []
         self.names: set[str] = set()
+        self.codes: list[Code] = []
         self._ends = (0, 0, 0)
 
     def visit(self, system: Any, overrides: Params) -> Model:
@@ -124,12 +141,14 @@ class _Walk:
         if isinstance(system, Modelled):
             params, values = system._resolve(params)
             self.names.update(params)
+            self.codes += system._user_code
             model = system._model()
         elif isinstance(system, ct.StateSpace):
             model = _cached(*adapters.linear_recipe(system))
         else:
             self.names.update(system.params)
-            model = _cached(*adapters.nonlinear_recipe(system, params, self.names))
+            self.codes += (codes := adapters.nonlinear_code(system, params, self.names))
+            model = _cached(*adapters.nonlinear_recipe(system, codes))
         self._add(system, params, values)
         return model
 

@@ -22,6 +22,8 @@ class _Deferred(threading.local):
     """An exception from Python code that CasADi called; CasADi would print and replace it."""
 
     error: BaseException | None = None
+    # One from a signal handler is raised again and again, so that nothing can swallow it.
+    signalled: BaseException | None = None
     cause_of_nan: Exception | None = None
 
 
@@ -30,9 +32,17 @@ deferred = _Deferred()
 
 def raise_deferred() -> None:
     """Raise what a numeric call inside the last evaluation could not."""
-    error, deferred.error = deferred.error, None
+    error, deferred.error = deferred.error, deferred.signalled
     if error is not None:
         raise error
+
+
+def blame_for_nan(otherwise: str) -> str:
+    """Quote the exception that a numeric call turned into NaN, if there was one."""
+    if (error := deferred.cause_of_nan) is None:
+        return otherwise
+    where = getattr(error, "__notes__", ["in a function"])[-1]
+    return f"{type(error).__name__} was raised {where}: {str(error).strip().rstrip('.')}."
 
 
 def column(value: Any) -> ca.SX:
@@ -153,10 +163,9 @@ def _thread_buffer(function: ca.Function, points: int | None) -> Buffered:
 def _by_map(function: ca.Function, arrays: list[Array], points: int) -> list[Array]:
     results = [np.empty((points, size)) for size in _Facts.of(function).output_sizes]
     batch = math.ceil(points / math.ceil(points / _MAP_BATCH)) if points else 1
-    buffered = _thread_buffer(function, batch)
     for first in range(0, points, batch):
-        # The last batch overlaps the one before, so that all have one size.
-        rows = slice(min(first, points - batch), first + batch)
+        rows = slice(first, first + batch)
+        buffered = _thread_buffer(function, min(batch, points - first))
         for slot, array in zip(buffered.inputs, arrays, strict=True):
             slot[...] = array[rows] if array.ndim == 2 else array
         buffered.run_checked()

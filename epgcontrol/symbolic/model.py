@@ -102,6 +102,8 @@ class Modelled(ABC):
 
     # States that stay positive, and so are integrated as logarithms.
     _positive_states: tuple[int, ...] = ()
+    # The user's functions in its equations. Without any, its states are known to behave.
+    _user_code: tuple[Any, ...] = ()
     # The user's own labels for the entries of a vector signal, such as names of strategies.
     _entry_labels: tuple[str, ...] = ()
     # How much looser the default tolerance of each state may be than that of the logarithms.
@@ -127,6 +129,14 @@ class Modelled(ABC):
 
     def _tidy(self, states: Array, params: Params) -> None:  # noqa: B027
         """Move rows of states, in place, back to where rounding errors pushed them from."""
+
+    def _fragile_shares(self, values: Array) -> dict[int, bool] | None:
+        """None, unless the states are shares that a solver must be made to keep on the simplex.
+
+        The keys are the shares that only grow in proportion to themselves. A value says whether
+        that rate of growth has a limit as the share vanishes.
+        """
+        return None
 
     def _saturation(self, params: Params) -> Saturation | None:
         return None

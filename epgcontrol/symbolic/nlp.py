@@ -1,16 +1,14 @@
 """The one way in which the package calls IPOPT: quietly, and raising when it fails."""
 
-import signal
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from epgcontrol.errors import SolverError
-from epgcontrol.symbolic.evaluation import raise_deferred
+from epgcontrol.symbolic.evaluation import deferred, raise_deferred
+from epgcontrol.symbolic.interrupts import relayed_signals
 from epgcontrol.validation import Array
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
@@ -24,11 +22,10 @@ _IPOPT = {
 
 
 class _StopOnInterrupt(ca.Callback):
-    """Asks IPOPT to stop, at the end of an iteration, once Ctrl-C has been pressed."""
+    """Asks IPOPT to stop, at the end of an iteration, once an exception is waiting."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.interrupted = False
         self.construct("stop_on_interrupt", {})
 
     def get_n_in(self) -> int:
@@ -38,23 +35,7 @@ class _StopOnInterrupt(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, arguments: Any) -> list[int]:
-        return [int(self.interrupted)]
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        """Hold Ctrl-C back while CasADi runs, since it would print the exception and drop it."""
-        handler = signal.getsignal(signal.SIGINT)
-        if threading.current_thread() is not threading.main_thread() or not callable(handler):
-            yield
-            return
-        self.interrupted = False
-        signal.signal(signal.SIGINT, lambda *_: setattr(self, "interrupted", True))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, handler)
-            if self.interrupted:
-                handler(signal.SIGINT, None)
+        return [int(deferred.error is not None)]
 
 
 class Program:
@@ -80,12 +61,12 @@ class Program:
             "iteration_callback": self._stopper,
             "calc_lam_p": False,
         }
-        with self._stopper.listening():
+        with relayed_signals(holding=True):
             self._solver = ca.nlpsol("program", "ipopt", problem, settings)
 
     def solve(self, start: Any, bounds: tuple[Any, Any], limits: tuple[Any, Any]) -> Array:
         """Return a local minimiser; `bounds` are the variables', `limits` the constraints'."""
-        with self._stopper.listening():
+        with relayed_signals(holding=True):
             result = self._solver(
                 x0=start, lbx=bounds[0], ubx=bounds[1], lbg=limits[0], ubg=limits[1]
             )

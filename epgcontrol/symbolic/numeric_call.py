@@ -10,7 +10,8 @@ import cloudpickle
 import numpy as np
 
 from epgcontrol.symbolic.evaluation import deferred
-from epgcontrol.validation import Array
+from epgcontrol.symbolic.memory import Remembered, audited
+from epgcontrol.validation import Array, show
 
 _RELATIVE_STEP = 6e-6
 
@@ -28,11 +29,19 @@ def leaves_of(result: Any) -> Iterator[Any]:
         yield result
 
 
+class ComplexResult(TypeError):
+    """A function returned a complex number."""
+
+
 def call_numerically(code: Callable[..., Any], arguments: Sequence[Any]) -> Array:
     """Call `code` on copies of the arguments, and return its result as a flat array."""
     with np.errstate(all="ignore"):
         result = code(*(np.array(argument, dtype=float)[()] for argument in arguments))
-    return np.array([float(item) for item in leaves_of(result)])
+    leaves = list(leaves_of(result))
+    for item in leaves:
+        if isinstance(item, complex | np.complexfloating):
+            raise ComplexResult(f"the complex number {show(item)}; take its real part")
+    return np.array([float(item) for item in leaves])
 
 
 def finite_differences(values_at: Callable[[Array], Array], point: Array) -> Array:
@@ -89,6 +98,8 @@ class Node(ca.Callback):
         try:
             if deferred.error is None:
                 target[:] = self._flat_values_at(np.frombuffer(arguments[0]).copy())
+        except Remembered as error:
+            deferred.error = error
         except (ArithmeticError, ValueError) as error:
             deferred.cause_of_nan = error  # Outside its domain, where traced code gives NaN too.
         except BaseException as error:
@@ -110,21 +121,34 @@ class Node(ca.Callback):
 
 
 class NumericCall:
-    """Callable on expressions like a traced function. It must outlive what is built from it."""
+    """Callable on expressions like a traced function. It must outlive what is built from it.
+
+    `remembers` says that the code is known to have memory, or to draw random numbers.
+    """
 
     def __init__(
-        self, name: str, code: Callable[..., Any], point: Sequence[Any], size: int
+        self, name: str, code: Callable[..., Any], point: Sequence[Any], size: int, remembers: bool
     ) -> None:
-        self._definition = (name, code, point, size)
+        self._definition = (name, code, point, size, remembers)
         shapes = [np.shape(argument) for argument in point]
         ends = np.cumsum([math.prod(shape) for shape in shapes])
 
-        def values_at(point: Array) -> Array:
-            pieces = zip(np.split(point, ends[:-1]), shapes, strict=True)
-            values = call_numerically(code, [piece.reshape(shape) for piece, shape in pieces])
+        def call(arguments: list[Array]) -> Array:
+            try:
+                values = call_numerically(code, arguments)
+            except ComplexResult as error:
+                raise TypeError(f"{name} returns {error}.") from None
+            except Exception as error:
+                error.add_note(f"in {name}")
+                raise
             if len(values) != size:
                 raise TypeError(f"{name} returns {len(values)} values; it must return {size}.")
             return values
+
+        def values_at(point: Array) -> Array:
+            pieces = zip(np.split(point, ends[:-1]), shapes, strict=True)
+            arguments = [piece.reshape(shape) for piece, shape in pieces]
+            return audited(name, code, remembers, partial(call, arguments))
 
         self._node = Node(values_at, int(ends[-1]), (size, 1))
 

@@ -28,6 +28,8 @@ class Path:
     def __init__(self, planned: list[bool]) -> None:
         self.decisions = list(planned)
         self.conditions: list[ca.SX] = []
+        # Every comparison made, whether an `if` or `np.where` takes it.
+        self.tests: list[ca.SX] = []
         # Kept, since the traced code may swallow the exception.
         self.refusal: str | None = None
 
@@ -136,7 +138,10 @@ def _apply(operation: Callable[..., Any], *operands: Any) -> "Symbol":
             "use |, or multiply each by 1.0"
         )
     is_truth = operation in _COMPARISONS or all(truths[1:] if operation is ca.if_else else truths)
-    return Symbol(operation(*map(expression_of, operands)), is_truth)
+    result = Symbol(operation(*map(expression_of, operands)), is_truth)
+    if operation in _COMPARISONS and (path := current_path.get(None)):
+        path.tests.append(result.expression)
+    return result
 
 
 def _objects(value: Any) -> Any:
@@ -225,7 +230,8 @@ class Symbol:
     __array_function__ = _apply_function
 
     def __init__(self, expression: Any, is_truth: bool = False) -> None:
-        self.expression, self.is_truth = ca.SX(expression), is_truth
+        self.expression = expression if type(expression) is ca.SX else ca.SX(expression)
+        self.is_truth = is_truth
 
     def __SX__(self) -> ca.SX:
         """Let CasADi's own functions take a symbol."""

@@ -1,22 +1,24 @@
 """Turn a user's NumPy-style function into a CasADi function, and verify the result.
 
-The function runs on stand-ins, once for each way through its `if` statements. The expression
-that comes out is then compared with plain numeric calls.
+The function runs on stand-ins, once for each way through its `if` statements. The expression that
+comes out is compared with plain numeric calls, at points found in every branch. Whatever the runs
+change is put back.
 """
 
-import inspect
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path as FilePath
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from itertools import cycle, islice
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from epgcontrol.errors import TracingWarning
-from epgcontrol.symbolic.evaluation import column, evaluate, function, raise_deferred
-from epgcontrol.symbolic.numeric_call import NumericCall, call_numerically, leaves_of
+from epgcontrol.symbolic.evaluation import evaluate, function, raise_deferred
+from epgcontrol.symbolic.model import stack
+from epgcontrol.symbolic.numeric_call import call_numerically, leaves_of
+from epgcontrol.symbolic.snapshots import Snapshot
+from epgcontrol.symbolic.switches import Surfaces, can_switch, switches_of
 from epgcontrol.symbolic.symbols import (
     MAX_BRANCHES,
     Path,
@@ -28,220 +30,179 @@ from epgcontrol.symbolic.symbols import (
 from epgcontrol.validation import Array, show
 
 Point = Sequence[Any]
+Written = dict[Any, str]
+
+# Code that writes to a counter or a log must trace alike after this many calls.
+_LONG_RUN = 3000
+_MOST_TESTS = 200
 
 
-def trace(code: Callable[..., Any], points: Sequence[Point]) -> ca.Function:
+class Stateful(TraceError):
+    """The code has memory, or draws random numbers."""
+
+
+class _Trace(NamedTuple):
+    """`branch` numbers the way through the `if` statements, of which there are `branches`."""
+
+    function: ca.Function
+    branch: ca.SX
+    branches: int
+    tests: ca.SX
+
+
+def trace(
+    code: Callable[..., Any],
+    points: Sequence[Point],
+    memory: Snapshot | None = None,
+    written: Written | None = None,
+) -> ca.Function:
     """Trace `code`, or raise `TraceError` with the likely cause.
 
-    Each of `points` is a tuple of arguments (numbers and arrays) at which the trace is verified.
-    The function returned takes and gives flat column vectors.
+    Each of `points` is a tuple of arguments (numbers and arrays) from its domain. The function
+    returned takes and gives flat column vectors. A caller that passes `memory` puts it back, and
+    `written` gets what the code was seen to change.
     """
-    shapes = [np.shape(argument) for argument in points[0]]
-    variables = [ca.SX.sym("argument", math.prod(shape)) for shape in shapes]
-    runs = 0
-
-    def explore(planned: list[bool]) -> ca.SX:
-        nonlocal runs
-        runs += 1
-        if runs > MAX_BRANCHES:
-            raise TraceError(
-                f"it has more than {MAX_BRANCHES} ways through its branches; "
-                "use np.where, np.maximum or np.minimum"
-            )
-        path = Path(planned)
-        result = _run(code, list(map(stand_in, variables, shapes)), path)
-        for depth in reversed(range(len(planned), len(path.conditions))):
-            otherwise = explore([*path.decisions[:depth], False])
-            if otherwise.shape != result.shape:
-                raise TraceError("its branches return different numbers of values")
-            result = ca.if_else(path.conditions[depth], result, otherwise)
-        return result
-
-    expression = explore([])
-    try:
-        traced = function("traced", variables, [expression])
-    except RuntimeError:
-        raise TraceError("it keeps a value from one call to the next") from None
-    _verify(code, traced, points)
-    return traced
+    with nullcontext(memory) if memory else Snapshot(code) as memory:
+        tracer = _Tracer(code, points[0], memory, {} if written is None else written)
+        first = tracer.explore()
+        further = tracer.points_in_every_branch(first, points)
+        tracer.refuse_memory(first, [*points, *further])
+        tracer.verify(first.function, points, further)
+    return first.function
 
 
-def _run(code: Callable[..., Any], arguments: list[Any], path: Path) -> ca.SX:
-    token = current_path.set(path)
-    try:
-        with np.errstate(all="ignore"):
-            result = ca.vertcat(ca.SX(0, 1), *map(expression_of, leaves_of(code(*arguments))))
-    except Exception as error:
-        raise_deferred()
-        cause = f"on symbols it raises {type(error).__name__}: {error}"
-        raise TraceError(path.refusal or cause) from error
-    finally:
-        current_path.reset(token)
-    if path.refusal:
-        raise TraceError(path.refusal)
-    return result
-
-
-def _verify(code: Callable[..., Any], traced: ca.Function, points: Sequence[Point]) -> None:
-    expected, usable = [], []
-    for point in points:
-        try:
-            expected.append(call_numerically(code, point))
-        except (ArithmeticError, ValueError):
-            continue  # The point is outside the function's domain.
-        usable.append(point)
-    if not any(np.isfinite(values).all() for values in expected):
-        raise TraceError("it gives finite numbers at none of the points tried")
-    columns = [np.reshape(column, (len(usable), -1)) for column in zip(*usable, strict=True)]
-    (found,) = evaluate(traced, *columns)
-    if any(values.shape != found.shape[1:] for values in expected):
-        raise TraceError("it returns a different number of values for numbers and for symbols")
-    finite = np.isfinite(expected)
-    typical = np.median(np.abs(np.where(finite, expected, 0)), axis=0)
-    agrees = np.isclose(found, np.where(finite, expected, 0), rtol=1e-9, atol=1e-11 * typical)
-    for row in np.flatnonzero((finite & ~agrees).any(axis=1)):
-        raise TraceError(
-            f"at {show(usable[row])} it gives {show(expected[row])} but its trace gives "
-            f"{show(found[row])}; it must not depend on types, random numbers or earlier calls"
-        )
-
-
-class UserFunction:
-    """A user's function, checked when it is handed over, and callable on CasADi expressions.
-
-    Parameters
-    ----------
-    name : str
-        What messages call it.
-    code : callable
-        Takes the arguments in `points`, and `params` after them if its signature has room.
-    points : sequence of tuple
-        Arguments from its domain, at which it is verified.
-    size : int or None
-        How many numbers it must return.
-    params : mapping, optional
-        Default parameters. They are symbolic in the trace, so they can be overridden later.
-    must_trace : bool
-        Refuse code that cannot be traced, instead of warning and calling it numerically.
-    """
-
+class _Tracer:
     def __init__(
-        self,
-        name: str,
-        code: Callable[..., Any],
-        points: Sequence[Point],
-        size: int | None,
-        params: Mapping[str, Any] | None = None,
-        must_trace: bool = False,
+        self, code: Callable[..., Any], point: Point, memory: Snapshot, written: Written
     ) -> None:
-        defaults = dict(params or {}) if takes_params(name, code, len(points[0])) else None
-        self._parameter_names = list(defaults or {})
-        if defaults is not None:
-            if params is None:
-                raise TypeError(
-                    f"{name} asks for params, which it cannot have; drop that argument."
+        self._code, self._memory, self._written = code, memory, written
+        self._shapes = [np.shape(argument) for argument in point]
+        self._variables = [ca.SX.sym("argument", math.prod(shape)) for shape in self._shapes]
+
+    def explore(self, state: list[Any] | None = None) -> _Trace:
+        """Run every branch from one state of the memory, by default the user's own."""
+        paths: list[Path] = []
+
+        def follow(planned: list[bool]) -> ca.SX:
+            if len(paths) == MAX_BRANCHES:
+                raise TraceError(
+                    f"it has more than {MAX_BRANCHES} ways through its branches; "
+                    "use np.where, np.maximum or np.minimum"
                 )
-            code = _WithParams(code, self._parameter_names)
-            points = [(*point, *defaults.values()) for point in points]
-        self.size = len(_first_result(name, code, points))
-        if size is not None and self.size != size:
-            raise ValueError(f"{name} returns {self.size} values; it must return {size}.")
-        self.cause: str | None = None
-        self._function: Callable[..., ca.SX]
+            paths.append(path := Path(planned))
+            result = ca.vertcat(len(paths), self._run(path, state))
+            for depth in reversed(range(len(planned), len(path.conditions))):
+                otherwise = follow([*path.decisions[:depth], False])
+                if otherwise.shape != result.shape:
+                    raise TraceError("its branches return different numbers of values")
+                result = ca.if_else(path.conditions[depth], result, otherwise)
+            return result
+
+        branch, *values = ca.vertsplit(follow([]))
         try:
-            self._function = trace(code, points)
-        except TraceError as error:
-            if must_trace:
-                raise ValueError(f"{name} does not trace faithfully: {error}.") from error
-            self.cause = f"{name}: {error}"
-            self._function = NumericCall(name, code, points[0], self.size)
+            traced = function("traced", self._variables, [stack(values)])
+        except RuntimeError:
+            raise Stateful("it keeps a value from one call to the next") from None
+        return _Trace(traced, branch, len(paths), stack([t for path in paths for t in path.tests]))
 
-    def __call__(self, *arguments: Any, params: Mapping[str, Any] | None = None) -> ca.SX:
-        values = [(params or {})[name] for name in self._parameter_names]
-        return self._function(*map(column, (*arguments, *values)))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "UserFunction":
-        return self
-
-
-def warn_untraced(owner: str, causes: Sequence[str | None]) -> None:
-    """Give one warning for a block, if any of its functions could not be traced."""
-    if found := [cause for cause in causes if cause]:
-        warnings.warn(
-            f"{owner} cannot be traced, so it runs on a slower numeric path, with derivatives "
-            f"by finite differences. Likely cause: {found[0]}.",
-            TracingWarning,
-            stacklevel=_depth_in_package(),
-        )
-
-
-def _depth_in_package() -> int:
-    """Find the stack level at which a warning points at the caller's own line."""
-    package = str(FilePath(__file__).parents[1])
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    return depth
-
-
-class _Named(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
-        raise KeyError(f"{name} is not in params, which has {list(self)}")
-
-
-class _WithParams:
-    def __init__(self, code: Callable[..., Any], names: list[str]) -> None:
-        self.code, self.names = code, names
-
-    def __call__(self, *arguments: Any) -> Any:
-        split = len(arguments) - len(self.names)
-        return self.code(
-            *arguments[:split], _Named(zip(self.names, arguments[split:], strict=True))
-        )
-
-
-def takes_params(name: str, code: Callable[..., Any], count: int) -> bool:
-    """Whether `code` takes `params` after its `count` arguments; raise if it takes neither."""
-    if not callable(code):
-        raise TypeError(f"{name} = {show(code)} is not callable; pass a function.")
-    try:
-        signature = inspect.signature(code)
-    except ValueError:
-        return False
-
-    if count > 1 and next(iter(signature.parameters), None) in ("t", "time"):
-        raise TypeError(
-            f"{name} has the signature {signature}, but is not given the time; drop that argument. "
-            "For a law that depends on time, write a control.nlsys block."
-        )
-
-    def accepts(number: int) -> bool:
+    def _run(self, path: Path, state: list[Any] | None) -> ca.SX:
+        token = current_path.set(path)
         try:
-            signature.bind(*range(number))
-        except TypeError:
-            return False
-        return True
-
-    if accepts(count + 1) and (not accepts(count) or "params" in signature.parameters):
-        return True
-    if not accepts(count):
-        raise TypeError(f"{name} has the signature {signature}; it must take {count} argument(s).")
-    return False
-
-
-def _first_result(name: str, code: Callable[..., Any], points: Sequence[Point]) -> Array:
-    """Call `code` at the first point at which it is finite, so that plain bugs surface here."""
-    failure: Exception | None = None
-    for point in points:
-        try:
-            values = call_numerically(code, point)
+            with np.errstate(all="ignore"):
+                result = self._code(*map(stand_in, self._variables, self._shapes))
+                expression = stack(list(map(expression_of, leaves_of(result))))
         except Exception as error:
-            failure = failure or error
-        else:
-            if np.isfinite(values).all():
-                return values
-    outcome = "is not finite" if failure is None else f"raises {failure!r}"
-    raise ValueError(
-        f"{name} fails at every point tried, where it must return finite real numbers. "
-        f"It {outcome} for the arguments {show(points[0])}."
-    ) from failure
+            raise_deferred()
+            cause = f"on symbols it raises {type(error).__name__}: {error}"
+            raise TraceError(path.refusal or cause) from error
+        finally:
+            current_path.reset(token)
+            drawn_from = self._put_back(state)
+        if drawn_from:
+            raise Stateful(f"it draws random numbers from {drawn_from}")
+        if path.refusal:
+            raise TraceError(path.refusal)
+        return expression
+
+    def _put_back(self, state: list[Any] | None = None) -> str:
+        """Undo a call, and name the random generator that it used, if any."""
+        changed = [place for place, _ in self._memory.changes(state)]
+        if changed:
+            self._written |= self._memory.written()
+            self._memory.restore(state)
+        return next((place.name for place in changed if place.is_generator), "")
+
+    def refuse_memory(self, first: _Trace, points: Sequence[Point]) -> None:
+        """Raise unless the code traces to the same expression, whatever calls came before."""
+        # Without a switch, every point that is verified shows all that the code does.
+        histories: list[Sequence[Point]] = [[]] if can_switch(first.function) else []
+        if self._written:
+            histories = [*([point] for point in points), list(islice(cycle(points), _LONG_RUN))]
+        for history in histories:
+            for point in history:
+                self._numbers_at(point)
+            try:
+                same = self.explore(self._memory.read()).function.serialize()
+            except TraceError:
+                same = None
+            if same != first.function.serialize():
+                names = show(list(dict.fromkeys(self._written.values())))
+                raise Stateful(
+                    f"it remembers earlier calls, in {names}"
+                    if self._written
+                    else "it has memory or draws random numbers"
+                )
+        if self._written:
+            self._memory.restore()
+
+    def _numbers_at(self, point: Point) -> Array | None:
+        """The code's result, or None outside its domain."""
+        with suppress(Exception):
+            return call_numerically(self._code, point)
+        raise_deferred()
+        return None
+
+    def points_in_every_branch(self, found: _Trace, points: Sequence[Point]) -> list[Point]:
+        """Further points, for the branches and the sides of comparisons that `points` miss."""
+        if found.tests.is_empty():
+            return []
+        variables, tests = stack(self._variables), stack(ca.vertsplit(found.tests)[:_MOST_TESTS])
+        marks = [found.branch == ca.DM(range(1, found.branches + 1)), tests, ca.logic_not(tests)]
+        reached = function("reached", [variables], [stack(marks)])
+        rows = np.array([np.concatenate([[], *point], axis=None) for point in points])
+        missed = ~evaluate(reached, rows)[0].any(axis=0)
+        if not missed.any() or (switches := switches_of(tests)).is_empty():
+            return []
+        starts = np.resize(rows, (16 * min(found.branches + 3, 16), rows.shape[1]))
+        places, across, _ = Surfaces(switches, variables).wander(starts, rounds=4)
+        # Far from the surface first; on it only where the numbers are round, for an `==`.
+        offsets = (1e-3, -1e-3, 1e-7, -1e-7)
+        rows = np.vstack([*(places + offset * across for offset in offsets), places.round(3)])
+        hits = evaluate(reached, rows)[0][:, missed] > 0
+        chosen = rows[np.unique(hits.argmax(axis=0)[hits.any(axis=0)])] if len(rows) else rows
+        ends = np.cumsum([variable.numel() for variable in self._variables])[:-1]
+        return [list(map(np.reshape, np.split(row, ends), self._shapes)) for row in chosen]
+
+    def verify(self, traced: ca.Function, points: Sequence[Point], further: list[Point]) -> None:
+        expected, usable = [], []
+        # Next to a switch, terms cancel and fewer digits agree.
+        for point, tolerance in [*((p, 1e-9) for p in points), *((p, 1e-5) for p in further)]:
+            if (values := self._numbers_at(point)) is not None:
+                expected.append(values)
+                usable.append((point, tolerance))
+        self._put_back()
+        if not any(np.isfinite(values).all() for values in expected):
+            raise TraceError("it gives finite numbers at none of the points tried")
+        tried, tolerances = zip(*usable, strict=True)
+        columns = [np.reshape(column, (len(tried), -1)) for column in zip(*tried, strict=True)]
+        (found,) = evaluate(traced, *columns)
+        if any(values.shape != found.shape[1:] for values in expected):
+            raise TraceError("it returns a different number of values for numbers and for symbols")
+        finite = np.isfinite(expected)
+        wanted = np.where(finite, expected, 0)
+        allowed = np.c_[list(tolerances)] * (np.abs(wanted) + 1e-2 * np.median(np.abs(wanted), 0))
+        for row in np.flatnonzero((finite & ~(np.abs(found - wanted) <= allowed)).any(axis=1)):
+            raise TraceError(
+                f"at {show(tried[row])} it gives {show(expected[row])} but its trace gives "
+                f"{show(found[row])}; it must not depend on types, random numbers or earlier calls"
+            )

@@ -49,25 +49,30 @@ def test_a_failed_program_raises_and_prints_nothing(capfd):
         "program.solve(-1.2, (-9, 9), (-9, 9))",
         "epg.simulate(loop, [0, 1e9], 0, cases.START, solve_ivp_kwargs={'max_step': 1})",
         "epg.simulate(numeric, [0, 1e9], 0, 1, solve_ivp_kwargs={'max_step': 1})",
+        "epg.sweep(loop, [0, 900], cases.START, sample={'kappa': (1, 2)}, runs=10**6, workers=1)",
     ],
 )
-def test_ctrl_c_stops_a_solver_quietly(work):
+@pytest.mark.parametrize(
+    ("name", "error"), [("SIGINT", "KeyboardInterrupt"), ("SIGTERM", "ValueError")]
+)
+def test_a_signal_stops_a_solver_quietly(work, name, error):
     """Each piece of work would take many seconds, and all else is built before the signal."""
     printed = run_python(f"""
-        import math, os, signal, threading, warnings
+        import math, signal, threading, warnings
         import casadi as ca, control as ct, epgcontrol as epg
         from epgcontrol.symbolic.nlp import Program
         from tests import cases
         warnings.simplefilter("ignore", epg.TracingWarning)
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGTERM, lambda *_: int("out of time"))
         x, loop = ca.SX.sym("x", 5000), cases.example()
         valley = 100 * ca.sumsqr(x[1:] - x[:-1] ** 2) + ca.sumsqr(1 - x)
         program = Program("p", x, valley, x[0], dict(max_iter=10**6))
         numeric = ct.nlsys(lambda t, x, u, p: math.sin(t), inputs=0, states=1)
-        threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT)).start()
+        threading.Timer(0.7, signal.raise_signal, [signal.{name}]).start()
         try:
             {work}
-        except KeyboardInterrupt:
+        except {error}:
             print("stopped")
     """)
     assert printed == "stopped\n"

@@ -9,7 +9,8 @@ from scipy import special
 
 from epgcontrol.symbolic.evaluation import evaluate, function, jacobian
 from epgcontrol.symbolic.symbols import TraceError
-from epgcontrol.symbolic.tracing import UserFunction, trace
+from epgcontrol.symbolic.tracing import trace
+from epgcontrol.symbolic.user_code import UserFunction
 
 GENERATOR = np.random.default_rng(0)
 POINTS = [(GENERATOR.random(), GENERATOR.normal(size=3)) for _ in range(40)]
@@ -92,7 +93,7 @@ def test_ordinary_code_traces_to_what_it_computes_at_unseen_points(code):
         (lambda a, x: np.nan_to_num(np.sqrt(100 - x)), "nan_to_num"),
         (lambda a, x: np.interp(a, [9, 7], [1, 0]), "do not increase"),
         (loops, "loops on the value"),
-        (lambda a, x: a + GENERATOR.random(), "but its trace gives"),
+        (lambda a, x: a + GENERATOR.random(), "random numbers from GENERATOR"),
         (lambda a, x: a if isinstance(a, float) else 2 * a, "but its trace gives"),
     ],
 )

@@ -8,10 +8,11 @@ import numpy as np
 from epgcontrol.analysis.equilibrium import find_equilibrium
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
-from epgcontrol.symbolic.compilation import compile_system
+from epgcontrol.symbolic.compilation import as_system, compile_system
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.jacobians import linear_system, state_space
 from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.sizes import with_sizes
 from epgcontrol.symbolic.states import read_state, read_vector
 from epgcontrol.validation import Array, as_flag
 
@@ -46,10 +47,10 @@ def linearize(
     NotApplicableError
         If the equations have a kink at the point, as Smith's and BNN's do at most equilibria.
     """
-    compiled = compile_system(sys, params)
-    loop = Feedback(compiled) if as_flag("reduced", reduced) else None
     if inputs is None:
         inputs = point.inputs if isinstance(point, ct.OperatingPoint) else 0
+    compiled = compile_system(with_sizes(as_system(sys), point, inputs, params), params)
+    loop = Feedback(compiled) if as_flag("reduced", reduced) else None
     inputs = read_vector(inputs, compiled.system.input_labels, "inputs")
     if point is not None:
         state = read_state(compiled, point, "point", inputs)

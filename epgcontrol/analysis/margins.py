@@ -21,7 +21,7 @@ from epgcontrol.feedback import Feedback
 from epgcontrol.results import Result, Rows
 from epgcontrol.symbolic.compilation import compile_system
 from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.jacobians import slopes, smooth_slopes
+from epgcontrol.symbolic.jacobians import linear_system, slopes, smooth_slopes
 from epgcontrol.symbolic.model import Params
 from epgcontrol.validation import Array, show
 
@@ -56,7 +56,7 @@ class Margins(Result):
     def _verdict(self) -> str:
         if not self.stable:
             return "none: the loop is not asymptotically stable"
-        return f"gain {self.gain:.4g}, phase {self.phase:.3g}°, delay {self.delay:.4g} days"
+        return f"gain {self.gain:.4g}, phase {self.phase:.3g} degrees, delay {self.delay:.4g} days"
 
     def _rows(self) -> Rows:
         return [("margins", self._verdict), ("crossovers", f"{show(self.crossovers)} rad/day")]
@@ -108,11 +108,10 @@ def _loop_transfer(loop: Feedback) -> ct.StateSpace:
     rank = max(1, int(np.sum(values > (1e-7 if loop.model.numeric else 1e-12) * values[0])))
     into, out_of = left[:, :rank], values[:rank, None] * right[:rank] / (to @ sizes)
     labels = loop.compiled.system.state_labels
-    return ct.ss(
-        *(to @ (closed - through_payoffs) @ back, into, -out_of, np.zeros((rank, rank))),
+    return linear_system(
+        (to @ (closed - through_payoffs) @ back, into, -out_of, np.zeros((rank, rank))),
         name="L",
         states=labels[: loop.x.stop - 1] + labels[loop.x.stop :],
-        remove_useless_states=False,
     )
 
 

@@ -36,10 +36,12 @@ class ExactSystem(ct.NonlinearIOSystem):
         state = read_vector(x0, self.state_labels, "x0")
         inputs = read_vector(0 if u0 is None else u0, self.input_labels, "u0")
         linear = state_space(compile_system(self, params), state, inputs, t)
-        if not copy_names:
-            linear = linear_system((linear.A, linear.B, linear.C, linear.D))
-        linear.update_names(**kwargs)
-        return linear
+        names = ("states", "inputs", "outputs")
+        labels = (linear.state_labels, linear.input_labels, linear.output_labels)
+        copied = dict(zip(names, labels, strict=True), name=linear.name) if copy_names else {}
+        if kwargs.get("remove_useless_states"):
+            copied.pop("states", None)
+        return linear_system((linear.A, linear.B, linear.C, linear.D), **copied | kwargs)
 
     def _update_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
         self._update_params(params)

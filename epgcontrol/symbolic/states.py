@@ -7,6 +7,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from epgcontrol.symbolic.adapters import settled
 from epgcontrol.symbolic.compilation import Compiled, Part
 from epgcontrol.validation import (
     Array,
@@ -36,13 +37,16 @@ def read_state(compiled: Compiled, state: Any, name: str, inputs: Any = 0.0) -> 
     return vector
 
 
+def flat(name: str, value: Any) -> Array:
+    """Return numbers as an array, with the pieces of a list joined end to end."""
+    if isinstance(value, list | tuple):
+        return np.concatenate([[], *(as_array(name, item).ravel() for item in value)])
+    return as_array(name, value)
+
+
 def read_vector(value: Any, labels: list[str], name: str) -> Array:
     """Read a vector as python-control does, but never pad it with zeros."""
-    value = in_order_of(labels, name, value)
-    if isinstance(value, list | tuple):
-        vector = np.concatenate([[], *(as_array(name, item).ravel() for item in value)])
-    else:
-        vector = as_array(name, value)
+    vector = flat(name, in_order_of(labels, name, value))
     if vector.ndim == 0:
         return np.full(len(labels), vector)
     if vector.size != len(labels):
@@ -127,6 +131,5 @@ def settle_linear_parts(compiled: Compiled, parts: list[Part], state: Array, inp
         before = state.copy()
         (wiring,) = compiled.call(compiled.model.wiring, state, inputs)
         for part in parts:
-            forcing = part.system.B @ wiring[part.inputs]
-            state[part.states] = np.linalg.solve(part.system.A, -forcing)
+            state[part.states] = settled(part.system, wiring[part.inputs])
     return bool(np.allclose(state, before, rtol=1e-9, atol=0))

@@ -12,10 +12,12 @@ from epgcontrol.feedback import Feedback
 from epgcontrol.loop import canonical, open_loop
 from epgcontrol.response import Response
 from epgcontrol.symbolic.compilation import compile_system
+from epgcontrol.symbolic.integration import Settings
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.saturation import integrator_for
 from epgcontrol.symbolic.trajectories import outputs_along, read_times
+from epgcontrol.symbolic.troughs import Troughs
 from epgcontrol.validation import as_nonnegative, as_positive, show
 
 MAX_DECISIONS = 200_000
@@ -72,19 +74,22 @@ def simulate_sampled(
     planner = MechanismBlock(game, feedback.population.system.mechanism)
     plant = compile_system(open_loop(game, feedback.rule, planner), feedback.params)
     law = compile_system(planner, planner._resolve(feedback.params)[0])
-    integrator = integrator_for(plant, start)
     states, held = np.empty((len(grid), len(start))), np.empty((len(grid), plant.system.ninputs))
-    states[0] = start
-    for first, last, reading in zip(decided, [*decided[1:], len(grid) - 1], read, strict=True):
-        seen = np.concatenate([states[reading, feedback.y], states[reading, feedback.x]])
-        rewards = law.call(law.model.outputs, states[first, feedback.q], seen)[0][:strategies]
-        if not np.isfinite(rewards).all():
-            day = grid[first]
-            raise SimulationError(f"the reward is {show(rewards)} on day {day:.4g}.", day)
-        span = slice(first, last + 1)
-        held[span] = np.concatenate([rewards, seen])
-        if last > first:
-            states[span] = integrator.advance(states[first], grid[span], held[first])
+    states[0], troughs = start, Troughs(plant)
+    while True:
+        integrator = integrator_for(plant, start, Settings(shrinking=troughs.shrinking))
+        for first, last, reading in zip(decided, [*decided[1:], len(grid) - 1], read, strict=True):
+            seen = np.concatenate([states[reading, feedback.y], states[reading, feedback.x]])
+            rewards = law.call(law.model.outputs, states[first, feedback.q], seen)[0][:strategies]
+            if not np.isfinite(rewards).all():
+                day = grid[first]
+                raise SimulationError(f"the reward is {show(rewards)} on day {day:.4g}.", day)
+            span = slice(first, last + 1)
+            held[span] = np.concatenate([rewards, seen])
+            if last > first:
+                states[span] = integrator.advance(states[first], grid[span], held[first])
+        if not troughs.deepen(grid, states, lambda days: held[np.searchsorted(grid, days)]):
+            break
     columns = [plant.system.find_output(label) for label in system.output_labels]
     outputs = outputs_along(plant, times, states[kept], held[kept])[:, columns]
     return Response([(feedback.compiled, slice(None))], times, outputs, states[kept], params=params)

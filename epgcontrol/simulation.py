@@ -1,6 +1,6 @@
 """Simulate any python-control system, quickly and accurately."""
 
-import copy
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,15 +8,16 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.errors import SimulationError
 from epgcontrol.response import Response
 from epgcontrol.symbolic.compilation import as_system, compile_system
+from epgcontrol.symbolic.integration import Settings
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Modelled, Params
+from epgcontrol.symbolic.sizes import with_sizes
 from epgcontrol.symbolic.states import read_state
 from epgcontrol.symbolic.trajectories import (
+    follow,
     inputs_at,
-    integrate,
     outputs_along,
     read_inputs,
     read_times,
@@ -27,6 +28,7 @@ from epgcontrol.validation import Array, show
 _ALIASES = {
     "T": "timepts",
     "U": "inputs",
+    "u": "inputs",
     "X0": "initial_state",
     "x0": "initial_state",
     "t_eval": "evaluation_times",
@@ -70,10 +72,11 @@ def simulate(
         If the simulation has to stop, return what there is, with ``success`` False and the
         reason in ``message``.
     transpose, return_states, squeeze, evaluation_times
-        As in python-control.
+        As in python-control. With ``evaluation_times=None`` the times are the solver's steps.
     solve_ivp_kwargs : mapping, optional
         ``rtol`` (by default 2e-9 for I), ``atol``, ``max_step``, or other options of
-        `scipy.integrate.solve_ivp`.
+        `scipy.integrate.solve_ivp`. A terminal event among ``events`` ends the response at the
+        last time before it.
     solve_ivp_method : str, optional
         A method of `solve_ivp`, to use instead of the much faster default.
 
@@ -88,9 +91,7 @@ def simulate(
         If the equations stop holding, as when B reaches the epidemic's threshold.
     """
     arguments = {name: value for name, value in locals().items() if name not in ("sys", "aliases")}
-    if unknown := aliases.keys() - _ALIASES.keys():
-        raise TypeError(f"simulate has no argument {unknown.pop()!r}; see help(simulate).")
-    arguments.update({_ALIASES[alias]: value for alias, value in aliases.items()})
+    arguments |= _without_aliases(arguments, aliases)
     if isinstance(sys, list | tuple):
         return ct.TimeResponseList([simulate(system, **arguments) for system in sys])
     if aliases:
@@ -100,7 +101,7 @@ def simulate(
         del arguments["solve_ivp_method"]
         return ct.input_output_response(system, **arguments | {"timepts": np.asarray(timepts)})
 
-    system = _with_sizes(system, inputs, initial_state, params)
+    system = with_sizes(system, initial_state, inputs, params, timepts)
     knots = read_times("timepts", timepts, system.nstates + system.noutputs)
     only_states = system.state_index.keys() - system.input_index.keys()
     if isinstance(inputs, Mapping) and inputs.keys() & only_states:
@@ -110,23 +111,23 @@ def simulate(
         samples = np.array([system._checked_input(row) for row in samples])
     compiled = compile_system(system, params)
     start = read_state(compiled, initial_state, "initial_state", samples[0])
-    options = dict(solve_ivp_kwargs or {})
-    if solve_ivp_method is not None:
-        options["method"] = solve_ivp_method
-    times, wanted = _all_times(knots, options.pop("t_eval", evaluation_times))
-    if len(samples) > 1:
-        samples = inputs_at(times, knots, samples)
+    options, evaluation_times = _solver_options(
+        solve_ivp_kwargs, solve_ivp_method, evaluation_times
+    )
+    wanted = _wanted_times(knots, evaluation_times)
+    grid = knots if wanted is None else np.union1d(knots, wanted)
+    if len(samples) > 1 and wanted is not None:
+        samples = inputs_at(grid, knots, samples)
 
-    message = None
-    try:
-        states = integrate(compiled, start, times, samples, options)
-    except SimulationError as error:
-        if not ignore_errors:
-            raise
-        states, message = start[None] if error.states is None else error.states, str(error)
-    kept = slice(len(states)) if wanted is None else wanted[wanted < len(states)]
-    times, states = times[kept], states[kept]
-    samples = samples[kept] if len(samples) > 1 else samples[0]
+    run = follow(compiled, start, grid, samples, Settings(options), evaluation_times is None)
+    times, states, failure = run if wanted is None else run.at(wanted)
+    if failure and not (ignore_errors and len(times)):
+        raise failure
+    if not len(times):
+        raise ValueError(
+            f"evaluation_times = {show(wanted)} come after the terminal event; add earlier ones."
+        )
+    samples = inputs_at(times, grid, samples) if len(samples) > 1 else samples[0]
     return Response(
         [(compiled, slice(None))],
         times,
@@ -137,34 +138,48 @@ def simulate(
         transpose=transpose,
         return_x=return_states,
         squeeze=squeeze,
-        success=message is None,
-        message=message,
+        success=failure is None,
+        message=None if failure is None else str(failure),
     )
 
 
-def _all_times(knots: Array, evaluation_times: Any) -> tuple[Array, Any]:
-    """Return the times to integrate over, and the indices of those to report (None for all)."""
-    if evaluation_times is None or isinstance(evaluation_times, str):
-        return knots, None
+_SIGNATURE = inspect.signature(simulate)
+
+
+def _without_aliases(arguments: dict[str, Any], aliases: dict[str, Any]) -> dict[str, Any]:
+    """The values given under older names, by their present ones."""
+    named: dict[str, Any] = {}
+    for alias, value in aliases.items():
+        if (name := _ALIASES.get(alias)) is None:
+            raise TypeError(f"simulate has no argument {alias!r}; see help(simulate).")
+        default, given = _SIGNATURE.parameters[name].default, arguments[name]
+        if name in named or not (given is default or (np.isscalar(given) and given == default)):
+            raise TypeError(f"{alias} is another name for {name}, which is given too; pass one.")
+        named[name] = value
+    return named
+
+
+def _solver_options(given: Any, method: Any, evaluation_times: Any) -> tuple[dict[str, Any], Any]:
+    """Return the options for the integrator, and the evaluation times, which may be among them."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"solve_ivp_kwargs = {show(given)} is not a mapping; pass a dict.")
+    options = dict(given or {}) | ({"method": method} if method else {})
+    options = {name: value for name, value in options.items() if value is not None}
+    options.pop("dense_output", None)  # The response has no place for it.
+    for name, fix in (("args", "pass params instead"), ("vectorized", "leave it out")):
+        if options.pop(name, None):
+            raise ValueError(f"solve_ivp_kwargs has {name!r}, which a system cannot take; {fix}.")
+    if "t_eval" in options and not isinstance(evaluation_times, str):
+        raise ValueError("solve_ivp_kwargs has 't_eval', and evaluation_times is given; pass one.")
+    return options, options.pop("t_eval", evaluation_times)
+
+
+def _wanted_times(knots: Array, evaluation_times: Any) -> Array | None:
+    if evaluation_times is None or (isinstance(evaluation_times, str) and evaluation_times == "T"):
+        return None
     wanted = read_times("evaluation_times", evaluation_times, fewest=1)
     if wanted[0] < knots[0] or wanted[-1] > knots[-1]:
         raise ValueError(
             f"evaluation_times = {show(wanted)} must lie within timepts, {show(knots[[0, -1]])}."
         )
-    times = np.union1d(knots, wanted)
-    return times, np.searchsorted(times, wanted)
-
-
-def _with_sizes(system: Any, inputs: Any, state: Any, params: Params | None) -> Any:
-    """Infer the sizes that an `nlsys` left undeclared, as python-control does."""
-    if None not in (system.nstates, system.ninputs, system.noutputs):
-        return system
-    sized = copy.copy(system)
-    if sized.nstates is None:
-        sized.set_states(np.size(state))
-    if sized.ninputs is None:
-        sized.set_inputs(len(inputs) if np.ndim(inputs) == 2 else 1)
-    if sized.noutputs is None:
-        start = np.full(sized.nstates, np.ravel(state), dtype=float)
-        sized.set_outputs(len(sized.output(0, start, np.zeros(sized.ninputs), params)))
-    return sized
+    return wanted

@@ -8,6 +8,7 @@ model's equations (DOP853 at rtol 1e-12, Brent, SLSQP and adaptive quadrature). 
 
 from functools import cache
 
+import control as ct
 import numpy as np
 
 import epgcontrol as epg
@@ -26,6 +27,11 @@ OLD_ENDEMIC = {"I": 1 / 63, "R": 20 / 63, "q": 0.0, "x": [1.0, 0.0]}
 def game():
     """The paper's Example 2."""
     return epg.Game(epg.SIRS(0.1, 0.005), BETAS, lambda I: [0.2038 - 0.2 * I, 0.0])
+
+
+@cache
+def constant_game():
+    return epg.Game(epg.SIRS(0.1, 0.005), BETAS, [0.2, 0])
 
 
 @cache
@@ -55,6 +61,14 @@ def loop_with(law, rule=None, setting=None):
 
 def example(rule=None, **changes):
     return loop_with(mechanism(**changes), rule)
+
+
+def measured_through(block, seen="I_measured"):
+    """Example 2, with a block between I and the mechanism."""
+    epidemic, planner = epg.EPG(game(), mechanism()).split(measured=["I"])
+    block.update_names(inputs="I", outputs=seen)
+    blocks = [epidemic, block, planner, epg.PBR(epg.Logit(1), 2)]
+    return ct.interconnect(blocks, inputs=[], outputs=["I", "spend"], check_unused=False)
 
 
 def designed(setting, rule, budget, kappa=1, upsilon=3, **options):

@@ -23,6 +23,7 @@ from epgcontrol.feedback import Feedback
 from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.results import Result, Rows
 from epgcontrol.symbolic.block import storage_at
+from epgcontrol.symbolic.integration import Settings
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.saturation import integrator_for
@@ -274,7 +275,7 @@ def refined_bound(quantity: str, loop: Feedback, state: Array) -> Bound:
     require_guarantee(loop)
     signal = _infectious(loop) if quantity == "peak" else loop.spend
     floor = 0.0 if quantity == "peak" else 1e-2 * loop.game._cost_scale
-    integrator = integrator_for(loop.compiled, state, {"rtol": 1e-10})
+    integrator = integrator_for(loop.compiled, state, Settings({"rtol": 1e-10}))
     at_rest = float(loop.call(signal, find_equilibrium(loop))[0])
     day, seen, promising, later = 0.0, -math.inf, math.inf, None
     stops = 20 / loop.betas[-1] * 3.0 ** np.arange(_REFINEMENTS)

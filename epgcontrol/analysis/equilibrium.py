@@ -13,8 +13,9 @@ import numpy as np
 from epgcontrol.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.learning.replicator import Replicator
+from epgcontrol.symbolic.coordinates import coordinate_rates
 from epgcontrol.symbolic.evaluation import evaluate, function, jacobian
-from epgcontrol.symbolic.integration import coordinate_rates, depends_on_time
+from epgcontrol.symbolic.integration import Settings, depends_on_time
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.labelled import Labelled
 from epgcontrol.symbolic.model import Params
@@ -154,7 +155,7 @@ def _guesses(loop: Feedback) -> Iterator[Array]:
     state = guesses[0]
     state[loop.x] = 0.99 * state[loop.x] + 0.01 / len(loop.betas)
     try:
-        integrator = integrator_for(loop.compiled, state, {"rtol": 1e-7})
+        integrator = integrator_for(loop.compiled, state, Settings({"rtol": 1e-7}))
         for horizon in np.geomspace(10, 1e5, 5) / high:
             state = integrator.advance(state, np.array([0, horizon]))[-1]
             yield state

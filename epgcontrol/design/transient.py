@@ -20,7 +20,7 @@ from epgcontrol.loop import open_loop
 from epgcontrol.response import Response
 from epgcontrol.results import Result, Rows
 from epgcontrol.simulation import simulate
-from epgcontrol.symbolic.integration import coordinate_rates
+from epgcontrol.symbolic.coordinates import coordinate_rates
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.nlp import Program

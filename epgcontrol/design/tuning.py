@@ -18,6 +18,7 @@ from epgcontrol.design.revision import require_passivity_mechanism
 from epgcontrol.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.integration import Settings
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.jacobians import slopes
 from epgcontrol.symbolic.model import Params
@@ -143,7 +144,7 @@ def tune(
     return problem.verified(best)
 
 
-Settings = dict[str, Array]
+Choices = dict[str, Array]
 
 
 class _Problem:
@@ -169,9 +170,9 @@ class _Problem:
             alone = slopes(base.compiled, "rates", self.rest, no_input)[base.y, base.y]
             horizon = max(20 / -np.linalg.eigvals(alone).real.max(), 300 / base.betas[-1])
         self.times = fine_times(base, 0, as_positive("horizon", horizon))
-        self.tried: list[tuple[float, Settings]] = []
+        self.tried: list[tuple[float, Choices]] = []
 
-    def decode(self, settings: Settings) -> tuple[Feedback, dict[str, Any], Array]:
+    def decode(self, settings: Choices) -> tuple[Feedback, dict[str, Any], Array]:
         base, start, overrides = self.base, self.start.copy(), dict(self.params)
         (resting,) = self.rest[base.q]
         for name in ("kappa", "upsilon"):
@@ -191,7 +192,9 @@ class _Problem:
         return trial, overrides, start
 
     def run(self, trial: Feedback, start: Array) -> Performance:
-        integrator = integrator_for(trial.compiled, start, {"rtol": 1e-7}, _EVALUATIONS_PER_TRIAL)
+        integrator = integrator_for(
+            trial.compiled, start, Settings({"rtol": 1e-7}, _EVALUATIONS_PER_TRIAL)
+        )
         return Performance(trial, self.times, integrator.advance(start, self.times))
 
     def excesses(self, peak: float, spend: float) -> dict[str, float]:
@@ -205,11 +208,11 @@ class _Problem:
             for name, limit in self.limits.items()
         }
 
-    def score(self, settings: Settings) -> float:
+    def score(self, settings: Choices) -> float:
         """Lower is better, and any point within the limits beats every point outside them."""
         return self.scores(settings)[0]
 
-    def scores(self, settings: Settings) -> tuple[float, float]:
+    def scores(self, settings: Choices) -> tuple[float, float]:
         """The score, and a continuous stand-in for it that a search can follow along a limit."""
         trial, _, start = self.decode(settings)
         try:
@@ -232,7 +235,7 @@ class _Problem:
         self.tried.append((score, settings))
         return score, aim + 3 * missed
 
-    def search(self, names: list[str], guess: Settings) -> Settings:
+    def search(self, names: list[str], guess: Choices) -> Choices:
         """Return the best settings of `names` found, or `guess` if they are hardly better."""
         if not names:
             return guess
@@ -268,14 +271,14 @@ class _Problem:
         score, best = min(self.tried[first_trial:], key=lambda trial: trial[0])
         return best if not guess or score < self.score(guess) - 1e-3 else guess
 
-    def without_the_unhelpful(self, settings: Settings) -> Settings:
+    def without_the_unhelpful(self, settings: Choices) -> Choices:
         for name in ("q_limits", "q"):
             fewer = {key: value for key, value in settings.items() if key != name}
             if self.score(fewer) <= self.score(settings) + 1e-4:
                 settings = fewer
         return settings
 
-    def verified(self, best: Settings) -> Tuning:
+    def verified(self, best: Choices) -> Tuning:
         """Hold the best settings to the refined bounds, and others too if it fails them."""
         within = sorted((t for t in self.tried if t[0] < _INFEASIBLE), key=lambda trial: trial[0])
         fallbacks = [within[int(share * len(within))][1] for share in (0.2, 0.5, 0.8) if within]
@@ -292,7 +295,7 @@ class _Problem:
             raise SolverError(f"tune found no gains that can be verified: {failure}")
         return results[0]
 
-    def _tuning(self, settings: Settings) -> Tuning:
+    def _tuning(self, settings: Choices) -> Tuning:
         trial, overrides, start = self.decode(settings)
         bounds = {name: refined_bound(name, trial, start) for name in ("peak", "spend")}
         shortfall = " and ".join(

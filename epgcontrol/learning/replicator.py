@@ -1,7 +1,6 @@
 """The replicator rule: imitation of those who do better."""
 
 import casadi as ca
-import numpy as np
 
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.learning.noiseless import NoiselessRule, pairwise_gaps, switching_rate
@@ -26,6 +25,5 @@ class Replicator(NoiselessRule):
             "use PBR, Smith or BNN, or rely on simulate and check_stability."
         )
 
-    def _state_scales(self, params: Params) -> Array:
-        # A share grows back in proportion to itself, so the tiniest one still matters.
-        return np.full(self.strategies, 1e-140)
+    def _fragile_shares(self, values: Array) -> dict[int, bool]:
+        return dict.fromkeys(range(self.strategies), True)

@@ -15,6 +15,7 @@ from epgcontrol.optional import import_pandas
 from epgcontrol.plots.curves import mark_events
 from epgcontrol.response import Response, Stretch
 from epgcontrol.results import Result, TabularResult
+from epgcontrol.symbolic.integration import Settings
 from epgcontrol.symbolic.model import Params
 from epgcontrol.symbolic.trajectories import integrate, outputs_along, read_times
 from epgcontrol.validation import Array, show
@@ -109,6 +110,7 @@ class Timeline:
         self._states = np.empty((len(self.times), system.nstates))
         self._stretches: list[Stretch] = []
         self._events: list[Event] = []
+        self._settings = Settings()
 
     def advance_to(self, day: float, inclusive: bool = False) -> None:
         """Simulate until `day`. Its own output is left for after the event, unless `inclusive`."""
@@ -116,7 +118,9 @@ class Timeline:
         last = int(np.searchsorted(self.times, day, side="right" if inclusive else "left"))
         grid = np.unique(np.concatenate([[self.day], self.times[first:last], [day]]))
         path = (
-            integrate(self.loop.compiled, self.state, grid) if day > self.day else self.state[None]
+            integrate(self.loop.compiled, self.state, grid, self._settings)
+            if day > self.day
+            else self.state[None]
         )
         self._states[first:last] = path[np.searchsorted(grid, self.times[first:last])]
         if self._stretches and self._stretches[-1][0] is self.loop.compiled:

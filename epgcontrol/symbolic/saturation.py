@@ -5,29 +5,27 @@ takes a wrong Jacobian from across it. So each state is either free or pinned, b
 smooth, and the solver restarts at every change.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import casadi as ca
 import numpy as np
 
 from epgcontrol.symbolic.compilation import Compiled
+from epgcontrol.symbolic.coordinates import coordinate_rates
 from epgcontrol.symbolic.evaluation import evaluate, function
-from epgcontrol.symbolic.integration import Integrator, Stalled, coordinate_rates
+from epgcontrol.symbolic.integration import Integrator, Settings
+from epgcontrol.symbolic.lsoda import Stalled
 from epgcontrol.validation import Array
 
 _ZOOM, _ZOOMS = np.linspace(0, 1, 129), 3
 
 
 def integrator_for(
-    compiled: Compiled,
-    start: Array,
-    options: Mapping[str, Any] | None = None,
-    evaluations: int | None = None,
+    compiled: Compiled, start: Array, settings: Settings | None = None
 ) -> Integrator:
-    """Return the integrator that suits a system. The arguments are `Integrator`'s."""
+    """Return the integrator that suits a system."""
     limited = any(part.system._saturation(part.params) for part in compiled.blocks)
-    return (_SaturatingIntegrator if limited else Integrator)(compiled, start, options, evaluations)
+    return (_SaturatingIntegrator if limited else Integrator)(
+        compiled, start, settings or Settings()
+    )
 
 
 class _SaturatingIntegrator(Integrator):
@@ -43,14 +41,16 @@ class _SaturatingIntegrator(Integrator):
                 )
         indices, self._low, self._high = (np.array(column) for column in zip(*found, strict=True))
         self._indices = indices.tolist()
-        rates, self._watched = compiled.model.derived(("saturation", *self._indices), self._compile)
+        rates, self._watched = compiled.model.derived(
+            ("saturation", self._coordinates, *self._indices), self._compile
+        )
         # Without slack, rounding could change a state that has just changed straight back.
         slack = self._atol[self._indices]
         return rates, np.r_[values, 0 * slack, self._low - slack, self._high + slack, 0]
 
     def _compile(self) -> tuple[ca.Function, ca.Function]:
         """The rates, NaN once a watched mode has ended; and its margin, with the free rates."""
-        free = coordinate_rates(self._compiled)
+        free = coordinate_rates(self._compiled, self._coordinates)
         coordinates, time, constants = free.sx_in()
         sides, low, high = (ca.SX.sym(name, len(self._indices)) for name in ("side", "low", "high"))
         watching, rates, states = (

@@ -6,16 +6,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epgcontrol.beliefs import Beliefs, compare_beliefs
 from epgcontrol.blocks import EPG, EpidemicBlock, MechanismBlock
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.game import Game
 from epgcontrol.learning.base import LearningRule
-from epgcontrol.mechanisms.base import Mechanism, TargetedMechanism
+from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.symbolic.compilation import Compiled, Part, compile_system
 from epgcontrol.symbolic.evaluation import evaluate, function
 from epgcontrol.symbolic.model import Params, named
 from epgcontrol.symbolic.states import read_state
-from epgcontrol.validation import Array, show
+from epgcontrol.validation import Array
 
 
 class Feedback:
@@ -171,37 +172,13 @@ class Feedback:
             )
 
     @cached_property
+    def beliefs(self) -> Beliefs:
+        return compare_beliefs(self.mechanism, self.game, self.population.params)
+
+    @property
     def mismatch(self) -> str:
         """How the planner's model differs from the true game; empty if it does not."""
-        if not isinstance(self.mechanism, TargetedMechanism):
-            return ""
-        believed, true = self.mechanism.game, self.game
-        believed_params = {**believed.epidemic.params, "betas": believed.betas}
-        differences = [
-            f"{name} is {show(self.population.params[name])}, not {show(value)}"
-            for name, value in believed_params.items()
-            if not np.array_equal(self.population.params.get(name, value), value)
-        ]
-        if believed is not true:
-            levels = np.linspace(0, 1, 257) ** 3
-            assumed, actual = (game._relative_costs(levels) for game in (believed, true))
-            if not np.allclose(assumed, actual, rtol=0, atol=1e-12 * true._cost_scale):
-                differences.append("the costs differ")
-            if not differences and not self._same_dynamics(believed):
-                differences.append("the epidemics' equations differ")
-        return "; ".join(differences)
-
-    def _same_dynamics(self, believed: Game) -> bool:
-        state, rate = ca.SX.sym("y", len(believed.epidemic.states)), ca.SX.sym("B")
-        both = [
-            believed.epidemic._rates(state, rate, believed.epidemic.params),
-            self.game.epidemic._rates(state, rate, self.population.params),
-        ]
-        states, rates = zip(*believed.epidemic._trial_points(), strict=True)
-        assumed, actual = evaluate(
-            function("both", [state, rate], both), states, np.c_[list(rates)]
-        )
-        return bool(np.allclose(assumed, actual, rtol=1e-10, atol=0))
+        return self.beliefs.mismatch
 
     @property
     def game_storage(self) -> ca.Function:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.epidemics.base import Epidemic
 from epgcontrol.symbolic.evaluation import column, evaluate, function
 from epgcontrol.symbolic.interrupts import interruptible
+from epgcontrol.symbolic.landmarks import Landmarks, landmarks_of
 from epgcontrol.symbolic.user_code import UserFunction
 from epgcontrol.validation import (
     MAX_STRATEGIES,
@@ -107,6 +108,11 @@ class Game(Fixed):
         infectious = ca.SX.sym("I")
         return function("relative_cost", [infectious], [self._relative_cost(infectious)])
 
+    @cached_property
+    def _landmarks(self) -> Landmarks:
+        infectious = ca.SX.sym("I")
+        return landmarks_of(self._relative_cost(infectious), infectious)
+
     def _relative_costs(self, levels: Array) -> Array:
         return evaluate(self._cost_function, levels[:, None])[0]
 
@@ -139,7 +145,9 @@ class Game(Fixed):
         return target
 
     def _check_cost_order(self) -> None:
-        levels = np.concatenate([np.linspace(0, 1, 513), np.geomspace(1e-9, 0.1, 256)])
+        levels = self._landmarks.grid
+        # Beside a zero at I = 1, a cost is lost in rounding.
+        levels = levels[(levels < 1 - 1e-4) | (levels == 1)]
         costs = self._relative_costs(levels)
         steps = np.diff(costs, axis=1)
         # With everybody infectious there is nobody left to protect, so costs may meet there.

@@ -103,3 +103,30 @@ def paper_storage(y, x, q):
 
 def typed_in(update=paper_update, reward=paper_reward, storage=paper_storage):
     return epg.CustomMechanism(update, reward, 1, storage)
+
+
+def stepped_cost(I):
+    return [0.2 + 0.5 * np.where(I > 0.02, 1, 0), 0]
+
+
+def law_by_hand(betas, target, reward, kappa=1, upsilon=3, tilt=None, extra=lambda y, x, q: 0):
+    """The paper's law for SIRS(0.1, 0.005), with the reward q · tilt + reward + extra(y, x, q)."""
+    betas, reward = np.asarray(betas), np.asarray(reward)
+
+    def endemic(x):
+        return (betas @ x, *np.array([1, 20]) * (1 - 0.1 / (betas @ x)) / 21)
+
+    def update(y, x, q):
+        (I, R), (B, I_hat, R_hat) = y, endemic(x)
+        drive = I_hat - I + np.log(I / I_hat) / 21 + upsilon**2 * (target - B)
+        return kappa * (drive + B / 0.1 * (R - R_hat) * (20 / 21 - R))
+
+    def storage(y, x, q):
+        (I, R), (B, I_hat, R_hat) = y, endemic(x)
+        of_epidemic = B * (I - I_hat - I_hat * np.log(I / I_hat)) + B**2 * (R - R_hat) ** 2 / 0.2
+        return kappa * (of_epidemic + upsilon**2 * (B - target) ** 2 / 2)
+
+    def pay(y, x, q):
+        return q * (betas if tilt is None else tilt) + reward + extra(y, x, q)
+
+    return epg.CustomMechanism(update, pay, 1, storage)

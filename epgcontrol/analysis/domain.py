@@ -13,6 +13,8 @@ import numpy as np
 from epgcontrol.epidemics.base import Epidemic
 from epgcontrol.feedback import Feedback
 from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.symbolic.evaluation import jacobian
+from epgcontrol.symbolic.jumps import Region
 from epgcontrol.validation import Array, show
 
 TINY = 1e-30
@@ -77,9 +79,11 @@ class Domain:
         return len(self.epidemic.states) + self.q_count + len(self.betas) + 2
 
     def points(
-        self, cube: Array, settle: Callable[[Array, Array, Array], Array] | None = None
+        self,
+        cube: Array,
+        settle: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None,
     ) -> tuple[Array, Array, Array]:
-        """Return y, q and x for each row of the cube. `settle` may replace the shares."""
+        """Return y, q and x for each row of the cube. `settle` may replace q and x."""
         ends = np.cumsum([1, 1, len(self.epidemic.states), self.q_count])
         of_rate, of_focus, of_y, of_q, of_x = np.split(cube, ends, axis=1)
         if np.isfinite(self.q_limits).all():
@@ -96,9 +100,22 @@ class Domain:
             return np.where((endemic > 0).all(axis=1, keepdims=True), drawn, anywhere)
 
         if settle is not None:
-            x = settle(drawn_to_endemic(x), q, x)
+            q, x = settle(drawn_to_endemic(x), q, x)
         # On the very edge, a derivative is the limit from inside, which a formula may not give.
         return drawn_to_endemic(x), q, np.maximum(x, TINY)
+
+    def region(self, points: Array, y: slice, q: slice, x: slice) -> Region:
+        """The inside of the domain, for rows that have y, q and x in these places."""
+        (low, high), shares = self.transmission, np.zeros(points.shape[1])
+        shares[x] = 1
+
+        def contains(rows: Array) -> Array:
+            rates = rows[:, x] @ self.betas
+            positive = (rows[:, y] > 0).all(axis=1) & (rows[:, x] > TINY / 2).all(axis=1)
+            held = ((self.q_limits[0] <= rows[:, q]) & (rows[:, q] <= self.q_limits[1])).all(axis=1)
+            return positive & held & (rows[:, y].sum(axis=1) < 1) & (low < rates) & (rates < high)
+
+        return Region(points, contains, shares)
 
     def _compartments(self, cube: Array) -> Array:
         y, left = fraction(cube), np.ones(len(cube))
@@ -147,6 +164,12 @@ def guarded_range(loop: Feedback) -> tuple[float, float] | None:
     return ends[0], ends[1]
 
 
+def is_guarded(loop: Feedback, state: Array) -> bool:
+    """Whether B is in the range that q's limits hold it in, if there are any."""
+    low, high = guarded_range(loop) or (-math.inf, math.inf)
+    return bool(low * (1 - 1e-12) <= state[loop.x] @ loop.betas <= high * (1 + 1e-12))
+
+
 def domain_of(loop: Feedback) -> Domain:
     believed = getattr(loop.mechanism, "game", loop.game).epidemic.threshold
     low, high = endemic_range(loop.betas, loop.threshold, believed)
@@ -160,13 +183,42 @@ def loop_states(loop: Feedback, domain: Domain, cube: Array) -> Array:
     """Map a cube with one more coordinate than the domain to states of a direct loop."""
     states = np.empty((len(cube), loop.compiled.system.nstates))
 
-    def drawn_to_rest(y: Array, q: Array, x: Array) -> Array:
+    def drawn_to_rest(y: Array, q: Array, x: Array) -> tuple[Array, Array]:
         """Far from rest, the rule's own dissipation hides everything else."""
         states[:, loop.y], states[:, loop.q], states[:, loop.x] = y, q, x
-        rest, near = loop.call(loop.rest_shares, states), closeness(0.6 * cube[:, :1])
+        near = closeness(0.6 * cube[:, :1])
+        if loop.rest_shares is None:
+            tied, rest = _tie_for_best(loop, states, cube[:, -1:])
+            q = (tied + near * (q - tied)).clip(*domain.q_limits)
+        else:
+            rest = loop.call(loop.rest_shares, states)
         shares = np.where(np.isfinite(rest), near * x + (1 - near) * rest, x)
-        return with_rate(shares, loop.betas, np.clip(shares @ loop.betas, *domain.transmission))
+        return q, with_rate(shares, loop.betas, np.clip(shares @ loop.betas, *domain.transmission))
 
-    settle = None if loop.rest_shares is None else drawn_to_rest
-    states[:, loop.y], states[:, loop.q], states[:, loop.x] = domain.points(cube[:, 1:], settle)
+    states[:, loop.y], states[:, loop.q], states[:, loop.x] = domain.points(
+        cube[:, 1:], drawn_to_rest
+    )
     return states
+
+
+def _tie_for_best(loop: Feedback, states: Array, mix: Array) -> tuple[Array, Array]:
+    """Where a rule without noise rests: a q that ties the two best strategies, and their mix."""
+    rows, payoffs = np.arange(len(states))[:, None], loop.call(loop.payoffs, states)
+    pair, tied, shares = (
+        np.argsort(payoffs)[:, -2:],
+        states[:, loop.q].copy(),
+        np.zeros_like(payoffs),
+    )
+    shares[rows, pair] = np.hstack([mix, 1 - mix])
+    if tied.size:
+        symbols = loop.model.symbols
+        by_q = loop.expression(
+            "payoffs_by_q", lambda: jacobian(loop.payoffs(*symbols), symbols.states[loop.q]).T
+        )
+        slope = np.diff(loop.call(by_q, states).reshape(*payoffs.shape, -1)[rows, pair], axis=1)[
+            :, 0
+        ]
+        with np.errstate(all="ignore"):
+            step = np.diff(payoffs[rows, pair]) * slope / (slope**2).sum(axis=1, keepdims=True)
+        tied -= np.where(np.isfinite(step), step, 0)
+    return tied, shares

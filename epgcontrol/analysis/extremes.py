@@ -5,9 +5,12 @@ import numpy as np
 
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.integration import Integrator
+from epgcontrol.symbolic.landmarks import BESIDE, Landmarks, landmarks_of
 from epgcontrol.validation import Array
 
 _MOST_TIMES = 200_000
+# I counts as reaching a landmark that it misses by less than the integrator's error.
+_TOUCHING = 1e-6
 
 
 def fine_times(loop: Feedback, start: float, stop: float) -> Array:
@@ -26,14 +29,52 @@ def highest_peaks(values: Array, count: int) -> list[int]:
     return peaks[np.argsort(values[peaks])[-count:]].tolist()
 
 
+def landmarks_in_infectious(loop: Feedback, signal: ca.Function) -> Landmarks:
+    """Where a signal of the loop jumps, bends or spikes as I changes."""
+    if (key := f"landmarks of {signal.name()}") not in loop.found:
+        states = loop.model.symbols.states
+        expression = signal(0, states, 0, loop.compiled.values)
+        loop.found[key] = landmarks_of(expression, states[loop.infectious])
+    return loop.found[key]
+
+
 def highest(
     loop: Feedback, integrator: Integrator, signal: ca.Function, times: Array, states: Array
-) -> float:
-    """Return the maximum of `signal` on a trajectory, integrating again around its peaks."""
-    values = loop.call(signal, states)[:, 0]
-    top = float(values.max())
-    for peak in highest_peaks(values, 3):
-        first, last = np.clip([peak - 1, peak + 1], 0, len(times) - 1)
-        closer = integrator.advance(states[first], np.linspace(times[first], times[last], 129))
-        top = max(top, float(loop.call(signal, closer).max()))
-    return top
+) -> tuple[float, Array]:
+    """Return the maximum of `signal` on a trajectory, and a state near it.
+
+    The trajectory is integrated again around its highest peaks.
+    """
+    places = landmarks_in_infectious(loop, signal).places
+
+    def zoom(times: Array, states: Array, depth: int) -> tuple[float, Array]:
+        values, found = _with_crossings(loop, signal, states, places), []
+        for peak in highest_peaks(values, 3) if depth else ():
+            first, last = np.clip([peak - 1, peak + 2], 0, len(times) - 1)
+            closer = np.linspace(times[first], times[last], 193)
+            found.append(zoom(closer, integrator.advance(states[first], closer), depth - 1))
+            values[first:last] = loop.call(signal, states[first:last])[:, 0]
+        return max([(float(values.max()), states[values.argmax()]), *found], key=lambda top: top[0])
+
+    return zoom(times, states, 2 if len(places) else 1)
+
+
+def _with_crossings(loop: Feedback, signal: ca.Function, states: Array, places: Array) -> Array:
+    """The signal at each row, or beside a landmark that I passes before the next, if higher."""
+    values, levels = loop.call(signal, states)[:, 0], states[:, loop.infectious]
+    if not len(places):
+        return values
+    # Between two rows, I can overshoot both by a fraction of its second difference.
+    bends = np.pad(np.abs(np.diff(levels, 2)), 1, mode="edge") / 4 + _TOUCHING * levels
+    reach = np.maximum(bends[:-1], bends[1:])
+    first = np.searchsorted(places, np.minimum(levels[:-1], levels[1:]) - reach)
+    counts = np.searchsorted(places, np.maximum(levels[:-1], levels[1:]) + reach) - first
+    rows = np.repeat(np.arange(len(counts)), counts)
+    passed = places[first[rows] + np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]]
+    with np.errstate(all="ignore"):
+        share = np.nan_to_num((passed - levels[rows]) / np.diff(levels)[rows]).clip(0, 1)
+    between = states[rows] + share[:, None] * (states[rows + 1] - states[rows])
+    for side in (1 - BESIDE, 1 + BESIDE):
+        between[:, loop.infectious] = side * passed
+        np.maximum.at(values, rows, loop.call(signal, between)[:, 0])
+    return values

@@ -1,7 +1,10 @@
 """Global maxima over the states at which a storage is at most a given level."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -9,39 +12,121 @@ import numpy as np
 from scipy.stats import qmc
 
 from epgcontrol.analysis.domain import Domain, domain_of, loop_states, with_rate
-from epgcontrol.errors import SolverError
+from epgcontrol.analysis.extremes import landmarks_in_infectious
+from epgcontrol.errors import NotApplicableError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.barrier import Ascent
 from epgcontrol.symbolic.evaluation import function, jacobian
+from epgcontrol.symbolic.landmarks import BESIDE, outline
 from epgcontrol.validation import Array
 
 # A mechanism's state that gets this many times its typical size counts as running off.
 FAR = 1e7
+_MOST_BANDS = 500
 
 
 @dataclass(frozen=True)
 class LevelSet:
-    """The states of a direct loop that can occur, and at which `storage` ≤ `level`."""
+    """The states of a direct loop that can occur, with `storage` ≤ `level` and I in `band`."""
 
     loop: Feedback
     storage: ca.Function
     level: float
+    band: tuple[float, float] = (0.0, 1.0)
 
     def maximum(self, objective: ca.Function, centre: Array) -> tuple[float, Array]:
         """Return the largest value of `objective`, rounded up, and where it is.
 
         A population spreads over the set from `centre`, a point in it, and then climbs by
         differential evolution, whose steps take on the set's shape however thin it is. Newton's
-        method finishes from the best members.
+        method finishes from the best members. Where the objective jumps, bends or spikes with I,
+        the set is cut there, and each band is searched by itself.
         """
-        loop, domain = self.loop, domain_of(self.loop)
-        costly = loop.rule._costly or loop.model.numeric
-        size, generations = (32, 6) if costly else (512, 30)
+        loop, domain, size = self.loop, domain_of(self.loop), 32 if self._costly else 512
+        members = self._spread(domain, self._seeds(domain, centre, size))
+        places, grid = landmarks_in_infectious(loop, objective)
+        if not len(places):
+            return self._climb(domain, objective, members, centre)
+        ends = [
+            self._climb(
+                domain, loop.expression(name, partial(self._level_of_i, sign)), members, centre
+            )
+            for name, sign in (("minus_infectious", -1), ("infectious", 1))
+        ]
+        (low, lowest), (high, highest) = ends
+        cuts = [-low, *places[(-low < places) & (places < high)], high]
+        cuts = self._straightened(objective, cuts, grid, members.mean(axis=0))
+        if len(cuts) > _MOST_BANDS:
+            raise NotApplicableError(
+                f"the cost jumps or bends at {len(cuts) - 2} values of I within the level set; "
+                f"give it at most {_MOST_BANDS}."
+            )
         generator = np.random.default_rng(0)
-        members = self._seeds(domain, centre, size)
-        for _ in range(generations):
+        peaks: list[tuple[float, Array]] = []
+        # Only the states that reach farthest in I get into a band at the set's very end.
+        farthest = np.array([lowest, highest])[np.arange(size) % 2]
+        pool = np.vstack(
+            [members, farthest + generator.random((size, 1)) ** 6 * (members - farthest)]
+        )
+        for first, last in pairwise(cuts):
+            band = replace(self, band=(max(first, 0) * (1 + BESIDE), min(last, 1) * (1 - BESIDE)))
+            if (inside := band._moved_in(np.vstack([pool, lowest, highest]), grid, generator)).size:
+                fewer = size if len(cuts) < 10 else min(size, 64)
+                inside = band._spread(domain, inside[generator.integers(len(inside), size=fewer)])
+                peaks.append(band._climb(domain, objective, inside, inside.mean(axis=0), peaks))
+        return max(peaks, key=lambda peak: peak[0])
+
+    @property
+    def _costly(self) -> bool:
+        return self.loop.rule._costly or self.loop.model.numeric
+
+    def _level_of_i(self, sign: int) -> ca.SX:
+        return sign * self.loop.model.symbols.states[self.loop.infectious]
+
+    def _straightened(
+        self, objective: ca.Function, cuts: list[float], grid: Array, state: Array
+    ) -> list[float]:
+        """Cut further, until the objective is roughly straight in I between any two cuts."""
+        rows = np.tile(state, (len(grid), 1))
+        rows[:, self.loop.infectious] = grid
+        profile, finer = self.loop.call(objective, rows), cuts[:1]
+        for first, last in pairwise(cuts):
+            within = (first < grid) & (grid < last) & np.isfinite(profile[:, 0])
+            if within.sum() > 2 and np.ptp(values := profile[within]) > 1e-9 * np.abs(values).max():
+                finer += outline(grid[within], values - values.min(), 0.2)[1:-1].tolist()
+            finer.append(last)
+        return finer
+
+    def _moved_in(self, states: Array, grid: Array, generator: Any) -> Array:
+        """Those of the states that are in the set, as they are or with I moved into the band."""
+        (low, high), column = self.band, self.loop.infectious
+        nearest, anywhere = states.copy(), states.copy()
+        nearest[:, column] = states[:, column].clip(
+            *(np.array([[1 - 1e-3, 1e-3], [1e-3, 1 - 1e-3]]) @ self.band)
+        )
+        within = np.r_[(low + high) / 2, grid[(low < grid) & (grid < high)]]
+        anywhere[:, column] = generator.choice(within, len(states))
+        moved = np.vstack([states, nearest, anywhere])
+        return moved[self._contains(moved) & (moved[:, self.loop.y].sum(axis=1) <= 1)]
+
+    def _spread(self, domain: Domain, members: Array) -> Array:
+        generator = np.random.default_rng(0)
+        for _ in range(6 if self._costly else 30):
             trials, inside = self._offspring(domain, members, generator)
             members[inside] = trials[inside]
+        return members
+
+    def _climb(
+        self,
+        domain: Domain,
+        objective: ca.Function,
+        members: Array,
+        centre: Array,
+        rivals: Sequence[tuple[float, Array]] = (),
+    ) -> tuple[float, Array]:
+        """A climb that cannot beat the `rivals` may stop early, with a value that is too high."""
+        loop, costly, members = self.loop, self._costly, members.copy()
+        generator, generations = np.random.default_rng(1), 6 if costly else 30
         spread = np.ptp(members, axis=0)
         values = self._values(objective, members)
         early_best, span = members[values.argmax()].copy(), float(np.ptp(values))
@@ -57,10 +142,13 @@ class LevelSet:
         starts = [best, good[unlike.argmax()], early_best][: 2 if costly else 3]
         base = float(self._values(objective, centre[None])[0])
         span = max(span, values.max() - base, 1e-9 * abs(base)) or loop.game._cost_scale
-        ascent = self._ascent(domain, objective)
+        ascent, beaten = (
+            self._ascent(domain, objective),
+            max((top for top, _ in rivals), default=-math.inf),
+        )
         inside = [self._off_the_walls(ascent, start, centre) for start in starts]
-        peaks = [ascent.climb(start, base, span) for start in inside if start is not None]
-        if not peaks:
+        peaks = [ascent.climb(start, base, span, beaten) for start in inside if start is not None]
+        if not peaks and self.band == (0, 1):  # A band may be too thin to have an inside.
             raise SolverError(f"found no state with the storage below the level {self.level:g}.")
         return max([*peaks, (float(values.max()) + 1e-6 * span, best)], key=lambda peak: peak[0])
 
@@ -68,7 +156,9 @@ class LevelSet:
         return np.nan_to_num(self.loop.call(function, states)[:, 0], nan=-math.inf)
 
     def _contains(self, states: Array) -> Any:
-        return self.loop.call(self.storage, states)[:, 0] <= self.level
+        levels = states[:, self.loop.infectious]
+        in_band = (self.band[0] <= levels) & (levels <= self.band[1])
+        return in_band & (self.loop.call(self.storage, states)[:, 0] <= self.level)
 
     def _spine(self, states: Array) -> Array:
         """C(p) in the place of the shares: a low level set is a thin tube around x = C(p)."""
@@ -140,6 +230,11 @@ class LevelSet:
         walls += [(-rate, -low)] * bool(low > loop.betas[0]) + [(rate, high)] * bool(
             high < loop.betas[-1]
         )
+        if self.band != (0, 1):
+            walls += [
+                (-each[loop.infectious], -self.band[0]),
+                (each[loop.infectious], self.band[1]),
+            ]
         rows = [np.atleast_2d(row) for row, _ in walls]
         limits = np.repeat([limit for _, limit in walls], [len(row) for row in rows])
         return Ascent(
@@ -157,5 +252,9 @@ class LevelSet:
         loop, inner = self.loop, centre.copy()
         even = np.full((1, len(loop.betas)), 1 / len(loop.betas))
         inner[loop.x] = with_rate(even, loop.betas, centre[None, loop.x] @ loop.betas)[0]
+        if self.band != (0, 1):  # The objective may have a narrow spike at this I.
+            inner[loop.infectious] = np.clip(
+                state[loop.infectious], *(self.band * (1 + np.array([1, -1]) * BESIDE))
+            )
         nudged = (state + share * (inner - state) for share in np.geomspace(1e-2, 1e-14, 13))
         return next(filter(ascent.is_inside, nudged), None)

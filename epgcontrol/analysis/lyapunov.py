@@ -1,26 +1,30 @@
 """The loop's Lyapunov function V = S/κ + 𝒮, assembled from its blocks' storages."""
 
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from epgcontrol.analysis.domain import TINY, domain_of, loop_states
-from epgcontrol.analysis.passivity import NUMERIC_ACCURACY
+from epgcontrol.analysis.domain import TINY, closeness, domain_of, guarded_range, loop_states
+from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.analysis.passivity import DISSIPATION
 from epgcontrol.analysis.search import (
     Check,
+    Condition,
     Search,
     at_most_zero,
-    effort_for,
     measures,
     not_negative,
 )
+from epgcontrol.errors import NotApplicableError, SolverError
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.block import storage_at
 from epgcontrol.symbolic.evaluation import derivative, function
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
+from epgcontrol.validation import Array
 
 
 @interruptible
@@ -58,7 +62,9 @@ def lyapunov_rate(loop: Any, state: Any, params: Params | None = None) -> float:
 
 @interruptible
 def check_lyapunov(loop: Any, params: Params | None = None, *, samples: int | None = None) -> Check:
-    """Search for a state at which V increases, or at which one of its two parts is negative.
+    """Search for a state at which V increases, or at which a storage is negative or jumps.
+
+    A jump in the payoffs is a fault too, since it moves the rule's storage at once.
 
     With `q_limits` under PBR, the search keeps to the states that the limits hold the loop in,
     the limits themselves included. A counterexample can be passed on as a state.
@@ -82,38 +88,115 @@ def check_lyapunov(loop: Any, params: Params | None = None, *, samples: int | No
 def lyapunov_check_of(loop: Feedback, samples: int | None = None) -> Check:
     key = f"lyapunov check, {samples}"
     if key not in loop.found:
-        loop.found[key] = _search(loop).run(samples)
+        loop.found[key] = _lyapunov_search(loop).run(samples)
     return loop.found[key]
 
 
-def _search(loop: Feedback) -> Search:
+def supply_check_of(loop: Feedback, suspect: Mapping[str, Any]) -> Check:
+    """Search for κ d𝒮/dt > −ṗ'ẋ along the loop's own motions, which is all that V needs.
+
+    Some of the points share parts of their state with `suspect`, where it fails for another motion.
+    """
     _, symbols = loop.lyapunov, loop.model.symbols
 
-    def build() -> tuple[list[str], ca.Function]:
+    def conditions() -> list[Condition]:
         state, rates = symbols.states, loop.model.rates(*symbols)
-        storages = loop.storages()
-        groups = [group for group in (loop.y, loop.q, loop.x) if group.stop > group.start]
-        terms = [derivative(part, state[g], rates[g]) for part in storages for g in groups]
+        params, payoffs = loop.arguments(loop.population)[2], loop.payoffs(*symbols)
+        storage = loop.population.system.mechanism._storage_weight(params) * loop.storages()[1]
+        terms = [derivative(storage, state[g], rates[g]) for g in _groups(loop)]
+        terms += [derivative(payoffs, state[g], rates[g]) * rates[loop.x] for g in _groups(loop)]
+        return [at_most_zero(DISSIPATION, terms)]
+
+    pinned = np.empty(loop.compiled.system.nstates)
+    pinned[loop.population.states] = [suspect[name] for name in loop.population.system.state_labels]
+    pinned[loop.x] = suspect["x"]
+    return _search(loop, "supply_terms", conditions, pinned).run(None)
+
+
+def _groups(loop: Feedback) -> list[slice]:
+    return [group for group in (loop.y, loop.q, loop.x) if group.stop > group.start]
+
+
+def _lyapunov_search(loop: Feedback) -> Search:
+    _, symbols = loop.lyapunov, loop.model.symbols
+
+    def conditions() -> list[Condition]:
+        state, rates, storages = symbols.states, loop.model.rates(*symbols), loop.storages()
+        terms = [derivative(part, state[g], rates[g]) for part in storages for g in _groups(loop)]
         interior = ca.mmin(state[loop.y]) > 0
         weight = loop.population.system.mechanism._storage_weight(
             loop.arguments(loop.population)[2]
         )
         unit = loop.rule._storage_unit(loop.arguments(loop.learner)[2]) / weight
-        conditions = [
+        return [
             at_most_zero("dV/dt ≤ 0", terms),
             not_negative("S", storages[0], interior, unit),
             not_negative("𝒮", storages[1], interior),
         ]
-        names = [condition.name for condition in conditions]
-        return names, function("lyapunov_terms", symbols, measures(conditions))
 
-    (names, measure), domain = loop.model.derived("lyapunov_terms", build), domain_of(loop)
+    return _search(loop, "lyapunov_terms", conditions)
+
+
+def is_proven(loop: Feedback) -> bool:
+    """Whether the loop has only parts whose storages are known from the literature."""
+    return loop.beliefs.is_proven and loop.rule._is_proven()
+
+
+def _search(
+    loop: Feedback,
+    name: str,
+    conditions: Callable[[], list[Condition]],
+    pinned: Array | None = None,
+) -> Search:
+    """A search over the loop's states, some drawn toward its equilibrium, or partly `pinned`."""
+
+    def build() -> tuple[list[str], ca.Function]:
+        built, (time, state, inputs, values) = conditions(), loop.model.symbols
+        unforced = ca.substitute(measures(built), [time, inputs], [0 * time, 0 * inputs])
+        return [condition.name for condition in built], function(name, [state, values], unforced)
+
+    (names, measure), domain = loop.model.derived(name, build), domain_of(loop)
+    try:
+        rest = None if is_proven(loop) else find_equilibrium(loop)
+    except (NotApplicableError, SolverError):
+        rest = None
+
+    def states(cube: Array) -> Array:
+        rows = loop_states(loop, domain, cube[:, 4:])
+        if (
+            rest is not None
+            and domain.transmission[0] <= rest[loop.x] @ loop.betas <= domain.transmission[1]
+        ):
+            drawn = cube[:, 3] < 0.25
+            for group, focus in zip(_groups(loop), cube[drawn].T, strict=False):
+                near = closeness(0.35 * focus[:, None])
+                rows[drawn, group] = near * rows[drawn, group] + (1 - near) * rest[group]
+        if pinned is not None:
+            for group, chance in zip(_groups(loop), cube.T, strict=False):
+                rows[(cube[:, 3] > 0.6) & (chance < 0.6), group] = pinned[group]
+        return rows
+
+    at, continuous = (0, loop.model.symbols.states, 0, loop.compiled.values), {}
+    if not loop.beliefs.is_proven:
+        payoffs = loop.payoffs(*at)
+        continuous = {"the payoffs": payoffs - payoffs[-1], "𝒮": loop.game_storage(*at)}
+    if not loop.rule._built_in:
+        continuous["S"] = loop.expression("rule_storage", lambda: loop.storages()[0])(*at)
+    low, high = guarded_range(loop) or (np.inf, -np.inf)
     return Search(
-        names,
-        domain.dimension + 1,
-        lambda cube: loop.compiled.call(measure, loop_states(loop, domain, cube)),
-        lambda row: loop.by_name(loop_states(loop, domain, row[None])[0]),
-        str(domain),
-        NUMERIC_ACCURACY if loop.model.numeric else loop.rule._accuracy,
-        effort_for(measure, loop.rule._costly or loop.model.numeric),
+        conditions=names,
+        measure=measure,
+        values=loop.compiled.values,
+        dimension=domain.dimension + 5,
+        points=states,
+        describe=loop.by_name,
+        domain=str(domain),
+        variables=loop.model.symbols.states,
+        continuous=continuous,
+        region=lambda rows: domain.region(rows, loop.y, loop.q, loop.x),
+        numeric=loop.model.numeric,
+        accuracy=loop.rule._accuracy,
+        costly=loop.rule._costly,
+        is_proven=is_proven(loop)
+        and bool(np.isinf(loop.limits).all() or low < loop.params["beta_bar"] < high),
     )

@@ -6,7 +6,7 @@ edge of stability. With several channels it comes from the eigenvalues of L(jω)
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import matrix_balance, schur, solve_triangular
 from scipy.optimize import brentq
 
-from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.analysis.equilibrium import find_equilibrium, loop_at, which_equilibrium
 from epgcontrol.analysis.linearization import simplex_coordinates
 from epgcontrol.analysis.stability import dynamics_matrix, stability_of
 from epgcontrol.feedback import Feedback
@@ -51,6 +51,7 @@ class Margins(Result):
     delay: float
     crossovers: Array
     stable: bool
+    _where: str = ""
 
     @property
     def _verdict(self) -> str:
@@ -59,22 +60,23 @@ class Margins(Result):
         return f"gain {self.gain:.4g}, phase {self.phase:.3g} degrees, delay {self.delay:.4g} days"
 
     def _rows(self) -> Rows:
-        return [("margins", self._verdict), ("crossovers", f"{show(self.crossovers)} rad/day")]
+        crossovers = f"{show(self.crossovers)} rad/day"
+        return [("margins", self._verdict), ("at", self._where), ("crossovers", crossovers)]
 
 
 @interruptible
-def loop_transfer(loop: Any, params: Params | None = None) -> ct.StateSpace:
+def loop_transfer(loop: Any, params: Params | None = None, *, guess: Any = None) -> ct.StateSpace:
     """Return L(s) for the loop broken at the payoffs, in the convention of negative feedback.
 
     The result has one input and one output when the payoffs move along one direction, as they do
     with two strategies or a `PassivityMechanism`, and otherwise one for each direction. Its time
-    unit is the day.
+    unit is the day. The arguments are those of `margins`.
     """
-    return _loop_transfer(Feedback.of(loop, params))
+    return _loop_transfer(loop_at(loop, params, guess))
 
 
 @interruptible
-def margins(loop: Any, params: Params | None = None) -> Margins:
+def margins(loop: Any, params: Params | None = None, *, guess: Any = None) -> Margins:
     """Return the gain, phase and delay margins at the equilibrium, over all crossovers.
 
     Parameters
@@ -82,13 +84,16 @@ def margins(loop: Any, params: Params | None = None) -> Margins:
     loop : control.InterconnectedSystem
     params : mapping, optional
         Overrides of the blocks' parameters.
+    guess : array_like or mapping, optional
+        Which equilibrium, as for `equilibrium`.
 
     Raises
     ------
     NotApplicableError
         If a kink at the equilibrium leaves no linearization.
     """
-    return margins_of(Feedback.of(loop, params))
+    feedback = loop_at(loop, params, guess)
+    return replace(margins_of(feedback), _where=which_equilibrium(feedback))
 
 
 def _loop_transfer(loop: Feedback) -> ct.StateSpace:

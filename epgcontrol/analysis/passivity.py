@@ -12,20 +12,21 @@ from epgcontrol.analysis.search import (
     Condition,
     Search,
     at_most_zero,
-    effort_for,
     measures,
     not_negative,
 )
+from epgcontrol.beliefs import compare_beliefs
 from epgcontrol.blocks import EPG
+from epgcontrol.feedback import Feedback
 from epgcontrol.learning.base import LearningRule
-from epgcontrol.symbolic.compilation import Compiled, compile_system
-from epgcontrol.symbolic.evaluation import derivative, evaluate, function, jacobian
+from epgcontrol.symbolic.compilation import Compiled, Part, compile_system
+from epgcontrol.symbolic.evaluation import derivative, function, jacobian
 from epgcontrol.symbolic.interrupts import interruptible
+from epgcontrol.symbolic.jumps import Region
 from epgcontrol.symbolic.model import Params, named
 from epgcontrol.validation import Array, show
 
-# Finite differences stand in for the derivatives of code that was not traced.
-NUMERIC_ACCURACY = 1e-7
+DISSIPATION = "κ d𝒮/dt ≤ −ṗ'ẋ"
 
 
 @interruptible
@@ -35,9 +36,9 @@ def check_passivity(
     """Search for a point at which a block breaks its dissipation inequality.
 
     A learning rule must have dS/dt ≤ ṗ'ẋ for any motion of the payoffs, and an EPG
-    κ d𝒮/dt ≤ −ṗ'ẋ for any motion of the shares. Neither storage may be negative. An EPG with
-    `q_limits` is searched between them: at a limit the inequality depends on the rule, and
-    `check_lyapunov` covers that.
+    κ d𝒮/dt ≤ −ṗ'ẋ for any motion of the shares. Neither storage may be negative or jump, nor may
+    the payoffs jump. An EPG with `q_limits` is searched between them: at a limit the inequality
+    depends on the rule, and `check_lyapunov` covers that.
 
     Parameters
     ----------
@@ -74,22 +75,37 @@ def _rule_search(compiled: Compiled) -> Search:
         ),
         not_negative("S", storage, True, rule._storage_unit(unknowns)),
     ]
-    measure = function("passivity", [x, p, push, values], measures(conditions))
-    scale, count = rule._payoff_scale(compiled.parts[0].params) or 1.0, rule.strategies
+    variables, count = ca.vertcat(x, p, push), rule.strategies
+    scale = rule._payoff_scale(compiled.parts[0].params) or 1.0
 
-    def points(cube: Array) -> tuple[Array, Array, Array]:
+    reach = scale * cube_maps.magnitude(np.ones(1))[0]
+
+    def points(cube: Array) -> Array:
         of_x, of_p, of_push, of_size = np.split(cube, [count, 2 * count, 3 * count], axis=1)
         shares = np.maximum(cube_maps.simplex(of_x), TINY)
-        return shares, scale * cube_maps.magnitude(of_size) * (2 * of_p - 1), 2 * of_push - 1
+        payoffs = scale * cube_maps.magnitude(of_size) * (2 * of_p - 1)
+        return np.hstack([shares, payoffs, 2 * of_push - 1])
+
+    def region(rows: Array) -> Region:
+        return Region(
+            rows, lambda at: at[:, :count].min(axis=1) > TINY / 2, np.repeat([1, 0, 0], count)
+        )
 
     return Search(
-        [condition.name for condition in conditions],
-        3 * count + 1,
-        lambda cube: evaluate(measure, *points(cube), compiled.values),
-        lambda row: {k: v[0] for k, v in zip(("x", "p"), points(row[None]), strict=False)},
-        f"the whole simplex, and payoffs up to ±{scale * cube_maps.magnitude(np.ones(1))[0]:.3g}",
-        NUMERIC_ACCURACY if compiled.model.numeric else rule._accuracy,
-        effort_for(measure, rule._costly or compiled.model.numeric),
+        conditions=[condition.name for condition in conditions],
+        measure=function("passivity", [variables, values], measures(conditions)),
+        values=compiled.values,
+        dimension=3 * count + 1,
+        points=points,
+        describe=lambda point: {"x": point[:count], "p": point[count : 2 * count]},
+        domain=f"the whole simplex, and payoffs up to {reach:.3g} in size",
+        variables=variables,
+        continuous={} if rule._built_in else {"S": ca.substitute(storage, values, compiled.values)},
+        region=region,
+        numeric=compiled.model.numeric,
+        accuracy=rule._accuracy,
+        costly=rule._costly,
+        is_proven=rule._is_proven(),
     )
 
 
@@ -106,7 +122,7 @@ def _game_search(compiled: Compiled) -> Search:
     moves = [*zip(ca.vertsplit(state), ca.vertsplit(rates), strict=True), (x, motion)]
     terms = [derivative(weighted, variable, rate) for variable, rate in moves]
     terms += [derivative(payoffs, variable, rate) * motion for variable, rate in moves]
-    dissipation = at_most_zero("κ d𝒮/dt ≤ −ṗ'ẋ", terms)
+    dissipation = at_most_zero(DISSIPATION, terms)
     # Where G is nearly zero it is a small difference, whose rounding is not small.
     y = block._halves(state)[0]
     cancelled = ca.norm_1(jacobian(derivative(weighted, x, motion), y).T * y)
@@ -114,7 +130,7 @@ def _game_search(compiled: Compiled) -> Search:
         dissipation._replace(size=dissipation.size + 1e-3 * cancelled),
         not_negative("𝒮", storage, ca.mmin(y) > 0),
     ]
-    measure = function("passivity", [state, x, motion, values], measures(conditions))
+    variables, size = ca.vertcat(state, x, motion), block.nstates
 
     believed = getattr(mechanism, "game", game).epidemic.threshold
     transmission = endemic_range(params["betas"], game.epidemic._threshold(params), believed)
@@ -125,25 +141,41 @@ def _game_search(compiled: Compiled) -> Search:
         game.epidemic, params["betas"], transmission, len(mechanism._state_labels), scale, inside
     )
 
-    def points(cube: Array) -> tuple[Array, Array, Array]:
+    def points(cube: Array) -> Array:
         of_size, of_motion, rest = np.split(cube, [1, count + 1], axis=1)
         y, q, shares = domain.points(rest)
         direction = of_motion - of_motion.mean(axis=1, keepdims=True)
         direction[:, -1] = -direction[:, :-1].sum(axis=1)  # Even a tiny one must sum to zero.
         speed = transmission[1] * cube_maps.magnitude(of_size, 6) * (of_size > 0.1)
-        return np.hstack([y, q]), shares, speed * direction
+        return np.hstack([y, q, shares, speed * direction])
 
-    def name(row: Array) -> dict[str, Any]:
-        states, shares, motions = (rows[0] for rows in points(row[None]))
-        by_name = dict(zip(block.state_labels, states.tolist(), strict=True))
-        return {**by_name, "x": shares, "dx/dt": motions}
+    def describe(point: Array) -> dict[str, Any]:
+        by_name = dict(zip(block.state_labels, point[:size].tolist(), strict=True))
+        return {**by_name, "x": point[size:-count], "dx/dt": point[-count:]}
 
+    is_proven = compare_beliefs(mechanism, game, params).is_proven
+    suspects = {} if is_proven else {"the payoffs": payoffs - payoffs[-1], "𝒮": storage}
+    places = slice(y.numel()), slice(y.numel(), size), slice(size, size + count)
     return Search(
-        [condition.name for condition in conditions],
-        domain.dimension + count + 1,
-        lambda cube: evaluate(measure, *points(cube), compiled.values),
-        name,
-        f"{domain}; any dx/dt along the simplex",
-        NUMERIC_ACCURACY if compiled.model.numeric else 0.0,
-        effort_for(measure, compiled.model.numeric),
+        conditions=[condition.name for condition in conditions],
+        measure=function("passivity", [variables, values], measures(conditions)),
+        values=compiled.values,
+        dimension=domain.dimension + count + 1,
+        points=points,
+        describe=describe,
+        domain=f"{domain}; any dx/dt along the simplex",
+        variables=variables,
+        continuous={k: ca.substitute(v, values, compiled.values) for k, v in suspects.items()},
+        region=lambda rows: domain.region(rows, *places),
+        numeric=compiled.model.numeric,
+        accuracy=0.0,
+        costly=False,
+        is_proven=is_proven,
     )
+
+
+def passivity_check_of(loop: Feedback, part: Part) -> Check:
+    """`check_passivity` for a block of a loop, made once."""
+    if (key := f"passivity check, {part.states.start}") not in loop.found:
+        loop.found[key] = check_passivity(part.system, part.params)
+    return loop.found[key]

@@ -6,10 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.analysis.equilibrium import choose_near, find_equilibrium, has_one_level
 from epgcontrol.analysis.stability import stability_of
 from epgcontrol.feedback import Feedback
-from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.validation import Array
 
 # As in control.step_info.
@@ -32,11 +31,16 @@ class Performance:
     @cached_property
     def endemic(self) -> float:
         """The infectious fraction at the equilibrium."""
-        loop = self.loop
-        passivity = isinstance(loop.mechanism, PassivityMechanism) and loop.params["kappa"] > 0
-        if passivity and loop.is_direct and not loop.mismatch and np.isinf(loop.limits).all():
-            return loop.target  # type: ignore[return-value]
-        return float(find_equilibrium(loop)[loop.infectious])
+        if has_one_level(self.loop):
+            return self.loop.target  # type: ignore[return-value]
+        return float(find_equilibrium(self.near_its_end)[self.loop.infectious])
+
+    @cached_property
+    def near_its_end(self) -> Feedback:
+        """The loop, set to the equilibrium that the run ends near."""
+        if not has_one_level(self.loop):
+            choose_near(self.loop, self.states[-1])
+        return self.loop
 
     def settling_time(self, endemic: float | None = None) -> float:
         """The time from which I stays within the band; infinite if it is not seen to."""
@@ -57,5 +61,5 @@ METRICS: dict[str, Callable[[Performance], float]] = {
     "highest_spend": lambda run: run.spend.max(),
     "final_spend": lambda run: run.spend[-1],
     "settling_time": Performance.settling_time,
-    "slowest_eigenvalue": lambda run: -stability_of(run.loop).decay_rate,
+    "slowest_eigenvalue": lambda run: -stability_of(run.near_its_end).decay_rate,
 }

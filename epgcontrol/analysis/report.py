@@ -7,10 +7,16 @@ from typing import Any
 import control as ct
 
 from epgcontrol.analysis.bounds import Bound, level_at, plain_bound, refined_bound
-from epgcontrol.analysis.equilibrium import operating_point
+from epgcontrol.analysis.equilibrium import (
+    all_equilibria,
+    find_equilibrium,
+    follow_to_rest,
+    operating_point,
+    which_equilibrium,
+)
 from epgcontrol.analysis.lyapunov import lyapunov_check_of
 from epgcontrol.analysis.margins import Margins, margins_of
-from epgcontrol.analysis.passivity import check_passivity
+from epgcontrol.analysis.passivity import passivity_check_of
 from epgcontrol.analysis.search import Check
 from epgcontrol.analysis.stability import Stability, stability_of
 from epgcontrol.errors import NotApplicableError, SolverError
@@ -18,7 +24,7 @@ from epgcontrol.feedback import Feedback
 from epgcontrol.results import Result, Rows
 from epgcontrol.symbolic.interrupts import interruptible
 from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import show
+from epgcontrol.validation import Array, show
 
 _LABELS = {
     "equilibrium": "equilibrium",
@@ -42,6 +48,7 @@ class Report(Result):
     Attributes
     ----------
     equilibrium : control.OperatingPoint
+        If there are several, the one that the start goes to. The stability and the margins are its.
     stability : Stability
     margins : Margins
     rule_passivity, game_passivity, lyapunov : Check
@@ -52,6 +59,8 @@ class Report(Result):
         For each field above that is None, the reason.
     mismatch : str
         How the planner's model differs from the true game, and what is lost; otherwise empty.
+    equilibria : tuple of control.OperatingPoint
+        All that a search found, by increasing I.
     """
 
     equilibrium: ct.OperatingPoint | None
@@ -68,9 +77,12 @@ class Report(Result):
     unassessed: Mapping[str, str]
     mismatch: str
     _resting: str
+    equilibria: tuple[ct.OperatingPoint, ...] = ()
+    _several: str = ""
 
     def _rows(self) -> Rows:
         yield "wrong model", self.mismatch
+        yield "which equilibrium", self._several
         for name, label in _LABELS.items():
             if (found := getattr(self, name)) is not None:
                 yield (
@@ -81,7 +93,10 @@ class Report(Result):
             labels = [_LABELS[name] for name, why in self.unassessed.items() if why == reason]
             yield "not assessed", f"{', '.join(labels)}: {reason}"
         if self.rule_passivity or self.game_passivity or self.lyapunov:
-            yield "note", "A check is a numerical search for a counterexample, and no proof."
+            yield (
+                "note",
+                "A search is numerical evidence, and no proof; a theorem covers built-in parts.",
+            )
 
 
 @interruptible
@@ -92,7 +107,7 @@ def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Repor
     ----------
     loop : control.InterconnectedSystem
     state : array_like or mapping, optional
-        The start, for V and the bounds.
+        The start, for V and the bounds, and to choose among several equilibria.
     params : mapping, optional
         Overrides of the blocks' parameters.
     """
@@ -104,15 +119,22 @@ def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Repor
             raise NotApplicableError("these depend on the start; pass state.")
         return analysis(*arguments, feedback, start)
 
+    settles = True
+
+    def equilibrium() -> ct.OperatingPoint:
+        nonlocal settles
+        settles = start is None or follow_to_rest(feedback, start)
+        return operating_point(feedback, find_equilibrium(feedback))
+
     def game_passivity() -> Check:
         feedback.require_direct("the EPG's storage")
-        return check_passivity(feedback.population.system, feedback.population.params)
+        return passivity_check_of(feedback, feedback.population)
 
     analyses: dict[str, Callable[[], Any]] = {
-        "equilibrium": lambda: operating_point(feedback),
+        "equilibrium": equilibrium,
         "stability": lambda: stability_of(feedback),
         "margins": lambda: margins_of(feedback),
-        "rule_passivity": lambda: check_passivity(feedback.rule, feedback.learner.params),
+        "rule_passivity": lambda: passivity_check_of(feedback, feedback.learner),
         "game_passivity": game_passivity,
         "lyapunov": lambda: lyapunov_check_of(feedback),
         "level": lambda: from_start(level_at),
@@ -128,8 +150,27 @@ def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Repor
             found[name] = analysis()
         except (NotApplicableError, SolverError) as error:
             found[name], unassessed[name] = None, str(error)
-    resting = _resting(feedback, found["equilibrium"])
-    return Report(**found, unassessed=unassessed, mismatch=_lost(feedback), _resting=resting)
+    states = [] if found["equilibrium"] is None else all_equilibria(feedback)
+    return Report(
+        **found,
+        unassessed=unassessed,
+        mismatch=_lost(feedback),
+        _resting=_resting(feedback, found["equilibrium"]),
+        equilibria=tuple(operating_point(feedback, state) for state in states),
+        _several=_several(feedback, start, settles) if states else "",
+    )
+
+
+def _several(loop: Feedback, start: Array | None, settles: bool) -> str:
+    which = which_equilibrium(loop)
+    if not settles:
+        return f"{which}{which and '. '}The start is NOT seen to settle at an endemic equilibrium."
+    choice = (
+        "Pass state to analyse the one that it goes to."
+        if start is None
+        else "The start goes to it."
+    )
+    return which and f"{which}. {choice}"
 
 
 def _resting(loop: Feedback, point: ct.OperatingPoint | None) -> str:

@@ -1,11 +1,15 @@
 """Search a domain for a point at which an inequality fails.
 
 Quasi-random samples cover the domain, and clouds of points then climb from the worst of them.
-The climb uses no gradient, because rules and limits have kinks.
+The climb uses no gradient, because rules and limits have kinks. Jumps and steep fronts are found
+from the expressions. A violation counts only by as much as it exceeds its own rounding error.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -14,12 +18,23 @@ from scipy.stats import qmc
 
 from epgcontrol.errors import SolverError
 from epgcontrol.results import Result, Rows
+from epgcontrol.symbolic.evaluation import evaluate
+from epgcontrol.symbolic.jumps import Region, beside_fronts, find_jump
 from epgcontrol.symbolic.model import stack
+from epgcontrol.symbolic.rounding import rounding_of
+from epgcontrol.text import Formula
 from epgcontrol.validation import Array, as_count, show
 
 MAX_SAMPLES = 2**22
 # The share of its median size below which a sum counts as rounding error, wherever it is.
 _FLOOR = 1e-3
+# The estimate of a rounding error is of first order, so it counts several times.
+_SAFETY = 4
+_UNDEFINED = 1e300
+# Finite differences stand in for the derivatives of code that was not traced.
+_NUMERIC_ACCURACY = 1e-7
+_JITTERS = (1e-6, -3e-6, 7e-6)
+_STARTS = 256
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,7 +44,7 @@ class Check(Result):
     Attributes
     ----------
     holds : bool
-        Whether no counterexample was found. That is evidence, and no proof.
+        Whether no counterexample was found. By itself that is evidence, and no proof.
     worst : float
         The largest violation, as a fraction of the size of the terms: at most 1.
     tolerance : float
@@ -44,6 +59,9 @@ class Check(Result):
         How many points were tried.
     skipped : int
         How many of them gave no finite value.
+    basis : str
+        ``"theorem"`` if the check holds and the parts are built-in ones for which that is proven,
+        and otherwise ``"search"``.
     """
 
     holds: bool
@@ -54,6 +72,7 @@ class Check(Result):
     searched: str
     samples: int
     skipped: int
+    basis: str = "search"
 
     @property
     def counterexample(self) -> dict[str, Any] | None:
@@ -66,7 +85,7 @@ class Check(Result):
     @property
     def _verdict(self) -> str:
         if self.holds:
-            return f"no counterexample in {self.samples:,} points"
+            return f"no counterexample in {self.samples:,} points (basis: {self.basis})"
         return f"REFUTED: {self.condition} fails at {show(self.point)}"
 
     def _rows(self) -> Rows:
@@ -99,7 +118,9 @@ def not_negative(name: str, storage: ca.SX, interior: Any, unit: Any = 0) -> Con
     `unit` is the size of the terms that cancel where the storage is zero, if that is known.
     """
     undefined = ca.logic_and(interior, ca.logic_not(storage <= np.inf))
-    excess, size = (ca.if_else(undefined, 1e300, value) for value in (-storage, ca.fabs(storage)))
+    excess, size = (
+        ca.if_else(undefined, _UNDEFINED, value) for value in (-storage, ca.fabs(storage))
+    )
     return Condition(f"{name} ≥ 0", excess, size + unit)
 
 
@@ -109,71 +130,130 @@ def measures(conditions: Sequence[Condition]) -> list[ca.SX]:
 
 @dataclass(frozen=True)
 class Search:
-    """`measure` gives excesses and sizes for rows of the cube; `name` describes one row."""
+    """A search over points, which are the values of `variables`.
+
+    `measure` takes a point and the parameters' `values`, and gives the excesses and the sizes.
+    `points` maps rows of the cube to points. The expressions in `continuous`, which have numbers
+    for everything else, must not jump inside the `region` around some points. `is_proven` says that
+    a theorem gives the same verdict.
+    """
 
     conditions: Sequence[str]
+    measure: ca.Function
+    values: Array
     dimension: int
-    measure: Callable[[Array], Sequence[Array]]
-    name: Callable[[Array], dict[str, Any]]
+    points: Callable[[Array], Array]
+    describe: Callable[[Array], dict[str, Any]]
     domain: str
+    variables: ca.SX
+    continuous: Mapping[str, ca.SX]
+    region: Callable[[Array], Region]
+    numeric: bool
     accuracy: float
-    effort: float
+    costly: bool
+    is_proven: bool
 
     def run(self, samples: int | None) -> Check:
-        wanted = self.effort * 2**15 if samples is None else samples
-        power = int(np.ceil(np.log2(as_count("samples", wanted // 1, 16, MAX_SAMPLES))))
-        cube = qmc.Sobol(self.dimension, rng=0).random_base2(power)
-        pieces = [self.measure(cube[row : row + 2**14]) for row in range(0, len(cube), 2**14)]
-        excess, size = (np.concatenate(column) for column in zip(*pieces, strict=True))
+        effort = float(np.clip(5000 / self.measure.n_instructions(), 2**-6, 1))
+        effort = 2**-7 if self.costly or self.numeric else effort
+        wanted = effort * 2**15 if samples is None else samples
+        count = 2 ** int(np.ceil(np.log2(as_count("samples", wanted // 1, 16, MAX_SAMPLES))))
+        cube = qmc.Sobol(self.dimension, rng=0).random(max(count, _STARTS))
+        searched = Formula(f"{', '.join(self.conditions)}, and no jump, over {self.domain}")
+        region, cube = self.region(self.points(cube[:_STARTS])), cube[:count]
+        for name, expression in self.continuous.items():
+            if jump := find_jump(expression, self.variables, region, self.numeric):
+                condition, point = Formula(f"the continuity of {name}"), self.describe(jump.point)
+                return Check(False, jump.share, 0.0, condition, point, searched, _STARTS, 0)
+
+        pieces = [cube[row : row + 2**14] for row in range(0, count, 2**14)]
+        measured = [self._measured(self.points(piece)) for piece in pieces]
+        excess, size, errors = (np.concatenate(column) for column in zip(*measured, strict=True))
+        floors = self._floors(excess, size)
+        scores = _scores(excess, size, errors, floors)
+        worsts = [self._climb(cube, column, k, floors, effort) for k, column in enumerate(scores.T)]
+        fronts = beside_fronts(stack(list(self.continuous.values())), self.variables, region)
+        if len(fronts := fronts[:: 1 + len(fronts) // count]):
+            for k, column in enumerate(_scores(*self._measured(fronts), floors).T):
+                worsts[k] = max(
+                    worsts[k], (float(column.max()), fronts[column.argmax()]), key=itemgetter(0)
+                )
+        failing = [k for k, (worst, _) in enumerate(worsts) if worst > self._tolerance]
+        k = failing[0] if failing else int(np.argmax([worst for worst, _ in worsts]))
+        return Check(
+            holds=not failing,
+            worst=worsts[k][0],
+            tolerance=self._tolerance,
+            condition=Formula(self.conditions[k]),
+            point=self.describe(worsts[k][1]),
+            searched=searched,
+            samples=count + len(fronts) + len(worsts) * math.prod(_climbing(effort)),
+            skipped=int((~np.isfinite(scores)).any(axis=1).sum()),
+            basis="theorem" if self.is_proven and not failing else "search",
+        )
+
+    @property
+    def _tolerance(self) -> float:
+        return max(1e-9, 1e4 * (_NUMERIC_ACCURACY if self.numeric else self.accuracy))
+
+    @cached_property
+    def _rounding(self) -> ca.Function:
+        return rounding_of(self.measure)
+
+    def _measured(self, points: Array) -> tuple[Array, Array, Array]:
+        """The excesses and the sizes, and the rounding errors of excesses that would count."""
+        excess, size = evaluate(self.measure, points, self.values)
+        errors = np.zeros_like(excess)
+        if (rows := np.flatnonzero((excess > self._tolerance / 10 * size).any(axis=1))).size:
+            errors[rows], out_of_range = evaluate(self._rounding, points[rows], self.values)
+            for step in _JITTERS if self.numeric else ():
+                # The error of a finite difference shows in how it varies between close points.
+                beside = points[rows] * (1 + step * np.cos(np.arange(points.shape[1]) / step))
+                with np.errstate(invalid="ignore"):
+                    change = np.abs(evaluate(self.measure, beside, self.values)[0] - excess[rows])
+                errors[rows] = np.maximum(errors[rows], change)
+            # An overflow leaves a storage without a value, and untraced code does not tell of one.
+            excused = (excess[rows] >= _UNDEFINED) & ((out_of_range > 0) | self.numeric)
+            errors[rows] += np.where(excused, np.inf, 0)
+        return excess, size, errors
+
+    def _floors(self, excess: Array, size: Array) -> Array:
         finite = np.isfinite(excess) & np.isfinite(size)
         if (finite.mean(axis=0) < 0.05).any():
             raise SolverError(
                 f"{self.conditions[finite.mean(axis=0).argmin()]} has a finite value on almost "
                 f"none of the domain ({self.domain}); define the functions on all of it."
             )
-        usable = finite & (size > 0) & (size < 1e300)
-        floors = _FLOOR * np.array(
+        usable = finite & (size > 0) & (size < _UNDEFINED)
+        return _FLOOR * np.array(
             [np.median(s[u]) if u.any() else 1 for s, u in zip(size.T, usable.T, strict=True)]
         )
-        scores = _scores(excess, size, floors)
-        tolerance = max(1e-9, 1e4 * self.accuracy)
-        climbs = [self._climb(cube, scores[:, k], k, floors) for k in range(len(self.conditions))]
-        worsts, points, counts = zip(*climbs, strict=True)
-        failing = [k for k, worst in enumerate(worsts) if worst > tolerance]
-        k = failing[0] if failing else int(np.argmax(worsts))
-        return Check(
-            holds=not failing,
-            worst=worsts[k],
-            tolerance=tolerance,
-            condition=self.conditions[k],
-            point=self.name(points[k]),
-            searched=f"{', '.join(self.conditions)}, over {self.domain}",
-            samples=len(cube) + sum(counts),
-            skipped=int((~finite).any(axis=1).sum()),
-        )
 
-    def _climb(self, cube: Array, scores: Array, k: int, floors: Array) -> tuple[float, Array, int]:
-        starts, cloud, rounds = (8, 64, 24) if self.effort > 0.1 else (2, 6, 10)
+    def _climb(
+        self, cube: Array, scores: Array, k: int, floors: Array, effort: float
+    ) -> tuple[float, Array]:
+        starts, cloud, rounds = _climbing(effort)
         best = np.argsort(scores)[-starts:]
         centres, heights, rows = cube[best], scores[best], np.arange(starts)
         generator = np.random.default_rng(k)
         for radius in np.geomspace(0.1, 1e-3, rounds):
             steps = generator.normal(0, radius, (starts, cloud, self.dimension))
             trials = np.clip(centres[:, None] + steps, 0, 1)
-            found = _scores(*self.measure(trials.reshape(-1, self.dimension)), floors)  # type: ignore[call-arg]
-            found = found[:, k].reshape(starts, cloud)
+            measured = self._measured(self.points(trials.reshape(-1, self.dimension)))
+            found = _scores(*measured, floors)[:, k].reshape(starts, cloud)
             top = found.argmax(axis=1)
             better = found[rows, top] > heights
             centres[better], heights[better] = trials[rows, top][better], found[rows, top][better]
-        return float(heights.max()), centres[heights.argmax()], starts * cloud * rounds
+        return float(heights.max()), self.points(centres)[heights.argmax()]
 
 
-def _scores(excess: Array, size: Array, floors: Array) -> Array:
+def _climbing(effort: float) -> tuple[int, int, int]:
+    """How many clouds climb, of how many points, for how many rounds."""
+    return (8, 64, 24) if effort > 0.1 else (2, 6, 10)
+
+
+def _scores(excess: Array, size: Array, errors: Array, floors: Array) -> Array:
+    """Each violation as a share of its terms' size; minus infinity if that is unknown."""
     with np.errstate(all="ignore"):
-        scores = excess / (size + floors)
+        scores = (excess - _SAFETY * errors) / (size + floors)
     return np.where(np.isfinite(scores), scores, -np.inf)
-
-
-def effort_for(function: ca.Function, costly: bool) -> float:
-    """The share of the usual number of samples that a function of this cost gets."""
-    return 2**-7 if costly else float(np.clip(5000 / function.n_instructions(), 2**-6, 1))

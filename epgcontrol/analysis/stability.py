@@ -1,12 +1,12 @@
 """Local stability, from the eigenvalues at the equilibrium."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.analysis.equilibrium import find_equilibrium, loop_at, which_equilibrium
 from epgcontrol.analysis.linearization import reduced_coordinates, simplex_coordinates
 from epgcontrol.feedback import Feedback
 from epgcontrol.plots.eigenvalues import plot_eigenvalues
@@ -37,6 +37,7 @@ class Stability(Result):
     eigenvalues: Array
     decay_rate: float
     polynomial: Array
+    _where: str = ""
 
     def __bool__(self) -> bool:
         return self.holds
@@ -49,7 +50,8 @@ class Stability(Result):
         return f"stable; decays {pace}" if self.holds else f"UNSTABLE; grows {pace}"
 
     def _rows(self) -> Rows:
-        return [("verdict", self._verdict), ("eigenvalues", f"{show(self.eigenvalues)} per day")]
+        eigenvalues = f"{show(self.eigenvalues)} per day"
+        return [("verdict", self._verdict), ("at", self._where), ("eigenvalues", eigenvalues)]
 
     def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the eigenvalues in the complex plane."""
@@ -57,7 +59,7 @@ class Stability(Result):
 
 
 @interruptible
-def check_stability(loop: Any, params: Params | None = None) -> Stability:
+def check_stability(loop: Any, params: Params | None = None, *, guess: Any = None) -> Stability:
     """Decide from the exact linearization whether the loop's equilibrium is locally stable.
 
     Parameters
@@ -65,13 +67,16 @@ def check_stability(loop: Any, params: Params | None = None) -> Stability:
     loop : control.InterconnectedSystem
     params : mapping, optional
         Overrides of the blocks' parameters.
+    guess : array_like or mapping, optional
+        Which equilibrium, as for `equilibrium`.
 
     Raises
     ------
     NotApplicableError
         If a kink at the equilibrium leaves no linearization.
     """
-    return stability_of(Feedback.of(loop, params))
+    feedback = loop_at(loop, params, guess)
+    return replace(stability_of(feedback), _where=which_equilibrium(feedback))
 
 
 def dynamics_matrix(loop: Feedback) -> Array:

@@ -1,20 +1,16 @@
 """Whether the Lyapunov theory covers a loop, and if not, why."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from epgcontrol.analysis.domain import guarded_range
-from epgcontrol.analysis.lyapunov import lyapunov_check_of
+from epgcontrol.analysis.lyapunov import lyapunov_check_of, supply_check_of
+from epgcontrol.analysis.passivity import DISSIPATION, passivity_check_of
+from epgcontrol.analysis.search import Check
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
-from epgcontrol.mechanisms.passivity import PassivityMechanism
 from epgcontrol.validation import show
-
-
-def is_vouched_for(loop: Feedback) -> bool:
-    """Whether the loop has only parts whose storages are known from the literature."""
-    mechanism = loop.mechanism
-    passivity = isinstance(mechanism, PassivityMechanism) and mechanism.game.epidemic._built_in
-    return passivity and loop.rule._built_in
 
 
 def require_guarantee(loop: Feedback) -> None:
@@ -37,8 +33,24 @@ def require_guarantee(loop: Feedback) -> None:
                 f"q_limits = {show(loop.limits)} hold B in {show(guarded)}, which leaves out "
                 f"beta_bar = {show(loop.params['beta_bar'])}; widen them."
             )
-    if not is_vouched_for(loop) and not (check := lyapunov_check_of(loop)):
-        raise NotApplicableError(
-            f"V bounds nothing here, because {check.condition} fails at {show(check.point)}; "
-            "correct the storage or the law, with the help of check_passivity."
-        )
+    if not (loop.beliefs.is_proven and loop.rule._built_in):
+        for check in _checks(loop):
+            if not check:
+                raise NotApplicableError(
+                    f"V bounds nothing here, because {check.condition} fails at "
+                    f"{show(check.point)}; correct the storage or the law, with the help of "
+                    "check_passivity."
+                )
+
+
+def _checks(loop: Feedback) -> Iterator[Check]:
+    """In the loop, one block's dissipation can hide a fault of the other, so each is checked."""
+    yield lyapunov_check_of(loop)
+    if not loop.rule._built_in:
+        yield passivity_check_of(loop, loop.learner)
+    if not loop.beliefs.is_proven and not (check := passivity_check_of(loop, loop.population)):
+        # A law with a leak fails for some motions of the shares, but for none that a rule makes.
+        if "supply check" not in loop.found:
+            in_motion = check.condition == DISSIPATION
+            loop.found["supply check"] = supply_check_of(loop, check.point) if in_motion else check
+        yield loop.found["supply check"]

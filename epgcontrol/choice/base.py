@@ -37,6 +37,8 @@ class ChoiceFunction(ABC):
     # The width of the noise at mu = 1, and whether Q or C takes an inner solve.
     _spread = 1.0
     _costly = False
+    # Whether Q is known to be convex, and has not only been searched for a fault.
+    _is_proven = True
 
     def __init__(self, mu: float) -> None:
         self._mu = as_positive("mu", mu)

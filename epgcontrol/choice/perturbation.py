@@ -40,7 +40,7 @@ class Perturbation(ChoiceFunction):
     """
 
     accuracy = 1e-12
-    _costly = True
+    _costly, _is_proven = True, False
 
     def __init__(self, Q: Callable[[Any], Any], mu: float = 1) -> None:
         super().__init__(mu)

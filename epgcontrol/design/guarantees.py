@@ -50,18 +50,20 @@ def max_upsilon(loop: Any, state: Any, ratio: float, params: Params | None = Non
     require_passivity_mechanism(feedback, "max_upsilon")
     start = feedback.read(state)
 
-    def excess(upsilon: float) -> float:
-        trial = Feedback.of(loop, {**(params or {}), "upsilon": upsilon})
+    def excess(upsilon: float, kappa: float = feedback.params["kappa"]) -> float:
+        trial = Feedback.of(loop, {**(params or {}), "upsilon": upsilon, "kappa": kappa})
         return plain_bound("peak", trial, start).ratio - wanted  # type: ignore[operator]
 
     # The bound need not be monotone in upsilon, so the last crossing is found by a scan.
     grid = np.geomspace(1e-4, 1e5, 73) / math.sqrt(feedback.betas[-1])
     excesses = np.array(list(map(excess, grid)))
     if not (met := np.flatnonzero(excesses <= 0)).size:
+        helps = excess(grid[excesses.argmin()], 1e6 * feedback.params["kappa"]) <= 0
+        advice = "Raise kappa, start bumplessly (see revise), or use" if helps else "Use"
         raise NotApplicableError(
             f"no upsilon guarantees ratio = {show(wanted)} from this state; the best is "
             f"{excesses.min() + wanted:.4g}, at upsilon = {grid[excesses.argmin()]:.3g}. "
-            "Raise kappa, start bumplessly (see revise), or use tune."
+            f"{advice} tune, which rests on the refined bound."
         )
     if met[-1] == len(grid) - 1:
         return math.inf

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.domain import can_be_guarded
-from epgcontrol.analysis.equilibrium import balancing_q, find_equilibrium, shares_with_rate
+from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.analysis.guesses import balancing_q, shares_with_rate
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
 from epgcontrol.symbolic.interrupts import interruptible

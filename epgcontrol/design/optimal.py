@@ -12,11 +12,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epgcontrol.analysis.equilibrium import shares_with_rate
+from epgcontrol.analysis.guesses import shares_with_rate
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.choice.logit import Logit
 from epgcontrol.design.rewards import best_rewards, hinge_shapes, spend_along
-from epgcontrol.design.scan import lowest_root
+from epgcontrol.design.scan import lowest_root, telling_rates
 from epgcontrol.errors import EradicationError, NotApplicableError, SolverError
 from epgcontrol.game import Game, as_game
 from epgcontrol.learning.base import LearningRule
@@ -143,7 +143,9 @@ def _best_response_design(game: Game, budget: float) -> Design:
 
     if game.betas[0] <= game.epidemic.threshold and spend(low) <= budget:
         raise _eradication(game, budget, spend(low))
-    rate = lowest_root(lambda rates: np.array(list(map(spend, rates))) - budget, low, high)
+    rate = lowest_root(
+        lambda rates: np.array(list(map(spend, rates))) - budget, low, high, telling_rates(game)
+    )
     shares, costs = cheapest(rate)
     reward = np.where(shares > 0, costs, 0.0)
     if shares[-1] == 0:  # Its cost is zero, so only a penalty leaves it strictly worse off.
@@ -166,8 +168,10 @@ def _noisy_design(game: Game, choice: ChoiceFunction, budget: float) -> Design:
         )
         raise _eradication(game, budget, needed)
     is_global = isinstance(choice, Logit) or game.strategies == 2 or budget == 0
-    rate = lowest_root(excess, low, high)
+    rate = lowest_root(excess, low, high, telling_rates(game))
     costs = _costs_at(game, rate)
+    if rate > low and excess(np.array([rate]))[0] < -1e-8 * game._beta_span:
+        return _design_at_a_step(game, choice, budget, rate, is_global)
     starts = best_rewards(choice, betas, costs, budget)
     best = _verified(game, choice, budget, rate, starts[0], is_global)
     if budget == 0:
@@ -191,6 +195,31 @@ def _noisy_design(game: Game, choice: ChoiceFunction, budget: float) -> Design:
     if can_eradicate and best.beta < low + 1e-8 * (high - low):
         raise _eradication(game, budget, best.spend)
     return best
+
+
+def _design_at_a_step(
+    game: Game, choice: ChoiceFunction, budget: float, rate: float, is_global: bool
+) -> Design:
+    """Just past a step down in the costs, it takes less than the budget to hold the rate."""
+    costs, careless = _costs_at(game, rate), np.eye(game.strategies)[-1]
+    strongest = best_rewards(choice, game.betas, costs, budget)[0]
+
+    def reward(share: float) -> Array:
+        """Below zero, people are more careful unpaid than the rate asks for."""
+        return share * strongest if share >= 0 else -share * game._cost_scale * careless
+
+    share = increasing_root(
+        lambda share: rate - float(choice(reward(share) - costs[0]) @ game.betas),
+        1,
+        limits=(-1e6, 1),
+    )
+    if (spend := float(reward(share) @ choice(reward(share) - costs[0]))) > budget:
+        raise NotApplicableError(
+            f"budget = {show(budget)} holds no endemic level steady at the step of the cost at B = "
+            f"{show(rate)}: people take more care above it, and less below. Holding it takes a "
+            f"spend of {show(spend)}; pass that budget, or smooth the step."
+        )
+    return _verified(game, choice, budget, rate, reward(share), is_global)
 
 
 class _DesignProgram:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from epgcontrol.analysis.bounds import Bound, plain_bound
-from epgcontrol.analysis.equilibrium import balancing_q, find_equilibrium
+from epgcontrol.analysis.equilibrium import find_equilibrium
+from epgcontrol.analysis.guesses import balancing_q
 from epgcontrol.design.optimal import Design
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback

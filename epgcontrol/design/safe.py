@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 from epgcontrol.analysis.extremes import highest_peaks
 from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.design.optimal import Design
-from epgcontrol.design.scan import lowest_root
+from epgcontrol.design.scan import lowest_root, telling_rates
 from epgcontrol.errors import EradicationError, SolverError
 from epgcontrol.game import Game, as_game
 from epgcontrol.symbolic.interrupts import interruptible
@@ -76,7 +76,12 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
         )
     indifferent = unit(np.zeros(game.strategies)) @ game.betas
     steepest = -budget / (mu_upper * (game.betas[-1] - indifferent))
-    tilt = lowest_root(lambda tilts: bounds(tilts) - budget, steepest, 0.0)
+    rates = telling_rates(game)
+    further = [
+        _tilt_for(game, unit, 0 * game.betas, rate)
+        for rate in rates[(game.betas[0] + 1e-6 * game._beta_span < rates) & (rates < indifferent)]
+    ]
+    tilt = lowest_root(lambda tilts: bounds(tilts) - budget, steepest, 0.0, np.array(further))
     shares = unit(tilt * game.betas)
     rate, threshold = float(shares @ game.betas), game.epidemic.threshold
     if rate <= threshold:

@@ -133,6 +133,10 @@ class LearningRule(Block):
         """The size of the terms that cancel in the storage at rest."""
         return 0.0
 
+    def _is_proven(self) -> bool:
+        """Whether its δ-passivity is a theorem, with nothing in it that had to be searched."""
+        return self._built_in
+
     def _is_steep(self) -> bool:
         """Whether the storage's slope is infinite where a share is zero."""
         return False

@@ -60,6 +60,9 @@ class PBR(LearningRule):
     def _storage_unit(self, params: Params) -> Any:
         return params["rate"] * params["mu"] * self.choice._spread
 
+    def _is_proven(self) -> bool:
+        return self.choice._is_proven
+
     def _is_steep(self) -> bool:
         return True
 

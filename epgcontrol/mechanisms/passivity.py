@@ -126,7 +126,7 @@ class PassivityMechanism(TargetedMechanism):
             self._transmission(x) - epidemic.threshold,
             f"The transmission rate B reaches the threshold sigma = {show(epidemic.threshold)}",
             "the mechanism has no value at or below it. Start with B above sigma, and keep it "
-            "there with q_limits (q_limits_for finds them) or a smaller kappa.",
+            "there with a smaller kappa, or under PBR with q_limits (q_limits_for finds them).",
         )
         positive = [
             Guard(

@@ -36,13 +36,16 @@ class Ascent:
     def is_inside(self, point: Array) -> bool:
         return bool(np.isfinite(self._merit(point, 1.0)))
 
-    def climb(self, point: Array, base: float, span: float) -> tuple[float, Array]:
+    def climb(
+        self, point: Array, base: float, span: float, beaten: float = -np.inf
+    ) -> tuple[float, Array]:
         """Return a number just above a local maximum, and a point near it.
 
-        `span` is how far the objective is expected to rise above `base`.
+        `span` is how far the objective is expected to rise above `base`. The climb ends early once
+        it is plain that the maximum is below `beaten`.
         """
         gap, top = 1e-1, np.inf
-        while gap >= _FINAL_GAP:
+        while gap >= _FINAL_GAP and not (gap < 1e-2 and top < beaten):
             point, centred = self._centre(point, gap * span / (2 * len(self.limits)))
             value = float(self.values(point)[0])
             if centred:  # At the centre, the maximum is within the gap.
@@ -50,7 +53,10 @@ class Ascent:
             elif top < np.inf:
                 break  # Rounding ends the progress here, and the last estimate stands.
             elif gap > 5:
-                raise SolverError("the search for the bound stalled; is the storage smooth?")
+                raise SolverError(
+                    "the search for the bound stalled, as it can where a reward or a storage has a "
+                    "kink in another state than I; smooth that kink."
+                )
             if value - base > 2 * span:
                 span = value - base
             else:

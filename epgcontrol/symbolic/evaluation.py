@@ -25,6 +25,8 @@ class _Deferred(threading.local):
     # One from a signal handler is raised again and again, so that nothing can swallow it.
     signalled: BaseException | None = None
     cause_of_nan: Exception | None = None
+    # Set when NumPy overflows or underflows in a numeric call.
+    out_of_range = False
 
 
 deferred = _Deferred()

@@ -116,8 +116,9 @@ class _Audit:
         finally:
             self.memory.restore(present)
         # A solve that starts from its last answer agrees to its own tolerance only.
-        self._largest = np.fmax(self._largest, np.abs(values))
-        if (np.abs(values - afresh) > 1e-6 * self._largest).any():
+        finite = np.isfinite(values) & np.isfinite(afresh)
+        self._largest = np.maximum(self._largest, np.where(finite, np.abs(values), 0))
+        if (np.abs(values[finite] - afresh[finite]) > 1e-6 * self._largest[finite]).any():
             self.remembers = True
             raise Remembered(
                 f"{self.name} gives {show(values)} and {show(afresh)} for the same arguments: "

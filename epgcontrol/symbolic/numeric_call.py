@@ -33,9 +33,13 @@ class ComplexResult(TypeError):
     """A function returned a complex number."""
 
 
+def _note_range_error(*_: object) -> None:
+    deferred.out_of_range = True
+
+
 def call_numerically(code: Callable[..., Any], arguments: Sequence[Any]) -> Array:
     """Call `code` on copies of the arguments, and return its result as a flat array."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore", under="call", over="call", call=_note_range_error):
         result = code(*(np.array(argument, dtype=float)[()] for argument in arguments))
     leaves = list(leaves_of(result))
     for item in leaves:
@@ -44,6 +48,7 @@ def call_numerically(code: Callable[..., Any], arguments: Sequence[Any]) -> Arra
     return np.array([float(item) for item in leaves])
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def finite_differences(values_at: Callable[[Array], Array], point: Array) -> Array:
     """Estimate a Jacobian by central differences, with steps that keep each entry's sign."""
     columns = []
@@ -56,7 +61,12 @@ def finite_differences(values_at: Callable[[Array], Array], point: Array) -> Arr
             wide = np.sign(step) * _RELATIVE_STEP * 1e-3
             centre = values_at(point)
             lost = np.abs(slope * step[index]) <= 1e-11 * np.abs(centre)
-            slope = np.where(lost, (values_at(point + wide) - centre) / wide[index], slope)
+            longer, longest = (
+                (values_at(point + k * wide) - centre) / (k * wide[index]) for k in (1, 8)
+            )
+            doubt = np.minimum(0.1 * np.abs(longer), 0.01 * np.abs(slope - longer))
+            straight = (abs(entry) < 1e-5) & (np.abs(longest - longer) < doubt)
+            slope = np.where(lost | straight, longer, slope)
         columns.append(slope)
     return np.transpose(columns)
 

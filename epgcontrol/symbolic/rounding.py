@@ -13,6 +13,7 @@ from epgcontrol.symbolic.evaluation import function
 from epgcontrol.symbolic.model import stack
 
 _UNIT = math.ulp(1.0)
+_HALF_THE_RANGE = 350
 _EXACT = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT),
     *(ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL),
@@ -23,7 +24,7 @@ def rounding_of(original: ca.Function) -> ca.Function:
     """A function of the same arguments, with two outputs.
 
     The first bounds the error in each entry of the original's first output. The second says
-    whether an exponential has left the range of floating-point numbers on the way.
+    whether an exponential on the way is so extreme that a product of two can overflow or underflow.
     """
     arguments = original.sx_in()
     results = ca.vertsplit(ca.vec(original.call(arguments)[0]))
@@ -42,7 +43,9 @@ def rounding_of(original: ca.Function) -> ca.Function:
         errors[node.element_hash()] = _error(node, operands, inherited)
         exponents += operands if node.is_op(ca.OP_EXP) else []
     bounds = stack([errors[result.element_hash()] for result in results])
-    return function("rounding", arguments, [bounds, ca.mmax(ca.fabs(stack(exponents))) > 700])
+    return function(
+        "rounding", arguments, [bounds, ca.mmax(ca.fabs(stack(exponents))) > _HALF_THE_RANGE]
+    )
 
 
 def _error(node: ca.SX, operands: list[ca.SX], inherited: list[ca.SX]) -> ca.SX:
@@ -60,8 +63,7 @@ def _error(node: ca.SX, operands: list[ca.SX], inherited: list[ca.SX]) -> ca.SX:
 def _propagation(operation: int, arity: int) -> ca.Function:
     operands, inherited = (ca.vertsplit(ca.SX.sym(name, arity)) for name in ("operand", "error"))
     value = (ca.SX.unary if arity == 1 else ca.SX.binary)(operation, *operands)
-    # An exponential can underflow, and then its error is absolute.
-    total = _UNIT * ca.fabs(value) + (math.ulp(0.0) if operation == ca.OP_EXP else 0)
+    total = _UNIT * ca.fabs(value) + math.ulp(0.0)  # The error of an underflow is absolute.
     for operand, error in zip(operands, inherited, strict=True):
         slope = ca.fabs(ca.jacobian(value, operand))
         total += ca.if_else(ca.logic_or(error == 0, slope == 0), 0, slope * error)

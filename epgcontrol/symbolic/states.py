@@ -21,12 +21,17 @@ from epgcontrol.validation import (
 )
 
 
-def read_state(compiled: Compiled, state: Any, name: str, inputs: Any = 0.0) -> Array:
-    """Return `state` as a checked vector. `name` is the argument's, for messages."""
+def read_state(
+    compiled: Compiled, state: Any, name: str, inputs: Any = 0.0, defaults: Array | None = None
+) -> Array:
+    """Return `state` as a checked vector. `name` is the argument's, for messages.
+
+    States that a mapping leaves out take their `defaults`, if there are any.
+    """
     if isinstance(state, ct.OperatingPoint):
         state = state.states
     if hasattr(state, "keys") and any(isinstance(key, str) for key in state.keys()):  # noqa: SIM118
-        vector = _from_names(compiled, dict(state), name, inputs)
+        vector = _from_names(compiled, dict(state), name, inputs, defaults)
     else:
         vector = read_vector(state, compiled.system.state_labels, name)
     for part in compiled.blocks:
@@ -84,7 +89,9 @@ def with_families(labels: list[str]) -> dict[str, list[int]]:
     return names | {label: [index] for index, label in enumerate(labels)}
 
 
-def _from_names(compiled: Compiled, given: Mapping[str, Any], name: str, inputs: Any) -> Array:
+def _from_names(
+    compiled: Compiled, given: Mapping[str, Any], name: str, inputs: Any, defaults: Array | None
+) -> Array:
     names, labels = state_names(compiled), compiled.system.state_labels
     refuse_unknown(f"state name in {name}:", given, names)
     entries = [math.nan] * len(labels)
@@ -108,6 +115,8 @@ def _from_names(compiled: Compiled, given: Mapping[str, Any], name: str, inputs:
     resting = [part for part in linear_parts(compiled) if np.isnan(vector[part.states]).all()]
     for part in resting:
         vector[part.states] = 0
+    if defaults is not None:
+        vector = np.where(np.isnan(vector), defaults, vector)
     if missing := [label for label, value in zip(labels, vector, strict=True) if math.isnan(value)]:
         raise ValueError(f"{name} has no value for {show(missing)}; give every state a value.")
     if resting and not settle_linear_parts(compiled, resting, vector, inputs):

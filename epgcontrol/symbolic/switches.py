@@ -34,6 +34,8 @@ _NEWTON_STEPS = 40
 
 def read_operations(expression: ca.SX, reader: Reader) -> ca.SX:
     """Apply `reader` to the arguments of each operation that it knows, and stack the results."""
+    if expression.is_empty():
+        return stack([])
     whole = function("whole", ca.symvar(expression), [expression])
     places = [k for k in range(whole.n_instructions()) if whole.instruction_id(k) in reader]
     nodes = ca.vertsplit(whole.instructions_sx()[places]) if places else []
@@ -54,7 +56,8 @@ def switches_of(expression: ca.SX) -> ca.SX:
 class Surfaces:
     """The zeros of a column of switches, in the space of `variables`.
 
-    A point moves in proportion to the size of each entry, and keeps `conserved @ point` fixed.
+    A point moves in proportion to the size of each entry, and keeps the sum of those entries fixed
+    at which `conserved` is 1.
     """
 
     def __init__(self, switches: ca.SX, variables: ca.SX, conserved: Array | None = None) -> None:
@@ -91,6 +94,10 @@ class Surfaces:
         if self._conserved is not None:
             along = sizes**2 * self._conserved
             direction -= along * (direction @ self._conserved / (along @ self._conserved))[:, None]
+            # The largest entry takes up the rounding, so that the sum is kept exactly.
+            rows, largest = np.arange(len(sizes)), along.argmax(axis=1)
+            direction[rows, largest] = 0
+            direction[rows, largest] = -direction @ self._conserved
         return direction / np.abs(direction / sizes).max(axis=1, keepdims=True)
 
     def wander(

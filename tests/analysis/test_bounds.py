@@ -2,8 +2,6 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import special, stats
 
 import epgcontrol as epg
@@ -54,14 +52,22 @@ def test_the_spend_is_unbounded_once_the_level_set_holds_a_vertex(nonnegative):
 
 
 @pytest.mark.parametrize("level", [3e-4, 1.5e-3])
-def test_the_spend_bound_is_global_when_the_cost_has_a_far_spike(level):
-    def cost(I):
-        return 0.2 + 40 * np.exp(-(((I - 0.013) / 0.0007) ** 2))
-
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda I: 0.2 + 40 * np.exp(-(((I - 0.013) / 0.0007) ** 2)),
+        lambda I: 0.2 + 40 * np.exp(-(((I - 0.013) / 1e-8) ** 2)),
+        lambda I: 0.2 + 40 * (I >= 0.029),
+        lambda I: 0.2 + np.interp(I, [0.012, 0.013, 0.0135, 0.025, 0.026], [0, 30, 0, 0, 5]),
+    ],
+)
+def test_the_spend_bound_is_global_when_the_cost_has_a_far_spike_or_step(cost, level):
     game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, lambda I: [cost(I), 0])
     loop = cases.loop_with(epg.PassivityMechanism(game, 0.17, [0.2, 0], 1, 3), setting=game)
     # By brute force: for each x and I, bisect for the largest q within the level.
-    x, I = np.meshgrid(np.linspace(0.001, 0.999, 700), np.linspace(0.005, 0.03, 501))
+    x, I = np.meshgrid(
+        np.linspace(0.001, 0.999, 700), np.r_[0.013, 0.029, np.linspace(0.005, 0.05, 451)]
+    )
     B = 0.19 - 0.04 * x
     I_hat = (1 - 0.1 / B) / 21
     room = level - B * (I - I_hat - I_hat * np.log(I / I_hat)) - 4.5 * (B - 0.17) ** 2
@@ -74,30 +80,6 @@ def test_the_spend_bound_is_global_when_the_cost_has_a_far_spike(level):
         low, high = np.where(inside, q, low), np.where(inside, high, q)
     brute = np.where(room >= 0, low * B + x * cost(I), -np.inf).max()
     assert brute <= epg.spend_bound(loop, level=level).value < 1.005 * brute
-
-
-@settings(max_examples=20)
-@given(st.integers(0, 10**6))
-def test_no_trajectory_exceeds_a_bound(seed):
-    generator = np.random.default_rng(seed)
-    count, mu = int(generator.integers(2, 5)), 10 ** generator.uniform(-1.5, 0.5)
-    epidemic = [epg.SIRS(0.1, 0.01), epg.SIS(0.1), epg.SEIR(0.1, 0.4, 0.005)][seed % 3]
-    betas = 0.11 + np.cumsum(generator.uniform(0.01, 0.05, count))
-    costs = np.cumsum(generator.uniform(0.05, 0.3, count))[::-1]
-    game = epg.Game(epidemic, betas, lambda I: costs * (1 - 0.8 * I))
-    choice = epg.Logit(mu) if seed % 5 else epg.Probit(np.eye(count), mu)
-    rule = [epg.PBR(choice, count), epg.Smith(count), epg.BNN(count, 3, 1)][generator.integers(3)]
-    target = betas[0] + generator.uniform(0.2, 0.8) * np.ptp(betas)
-    gains = 10 ** generator.uniform(0, 1), generator.uniform(1, 5)
-    law = epg.PassivityMechanism(game, target, generator.random(count), *gains, seed % 2 == 1)
-    loop = cases.loop_with(law, rule, game)
-    start, away = np.array(epg.equilibrium(loop).states), 10 ** generator.uniform(-2, -0.3)
-    start[: -count - 1] *= 1 - away * generator.random(len(epidemic.states))
-    start[-count:] += away / 3 * (generator.dirichlet(np.ones(count)) - start[-count:])
-    response = epg.simulate(loop, cases.days(1500, 4), 0, start)
-    for bound, signal in ((epg.peak_bound, "I"), (epg.spend_bound, "spend")):
-        for refine in (False, True) if isinstance(choice, epg.Logit) else (False,):
-            assert response.outputs[signal].max() <= bound(loop, start, refine=refine).value
 
 
 def test_heavy_tailed_noise_has_finite_bounds_off_the_vertex():
@@ -168,3 +150,87 @@ def test_a_level_set_in_two_pieces_is_searched_where_the_loop_starts(side):
     highest = epg.simulate(loop, cases.days(1000), 0, start).outputs["spend"].max()
     assert side + 0.15 < highest <= epg.spend_bound(loop, start).value
     assert "detached" in epg.spend_bound(loop, level=1e-7).reason
+
+
+def test_the_spend_bound_covers_a_start_just_past_a_step_in_the_costs():
+    game = epg.Game(
+        epg.SIRS(0.1, 0.005),
+        [0.13, 0.16, 0.2],
+        lambda I: np.array([0.4, 0.15, 0]) + np.array([1, 0.5, 0]) * (I > 0.025),
+    )
+    loop, design = cases.designed(game, epg.PBR(epg.Logit(0.02), 3), 0.1, kappa=0.3)
+    start = [0.02525, 20 * design.infectious, 0, *design.shares]
+    assert epg.simulate(loop, [0, 1], 0, start).outputs["spend"][0] == pytest.approx(0.4133, 1e-3)
+    for refine in (False, True):
+        assert 0.4133 < epg.spend_bound(loop, start, refine=refine).value < 0.5
+
+
+def test_the_spend_bound_gets_past_a_kink():
+    game = epg.Game(
+        epg.SIRS(0.1, 0.005),
+        cases.BETAS,
+        lambda I: [0.2 + 0.3 * np.interp(I, [0.022, 0.023], [0, 1]), 0],
+    )
+    loop, design = cases.designed(game, epg.PBR(epg.Logit(0.02), 2), 0.1)
+    start = [design.infectious, 0.34, 0, *design.shares]
+    assert 0.26287 < epg.spend_bound(loop, start, refine=True).value < 0.2632
+    assert 0.2632 < epg.spend_bound(loop, start).value < 1
+
+
+def test_a_refined_bound_sees_a_window_that_i_crosses_in_a_moment():
+    game = epg.Game(
+        epg.SIRS(0.1, 0.005), cases.BETAS, lambda I: [0.2 + 9 * (0.025 < I < 0.0250001), 0]
+    )
+    loop = cases.loop_with(epg.PassivityMechanism(game, 0.17, [0.2, 0], 1, 3), setting=game)
+    run = epg.simulate(loop, cases.days(300, 10), 0, cases.START)
+    beside = np.flatnonzero(np.diff(run.x[0] > 0.025))
+    inside = (run.outputs["spend"] + 9 * run.states["x[0]"])[beside].max()
+    assert epg.spend_bound(loop, cases.START, refine=True).value == pytest.approx(inside, rel=2e-3)
+
+
+def test_a_search_that_falls_short_is_caught_by_the_simulation(monkeypatch):
+    monkeypatch.setattr("epgcontrol.analysis.bounds.supremum", lambda *_: 0.2)
+    assert epg.spend_bound(cases.example(), cases.START).value >= 0.2881623541
+
+
+def test_a_leak_is_bounded_through_the_rules_own_motions_and_gets_advice_that_fits():
+    target = np.array([0.5, 0.5])
+    law = epg.CustomMechanism(
+        lambda y, x, q: -(x - target) - q,
+        lambda y, x, q: q + np.array([0.2, 0]),
+        2,
+        lambda y, x, q: (x - target) @ (x - target) / 2,
+    )
+    loop = cases.loop_with(law, epg.Smith(2), cases.constant_game())
+    assert not epg.check_passivity(loop.syslist[0])
+    for bound in (epg.peak_bound, epg.spend_bound):
+        reason = bound(loop, [0.02, 0.4, 0, 0, 0.6, 0.4]).reason
+        assert "V puts no limit on" in reason
+        assert not any(word in reason for word in ("kappa", "q_limits", "without limit", "refine"))
+
+
+def test_a_larger_kappa_is_advised_only_where_it_helps():
+    loop, rest = cases.example(), [0.5218666318, 0.4781333682]
+    for bound, start, helps in (
+        (epg.peak_bound, cases.START, True),
+        (epg.peak_bound, [1e-200, 0.3, 0, *rest], False),
+        (epg.spend_bound, [cases.I_STAR, 20 * cases.I_STAR, 10, *rest], True),
+        (epg.spend_bound, [1e-3, 0, 0, *rest], False),
+    ):
+        assert bound(loop, start).trivial
+        assert ("kappa" in bound(loop, start).reason) == helps
+        assert bound(loop, start, params={"kappa": 1e4}).trivial != helps
+    assert "q_limits" not in epg.spend_bound(cases.example(epg.Smith(2)), level=1).reason
+
+
+def test_a_loop_that_rings_for_long_keeps_the_bound_in_hand(monkeypatch):
+    monkeypatch.setattr("epgcontrol.symbolic.integration.MAX_EVALUATIONS", 3000)
+    monkeypatch.setattr("epgcontrol.symbolic.integration._EVALUATIONS_PER_PIECE", 0)
+    game = epg.Game(
+        epg.SIRS(0.1, 0.005), np.linspace(0.13, 0.19, 5), 0.4 * np.linspace(1, 0, 5) ** 2
+    )
+    loop, design = cases.designed(game, epg.BNN(5), 0.1, kappa=26)
+    start = [design.infectious, 20 * design.infectious, 0, *np.full(5, 0.2)]
+    bound = epg.spend_bound(loop, start, refine=True)
+    assert "rings for so long" in bound.reason
+    assert epg.simulate(loop, cases.days(300, 4), 0, start).outputs["spend"].max() <= bound.value

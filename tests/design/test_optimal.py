@@ -162,3 +162,32 @@ def test_bad_arguments_are_refused():
         epg.optimal_design(cases.game(), epg.Smith(3), 1)
     with pytest.raises(epg.NotApplicableError, match="replicator"):
         epg.optimal_design(cases.game(), epg.Replicator(2), 1)
+
+
+def lowest_by_brute_force(care, mu, budget):
+    """With two strategies a rate fixes the share, and so the least reward that holds it."""
+    rates = np.linspace(0.15, 0.19, 2_000_001)[1:-1]
+    careful = (0.19 - rates) / 0.04
+    gap = care((1 - 0.1 / rates) / 21) + mu * np.log(careful / (1 - careful))
+    return rates[np.argmax(np.where(gap > 0, gap * careful, -gap * (1 - careful)) <= budget)]
+
+
+@pytest.mark.parametrize(
+    ("care", "budget"),
+    [
+        (lambda I: np.interp(I, [0, 0.0175, 0.019, 1], [0.2, 0.2, 0.6, 0.6]), 0.2145),
+        (lambda I: np.where(I > 0.0175, 0.6, 0.2), 0.2145),
+        (lambda I: np.where(I > 0.0185, 0.1, 0.6), 0.2),
+        (lambda I: np.where(I > 0.0205, 0.001, 0.6), 0.2),
+        (lambda I: 0.6 - 0.5 * np.exp(-(((I - 0.018) / 1e-6) ** 2)), 0.2),
+        (lambda I: 0.6 - 0.5 * (abs(I - 0.018) < 1e-6), 0.2),
+        (lambda I: 0.4 + 0.2 * np.tanh((I - 0.0182) / 4e-4), 0.2187),
+    ],
+)
+@pytest.mark.parametrize("mu", [0.05, 0])
+def test_the_optimum_is_global_when_the_cost_steps_bends_or_dips(care, budget, mu):
+    game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, lambda I: [care(I), 0])
+    design = epg.optimal_design(game, epg.Logit(mu) if mu else epg.Smith(2), budget)
+    assert design.is_global
+    assert design.beta == pytest.approx(lowest_by_brute_force(care, mu, budget), abs=5e-8)
+    assert design.spend <= budget * (1 + 1e-8)

@@ -17,6 +17,8 @@ from epgcontrol.validation import (
     show,
 )
 
+_DWARFS = 1e6
+
 
 def count_answers(
     answers: Iterable[Any], strategies: int | Sequence[Hashable], per_respondent: bool = False
@@ -61,11 +63,11 @@ def count_answers(
 def read_polls(payoffs: Any, counts: Any) -> tuple[Array, Array]:
     """Return the payoffs, less the best of each poll, and the counts: a column for each poll.
 
-    Polls that say nothing about the noise are left out.
+    Polls that say nothing about the noise are left out. What was not on offer has the gap −inf.
     """
-    counts = in_order_of(labels_of(payoffs), "counts", counts)
+    counts = _in_rows_of(payoffs, in_order_of(labels_of(payoffs), "counts", counts))
     _refuse_shuffled(payoffs, counts)
-    values, answers = as_array("payoffs", payoffs), _as_counts(counts)
+    values, answers = as_array("payoffs", payoffs, finite=False), _as_counts(counts)
     shapes_fit = values.shape in (answers.shape, answers.shape[-1:]) or (
         answers.ndim == 1 and values.shape == (1, len(answers))
     )
@@ -77,15 +79,52 @@ def read_polls(payoffs: Any, counts: Any) -> tuple[Array, Array]:
         )
     answers = np.ascontiguousarray(np.atleast_2d(answers).T)
     gaps = np.ascontiguousarray(np.broadcast_to(np.atleast_2d(values).T, answers.shape))
-    gaps = gaps - gaps.max(axis=0)
+    if not np.isfinite(best := gaps.max(axis=0)).all():
+        raise ValueError(
+            f"payoffs = {show(values)} must be finite, or -inf for a strategy that was not on "
+            "offer; every poll needs a finite one."
+        )
+    gaps = _with_absences(gaps - best, answers)
     if not answers.any():
         raise ValueError("counts holds no answers; pass at least one.")
-    if not (telling := gaps.any(axis=0) & answers.any(axis=0)).any():
+    if not (telling := (np.isfinite(gaps) & (gaps < 0)).any(axis=0) & answers.any(axis=0)).any():
         raise ValueError(
             f"payoffs = {show(values)} are equal in every poll that has answers, so the answers "
             "cannot depend on mu; show payoffs that differ (see plan_poll)."
         )
     return (gaps, answers) if telling.all() else (gaps[:, telling], answers[:, telling])
+
+
+def _in_rows_of(payoffs: Any, counts: Any) -> Any:
+    """Put a table of counts in the order of the polls in a table of payoffs, by their labels."""
+    if not all(hasattr(table, "axes") and table.ndim == 2 for table in (payoffs, counts)):
+        return counts
+    wanted, own = payoffs.index, counts.index
+    if wanted.equals(own) or len(wanted) != len(own):
+        return counts
+    if own.is_unique and set(own) == set(wanted):
+        return counts.loc[wanted]
+    if any(list(index) == list(range(len(own))) for index in (wanted, own)) and set(own) != set(
+        wanted
+    ):
+        return counts  # Row numbers are no labels.
+    raise ValueError(
+        f"counts has the rows {show(list(own))} and payoffs has {show(list(wanted))}; give both "
+        "the same distinct labels, or pass arrays to pair them by position."
+    )
+
+
+def _with_absences(gaps: Array, answers: Array) -> Array:
+    """Take a payoff that nobody chose, and that dwarfs those that matter, as not on offer."""
+    if gaps.min() > -np.inf and gaps.min() > _DWARFS * gaps.max(initial=-np.inf, where=gaps < 0):
+        return gaps
+    for strategy, poll in np.argwhere((gaps == -np.inf) & (answers > 0))[:1]:
+        raise ValueError(
+            f"counts has answers for strategy {strategy} in poll {poll}, whose payoff of -inf says "
+            "that it was not on offer; correct one of the two."
+        )
+    nearest = gaps.max(initial=-np.inf, where=gaps < 0)
+    return np.where(gaps < _DWARFS * gaps.min(initial=nearest, where=answers > 0), -np.inf, gaps)
 
 
 def _as_counts(counts: Any) -> Array:

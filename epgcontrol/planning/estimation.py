@@ -81,10 +81,11 @@ def estimate_mu(
     choice : ChoiceFunction
         The family. Its own `mu` is ignored.
     payoffs : array_like
-        What respondents were shown, net of costs: one vector, or a row for each poll.
+        What respondents were shown, net of costs: one vector, or a row for each poll. A strategy
+        that was not on offer has the payoff ``-np.inf``.
     counts : array_like
         The answers for each strategy: one vector, or a row for each poll, in the order taken.
-        A poll may have a single respondent.
+        A poll may have a single respondent. Two DataFrames are matched by their labels.
     method : {"likelihood", "sequential", "chebyshev"}, optional
         ``"likelihood"`` gives a likelihood-ratio interval, whose level is exact only for large
         polls. ``"sequential"`` gives a mixture likelihood-ratio interval, which holds its level

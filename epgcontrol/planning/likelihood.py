@@ -19,24 +19,33 @@ from epgcontrol.validation import Array
 # At u = ±FAR, people answer as they do at mu = 0 and at mu = infinity.
 FAR = 40.0
 _MOST_GROUPS = 12
+# A payoff this many noise scales behind is never taken.
+_ABSENT = 1e14
 _NODE_SPACING = 0.1
 
 
 class Polls:
-    """Payoff gaps and counts, with a column for each poll, under one choice family."""
+    """Payoff gaps and counts, with a column for each poll, under one choice family.
+
+    A strategy that was not on offer has a gap of 0 in `gaps`, and a share of 0.
+    """
 
     def __init__(self, choice: ChoiceFunction, gaps: Array, counts: Array) -> None:
         # Fixed by the first poll, since the sequential method's prior must not follow the answers.
-        self.scale = float(-gaps[:, 0].min()) / choice._spread
-        gaps, self.counts = _merged(gaps, counts)
-        self.gaps, self._choice = gaps / self.scale, choice
+        self.scale = float(-gaps[:, 0].min(initial=0, where=gaps[:, 0] > -np.inf)) / choice._spread
+        # A positive gap cannot occur, so it marks an absence.
+        marked, self.counts = _merged(np.where(gaps > -np.inf, gaps, self.scale), counts)
+        self._marked, self._choice = marked / self.scale, choice
+        self.gaps = np.minimum(self._marked, 0)
         self._known: dict[float, float] = {}
         self._logs, self._total = choice._once(("likelihood", len(gaps)), self._compile)
 
     def _compile(self) -> tuple[ca.Function, ca.Function]:
         gaps, counts = (ca.SX.sym(name, len(self.gaps)) for name in ("gaps", "counts"))
         sharpness = ca.SX.sym("sharpness")
-        logs = self._choice._log_shares(sharpness * gaps)
+        logs = self._choice._log_shares(
+            ca.if_else(gaps > 0, -_ABSENT * self._choice._spread, sharpness * gaps)
+        )
         return (
             function("log_shares", [gaps, sharpness], [logs]),
             function("log_likelihood", [gaps, sharpness, counts], [ca.dot(counts, logs)]),
@@ -46,11 +55,11 @@ class Polls:
         return 0.0 if u >= FAR else math.inf if u <= -FAR else self.scale * math.exp(-u)
 
     def shares(self, u: float) -> Array:
-        return np.exp(evaluate(self._logs, self.gaps.T, math.exp(u))[0].T)
+        return np.exp(evaluate(self._logs, self._marked.T, math.exp(u))[0].T)
 
     def log_likelihood(self, u: float) -> float:
         if u not in self._known:
-            (terms,) = evaluate(self._total, self.gaps.T, math.exp(u), self.counts.T)
+            (terms,) = evaluate(self._total, self._marked.T, math.exp(u), self.counts.T)
             self._known[u] = float(terms.sum())
         return self._known[u]
 
@@ -124,7 +133,7 @@ class Polls:
             groups = np.searchsorted(edges, ranges)
 
         def cells(values: Array) -> Array:
-            by_pay = [(values * (self.gaps == level)).sum(axis=0) for level in (0, -ranges)]
+            by_pay = [(values * (self._marked == level)).sum(axis=0) for level in (0, -ranges)]
             return np.array([np.bincount(groups, row) for row in (*values, *by_pay)])
 
         asked = self.counts.sum(axis=0)

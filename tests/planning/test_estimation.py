@@ -181,3 +181,39 @@ def test_bad_options_and_answers_are_refused():
         epg.estimate_mu(LOGIT, [2, 0], [5, 1], confidence=95)
     with pytest.raises(ValueError, match="nan at position 1"):
         epg.count_answers(pd.Series([0, None]), 2)
+
+
+def test_labelled_rows_are_matched_by_label():
+    payoffs = pd.DataFrame({"a": [0.5, 1, 2], "b": 0}, index=["Jan", "Feb", "Mar"])
+    counts = pd.DataFrame({"a": [62, 73, 88], "b": [38, 27, 12]}, index=payoffs.index)
+    for rows in ([0, 1, 2], [1, 0, 2]):
+        assert epg.estimate_mu(epg.Logit(1), payoffs, counts.iloc[rows]).mu == pytest.approx(
+            1.006, 1e-3
+        )
+    numbered = (table.reset_index(drop=True) for table in (payoffs, counts))
+    assert epg.estimate_mu(epg.Logit(1), next(numbered), next(numbered)[::-1]).mu == pytest.approx(
+        1.006, 1e-3
+    )
+    with pytest.raises(ValueError, match="the same distinct labels"):
+        epg.estimate_mu(epg.Logit(1), payoffs, counts.rename({"Mar": "Apr"}))
+
+
+@pytest.mark.parametrize("absent", [-np.inf, -1e20, -1e9])
+@pytest.mark.parametrize("method", ["likelihood", "sequential", "chebyshev"])
+@pytest.mark.parametrize(
+    "choice",
+    [epg.Logit(1), epg.IIDNoise(stats.cauchy()), epg.Perturbation(lambda z: -np.log(z).sum())],
+)
+def test_an_option_that_was_not_on_offer_changes_nothing(choice, method, absent):
+    payoffs, counts = [[1, 0, absent], [absent, 2, 0]], [[730, 270, 0], [0, 800, 200]]
+    found = epg.estimate_mu(choice, payoffs, counts, method)
+    plain = epg.estimate_mu(choice, [[1, 0], [2, 0]], [[730, 270], [800, 200]], method)
+    assert [found.mu, found.lower, found.upper] == pytest.approx(
+        [plain.mu, plain.lower, plain.upper], 1e-5
+    )
+    assert found.fits == plain.fits
+
+
+def test_answers_for_what_was_not_on_offer_are_refused():
+    with pytest.raises(ValueError, match="not on offer"):
+        epg.estimate_mu(epg.Logit(1), [1, 0, -np.inf], [7, 3, 1])

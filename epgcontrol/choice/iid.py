@@ -10,13 +10,13 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.stats import rv_continuous
 
-from epgcontrol.choice.noise_table import NoiseTable, describe
+from epgcontrol.choice.distributions import as_noise
+from epgcontrol.choice.noise_table import NoiseTable
 from epgcontrol.choice.random_utility import RandomUtility
 from epgcontrol.symbolic.evaluation import evaluate
 from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.validation import Array, show
+from epgcontrol.validation import Array
 
 _NODE_COUNTS = (16, 24, 32, 48, 64, 96, 128)
 _AIM, _WORST_ACCEPTED = 2e-9, 1e-4
@@ -27,8 +27,9 @@ class IIDNoise(RandomUtility):
 
     Parameters
     ----------
-    distribution : frozen scipy.stats distribution
-        Continuous, with a positive density on the whole line: ``scipy.stats.norm(scale=0.5)``.
+    distribution : scipy.stats distribution
+        Continuous, with a positive density on the whole line: ``scipy.stats.norm(scale=0.5)``, or
+        ``scipy.stats.Normal(sigma=0.5)``.
     mu : float, optional
         The noise scale, which multiplies the distribution's own.
 
@@ -42,13 +43,13 @@ class IIDNoise(RandomUtility):
     @interruptible
     def __init__(self, distribution: Any, mu: float = 1) -> None:
         super().__init__(mu)
-        self.distribution = _checked(distribution)
-        self._table = NoiseTable(distribution)
+        noise = as_noise(distribution)
+        self.distribution, self._name, self._table = distribution, noise.name, NoiseTable(noise)
         self._spread, self._tail_index = self._table.spread, self._table.tail_index
         self.accuracy = max(5 * _AIM, 5 * self._calibration(3)[1], 10 * self._table.error)
         if not self.accuracy <= _WORST_ACCEPTED:
             raise ValueError(
-                f"distribution = {describe(distribution)} is too rough or heavy-tailed: its shares "
+                f"distribution = {self._name} is too rough or heavy-tailed: its shares "
                 f"would be off by {self.accuracy:.1g}. Pass one with a smoother density."
             )
 
@@ -106,7 +107,7 @@ class IIDNoise(RandomUtility):
         return hazards.T @ all_below, ca.dot(all_below, ca.expm1(ca.fmin(total - count * level, 1)))
 
     def __repr__(self) -> str:
-        return f"IIDNoise({describe(self.distribution)}, mu={self.mu:g})"
+        return f"IIDNoise({self._name}, mu={self.mu:g})"
 
 
 def _sorted(values: ca.MX) -> ca.MX:
@@ -117,24 +118,3 @@ def _sorted(values: ca.MX) -> ca.MX:
         for i in range(sweep % 2, len(items) - 1, 2):
             items[i : i + 2] = ca.fmin(*items[i : i + 2]), ca.fmax(*items[i : i + 2])
     return ca.Function("sorted", [symbols], [ca.vertcat(*items)])(values)
-
-
-def _checked(distribution: Any) -> Any:
-    if not isinstance(getattr(distribution, "dist", None), rv_continuous):
-        raise TypeError(
-            f"distribution = {show(distribution)} is not a frozen continuous distribution; pass "
-            "one such as scipy.stats.norm(scale=0.5), with the parentheses."
-        )
-    support = np.asarray(distribution.support(), dtype=float)
-    if support.shape != (2,) or np.isnan(support).any():
-        raise ValueError(
-            f"distribution = {describe(distribution)} is not one valid distribution; "
-            "give it scalar parameters and a positive scale."
-        )
-    if np.isfinite(support).any():
-        raise ValueError(
-            f"distribution = {describe(distribution)} has the bounded support {show(support)}. "
-            "A large payoff gap would then empty a strategy, and the rule would lose its storage; "
-            "pass a distribution on the whole line."
-        )
-    return distribution

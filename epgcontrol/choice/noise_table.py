@@ -10,8 +10,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epgcontrol.choice.distributions import Noise
 from epgcontrol.quiet import ignoring
-from epgcontrol.validation import Array, show
+from epgcontrol.validation import Array
 
 _PIECES_PER_UNIT = 16
 _DEGREE = 7
@@ -27,20 +28,19 @@ class NoiseTable:
     v to the power −`tail_index`. `error` is the table's largest error in F.
     """
 
-    def __init__(self, distribution: Any) -> None:
-        low, first, median, third, high = distribution.ppf([0.05, 0.25, 0.5, 0.75, 0.95])
-        location = _location(distribution)
+    def __init__(self, noise: Noise) -> None:
+        low, first, median, third, high = noise.quantile([0.05, 0.25, 0.5, 0.75, 0.95])
         self.spread = float(third - first) / 2
-        centre = location if low < location < high else median
+        centre = noise.location if low < noise.location < high else median
         knots = np.arange(-_FARTHEST * _PIECES_PER_UNIT, _FARTHEST * _PIECES_PER_UNIT + 1)
 
         def exact(scaled: Array) -> Array:
-            return _double_logarithm(distribution, centre + self.spread * np.sinh(scaled))
+            return _double_logarithm(noise, median, centre + self.spread * np.sinh(scaled))
 
         knots, at_knots = _usable(exact, knots)
         if not (knots[0] < -_PIECES_PER_UNIT and knots[-1] > _PIECES_PER_UNIT):
             raise ValueError(
-                f"distribution = {describe(distribution)} has no smooth, strictly increasing "
+                f"distribution = {noise.name} has no smooth, strictly increasing "
                 "distribution function; pass one whose density is positive on the whole line."
             )
         nodes = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
@@ -78,13 +78,13 @@ class NoiseTable:
         return minus_log, -_PIECES_PER_UNIT * minus_log * slope / ca.sqrt(1 + values**2)
 
 
-def _double_logarithm(distribution: Any, values: Array) -> Array:
+def _double_logarithm(noise: Noise, median: float, values: Array) -> Array:
     # Far out, scipy's formulas overflow or lose their digits; `_usable` cuts those values off.
     with ignoring(), np.errstate(all="ignore"):
-        upper = values > distribution.median()
+        upper = values > median
         logarithms = np.empty_like(values)
-        logarithms[upper] = np.log1p(-distribution.sf(values[upper]))
-        logarithms[~upper] = distribution.logcdf(values[~upper])
+        logarithms[upper] = np.log1p(-noise.upper_tail(values[upper]))
+        logarithms[~upper] = noise.log_lower_tail(values[~upper])
         return np.log(-logarithms)
 
 
@@ -106,15 +106,3 @@ def _usable(exact: Any, knots: Any) -> tuple[Any, Array]:
         sides.append(values)
     below, above = sides
     return knots[middle + 1 - len(below) : middle + len(above)], np.r_[below[:0:-1], above]
-
-
-def _location(distribution: Any) -> float:
-    shapes = distribution.dist.numargs
-    given = distribution.args[shapes : shapes + 1]
-    return float(distribution.kwds.get("loc", given[0] if given else 0.0))
-
-
-def describe(distribution: Any) -> str:
-    arguments = [*map(show, distribution.args)]
-    arguments += [f"{name}={show(value)}" for name, value in distribution.kwds.items()]
-    return f"{distribution.dist.name}({', '.join(arguments)})"

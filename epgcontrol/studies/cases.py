@@ -1,12 +1,12 @@
 """The runs of a sweep: a grid, a random sample, or every pairing of the two."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from epgcontrol.validation import as_count, as_generator, as_vector, show
+from epgcontrol.validation import as_count, as_generator, as_vector, labels_of, show
 
 MAX_RUNS = 10_000_000
 
@@ -50,10 +50,12 @@ class Cases:
         }
         return on_grid | {name: values[draw] for name, values in self.sample.items()}
 
-    def column(self, name: str) -> Any:
-        """The value of `name` in every run."""
+    def column(self, name: str, as_used: Callable[[str, Any], Any]) -> Any:
+        """The value of `name` in every run; a labelled one is put in order by `as_used`."""
         axis = list(self.grid).index(name) if name in self.grid else len(self.grid)
         values = self.grid[name] if name in self.grid else self.sample[name]
+        if isinstance(values, list):
+            values = [as_used(name, value) if labels_of(value) else value for value in values]
         try:
             array = np.array(values, dtype=float)
         except (TypeError, ValueError):
@@ -69,14 +71,20 @@ def _items(mapping: Any) -> Any:
 def _listed(name: str, values: Any) -> Any:
     if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
         raise ValueError(f"grid[{name!r}] = {show(values)} is not a list of values; pass one.")
+    if labels_of(values) and values.ndim == 2:  # Each row keeps its labels.
+        return [row for _, row in values.iterrows()]
     return np.array(values) if hasattr(values, "__array__") else list(values)
 
 
 def _drawn(name: str, source: Any, count: int, generator: np.random.Generator) -> Any:
+    if hasattr(source, "icdf") and not isinstance(source, type):
+        return source.sample(count, rng=generator)
     if hasattr(source, "rvs"):
-        return np.reshape(source.rvs(size=count, random_state=generator), (count, -1)).squeeze(
-            axis=() if np.size(source.rvs(size=1, random_state=0)) > 1 else 1
-        )
+        # With vectors for its parameters, a distribution of one variable draws a vector each time.
+        each = np.shape(source.support()[0]) if hasattr(source, "support") else ()
+        drawn = source.rvs(size=(count, *each) if each else count, random_state=generator)
+        drawn = np.reshape(drawn, (count, -1))
+        return drawn[:, 0] if drawn.shape[1] == 1 else drawn
     low, high = as_vector(f"sample[{name!r}]", source, 2)
     if low > high:
         raise ValueError(

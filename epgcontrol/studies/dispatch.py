@@ -1,40 +1,72 @@
 """Spread the runs of a sweep over an executor, and survive the death of its workers."""
 
 import math
+import multiprocessing
 import signal
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from itertools import islice
+from typing import Any
 
 import cloudpickle
 
 from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.runs import Job, Outcome, run_packed
+from epgcontrol.symbolic.evaluation import raise_deferred
 
 _LARGEST_BATCH = 50
+
+
+# The package's own pools, by their size. loky's shared one may be in use by the caller.
+_pools: dict[int, Executor] = {}
+_pools_lock = threading.Lock()
 
 
 def own_executor(workers: int) -> Executor:
     """A pool that is kept for the next sweep, and replaced if it has broken."""
     import loky
 
-    # The workers leave Ctrl-C to this process, which has the finished runs.
-    return loky.get_reusable_executor(
-        workers, timeout=60, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN)
-    )
+    with _pools_lock:
+        if workers in _pools:
+            try:
+                _pools[workers].submit(int).cancel()
+            except RuntimeError:
+                del _pools[workers]
+        if workers not in _pools:
+            # The workers leave Ctrl-C to this process, which has the finished runs.
+            ignore = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+            _pools[workers] = loky.ProcessPoolExecutor(workers, timeout=60, **ignore)
+        return _pools[workers]
 
 
-def usable_cores() -> int:
+def cores_for(job: Job, case: Mapping[str, Any]) -> int:
+    """How many processes to share a job among unasked; 0 unless a trial run works in one."""
     import loky
 
-    return loky.cpu_count()
+    # Inside a worker, somebody else is sharing the cores out already.
+    if multiprocessing.parent_process() is not None or (cores := loky.cpu_count()) < 2:
+        return 0
+    try:
+        packed = cloudpickle.dumps(job)
+        (outcome,) = own_executor(cores).submit(run_packed, packed, [case]).result()
+    except Exception:
+        raise_deferred()
+        return 0
+    return cores if outcome.error == job.run(case).error else 0
 
 
 def dispatch(
     job: Job, cases: Cases, indices: range, executor: Callable[[], Executor], workers: int
 ) -> Iterator[tuple[int, Outcome]]:
     """Yield each run's outcome as it arrives, even if the executor could not run it."""
-    packed = cloudpickle.dumps(job)
+    try:
+        packed = cloudpickle.dumps(job)
+    except Exception as error:
+        raise_deferred()
+        raise ValueError(
+            f"loop or metrics cannot be sent to a worker ({error}); pass workers=1 and no executor."
+        ) from error
     size = max(1, min(_LARGEST_BATCH, math.ceil(len(indices) / (16 * workers))))
     batches = (indices[first : first + size] for first in range(0, len(indices), size))
     pending: dict[Future[list[Outcome]], range] = {}

@@ -1,6 +1,7 @@
 """One run of a sweep, as it is carried out in any process."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -73,6 +74,17 @@ class Job:
     def failure(self, error: Exception) -> Outcome:
         return Outcome(np.full(len(self.metrics), np.nan), None, _describe(error))
 
+    def as_used(self, name: str, value: Any) -> Any:
+        """A labelled value in the order in which a run uses it, if one can."""
+        with suppress(ValueError, TypeError):
+            if name in self.varied_params:
+                return Feedback.of(self.loop, {**self.params, name: value}).params.get(name, value)
+            loop = Feedback.of(self.loop, self.params)
+            if name == "initial_state":
+                return loop.read(value)
+            return _in_order(loop, name, value)
+        return value
+
     def _start(self, loop: Feedback, case: Mapping[str, Any]) -> Array:
         start = case.get("initial_state", self.start)
         changed = case.keys() - self.varied_params - {"initial_state"}
@@ -81,11 +93,7 @@ class Job:
             if not isinstance(start, Mapping) or any(map(labels_of, start.values())):
                 start = dict(zip(labels, loop.read(start, "initial_state"), strict=True))
             refuse_unknown("state name in initial_state:", start, names)
-            given = [*start.items()]
-            for name in sorted(changed):
-                own = [f"{name}[{place}]" for place in range(len(names[name]))]
-                order = own if set(own) & set(labels_of(case[name])) else loop.game._labels
-                given.append((name, in_order_of(order, name, case[name])))
+            given = [*start.items(), *((n, _in_order(loop, n, case[n])) for n in sorted(changed))]
             start = {
                 labels[index]: entry
                 for name, value in given
@@ -94,6 +102,12 @@ class Job:
                 )
             }
         return loop.read(start, "initial_state")
+
+
+def _in_order(loop: Feedback, name: str, value: Any) -> Any:
+    """A vector of states has the signals' own labels, or those of the game's strategies."""
+    own = [f"{name}[{place}]" for place in range(len(state_names(loop.compiled)[name]))]
+    return in_order_of(own if set(own) & set(labels_of(value)) else loop.game._labels, name, value)
 
 
 def _describe(error: BaseException) -> str:

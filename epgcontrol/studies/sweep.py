@@ -1,5 +1,6 @@
 """Run a loop for many parameters and starts."""
 
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.analysis.performance import METRICS
 from epgcontrol.feedback import Feedback
 from epgcontrol.studies.cases import Cases
-from epgcontrol.studies.dispatch import dispatch, own_executor, usable_cores
+from epgcontrol.studies.dispatch import cores_for, dispatch, own_executor
 from epgcontrol.studies.runs import Job, Outcome
 from epgcontrol.studies.table import Sweep
 from epgcontrol.symbolic.interrupts import interruptible
@@ -75,7 +76,8 @@ def sweep(
         A list of values for each name; every combination is run. A name is a parameter's, a
         state's (for its initial value), or ``"initial_state"``.
     sample : mapping, optional
-        For each such name, a frozen scipy.stats distribution, or (low, high) for a uniform one.
+        For each such name, a scipy.stats distribution, or (low, high) for a uniform one. For a
+        vector such as ``betas``, give the distribution vectors as its parameters.
     runs, seed : optional
         The size of the sample, and its seed or NumPy generator. With a grid too, the same sample
         is run at every point of it.
@@ -88,7 +90,7 @@ def sweep(
         Outputs to keep whole, such as ``["I", "spend"]``.
     workers : int, optional
         How many processes to use, or to keep busy on `executor`. By default every core, once the
-        work looks like taking more than a few seconds.
+        work looks like taking more than a few seconds, if other processes can be given it.
     executor : concurrent.futures.Executor, optional
         Where to run instead, such as a Dask client's ``get_executor()``.
     progress : bool, optional
@@ -136,7 +138,7 @@ def sweep(
     finished = np.zeros(len(cases), dtype=bool)
 
     def table() -> Sweep:
-        varied = {name: cases.column(name) for name in cases.names}
+        varied = {name: cases.column(name, job.as_used) for name in cases.names}
         columns, whole = dict(zip(wanted, values, strict=True)), dict(zip(kept, paths, strict=True))
         return Sweep(varied, columns, whole, times, dict(sorted(errors.items())), finished)
 
@@ -175,20 +177,25 @@ def _read_metrics(metrics: Any, taken: list[str]) -> dict[str, Any]:
 def _outcomes(
     job: Job, cases: Cases, workers: int | None, executor: Executor | None
 ) -> Generator[tuple[int, Outcome], None, None]:
-    done, began = 0, time.perf_counter()
-    while executor is None and workers in (None, 1) and done < len(cases):
-        yield done, job.run(cases[done])
-        done, spent = done + 1, time.perf_counter() - began
-        if (
-            workers is None
-            and spent > 0.2
-            and spent * (len(cases) / done - 1) > _SECONDS_WORTH_SHARING
-        ):
-            workers = usable_cores()
-    if done < len(cases):
+    if executor is not None or (workers or 1) > 1:
+        if executor is None and multiprocessing.current_process().daemon:
+            raise ValueError(
+                f"workers = {workers} needs new processes, which a daemon process such as this "
+                "one cannot start; pass workers=1."
+            )
         source = (lambda: executor) if executor else partial(own_executor, workers or 1)
         # An executor's size is unknown, so enough is submitted for a fair-sized cluster.
-        yield from dispatch(job, cases, range(done, len(cases)), source, workers or 64)
+        yield from dispatch(job, cases, range(len(cases)), source, workers or 64)
+        return
+    may_share, began = workers is None, time.perf_counter()
+    for index in range(len(cases)):
+        yield index, job.run(cases[index])
+        spent, rest = time.perf_counter() - began, range(index + 1, len(cases))
+        if may_share and spent > 0.2 and spent * len(rest) / (index + 1) > _SECONDS_WORTH_SHARING:
+            may_share = False
+            if cores := cores_for(job, cases[index]):
+                yield from dispatch(job, cases, rest, partial(own_executor, cores), cores)
+                return
 
 
 def _progress_bar(progress: bool | None, total: int) -> Any:

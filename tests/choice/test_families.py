@@ -242,3 +242,19 @@ def test_perturbations_against_their_closed_forms(p):
 def test_inadmissible_families_are_refused(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("variable", "shares"),
+    [
+        (lambda: stats.Normal(sigma=0.5), [0.6070797303, 0.2988099905, 0.09411027917]),
+        (
+            lambda: 0.5 * stats.make_distribution(stats.laplace)(),
+            [0.5687971295, 0.3053340909, 0.1258687797],
+        ),
+    ],
+)
+def test_scipys_newer_random_variables(variable, shares):
+    assert_allclose(epg.IIDNoise(variable())([0.3, 0, -0.4]), shares, atol=1e-8)
+    with pytest.raises(ValueError, match="bounded support"):
+        epg.IIDNoise(stats.Uniform(a=1, b=2))

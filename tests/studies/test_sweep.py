@@ -1,14 +1,20 @@
 import os
 import pickle
+import textwrap
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
+import loky
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import epgcontrol as epg
 from tests import cases
+from tests.processes import run_python
 
 DAYS = cases.days(1500)
 
@@ -147,3 +153,96 @@ def test_the_progress_bar_shows_only_when_wanted(capfd):
 def test_bad_sweeps_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         sweep(**options)
+
+
+@pytest.fixture
+def _eager_to_share(monkeypatch):
+    monkeypatch.setattr("epgcontrol.studies.sweep._SECONDS_WORTH_SHARING", -1)
+
+
+def slowly(response):
+    time.sleep(0.11)
+    return os.getpid()
+
+
+@pytest.mark.usefixtures("_eager_to_share")
+def test_a_metric_that_does_not_pickle_stays_in_this_process():
+    lock = threading.Lock()
+
+    def locked(response):
+        with lock:
+            return slowly(response)
+
+    assert sweep({"kappa": [1, 2, 3, 4]}, metrics=[locked])["locked"].tolist() == [os.getpid()] * 4
+    with pytest.raises(ValueError, match="pass workers=1"):
+        sweep({"kappa": [1, 2]}, metrics=[locked], workers=2)
+
+
+@pytest.mark.usefixtures("_eager_to_share")
+def test_sharing_unasked_leaves_the_users_pool_alone(monkeypatch):
+    monkeypatch.setattr(loky, "cpu_count", lambda: 2)
+    theirs = loky.get_reusable_executor(1)
+    assert sweep({"kappa": [1, 2, 3, 4]}, metrics=[slowly])["slowly"][-1] != os.getpid()
+    assert theirs.submit(abs, -1).result() == 1
+    theirs.shutdown()
+
+
+def test_a_long_sweep_inside_a_worker_stays_there(tmp_path):
+    script = tmp_path / "nested.py"
+    script.write_text(
+        textwrap.dedent("""
+        import multiprocessing, sys, time
+        import epgcontrol as epg
+        from tests import cases
+
+        def errors():
+            sys.modules["epgcontrol.studies.sweep"]._SECONDS_WORTH_SHARING = -1
+            slow = {"slow": lambda response: time.sleep(0.11) or 1}
+            grid = {"kappa": [1, 2, 3]}
+            return epg.sweep(cases.example(), [0, 1], cases.START, grid, metrics=slow).errors
+
+        if __name__ == "__main__":
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                print(pool.apply(errors))
+        """)
+    )
+    assert (
+        run_python(f"import runpy; runpy.run_path({str(script)!r}, run_name='__main__')") == "{}\n"
+    )
+
+
+@pytest.mark.parametrize("runs", [2, 300])
+@pytest.mark.parametrize(
+    "betas",
+    [
+        stats.norm([0.15, 0.19], 1e-3),
+        stats.Normal(mu=[0.15, 0.19], sigma=1e-3),
+        stats.multivariate_normal([0.15, 0.19], 1e-6),
+    ],
+)
+def test_every_kind_of_distribution(betas, runs):
+    sample = {"betas": betas, "kappa": stats.Uniform(a=1, b=2)}
+    table = epg.sweep(
+        cases.example(), [0, 1], cases.START, sample=sample, runs=runs, metrics=["peak"]
+    )
+    assert not table.errors
+    assert np.abs(table["betas"] - cases.BETAS).max() < 5e-3
+    assert 1 < table["kappa"].min() < table["kappa"].max() < 2
+
+
+def test_the_table_lists_labelled_values_as_the_runs_used_them():
+    game = epg.Game(epg.SIRS(0.1, 0.005), pd.Series({"care": 0.15, "none": 0.19}), [0.2, 0])
+    loop = cases.loop_with(epg.ConstantReward([0, 0]), setting=game)
+    grid = {
+        "r_bar": pd.DataFrame({"none": [0.0], "care": [3.0]}),
+        "x": [pd.Series({"none": 0.9, "care": 0.1})],
+    }
+    table = epg.sweep(
+        loop,
+        [0, 1],
+        [0.01, 0.3, 0.5, 0.5],
+        grid,
+        metrics={"first": lambda r: r.outputs["spend"][0]},
+    )
+    assert (table["r_bar"].tolist(), table["x"].tolist()) == ([[3, 0]], [[0.1, 0.9]])
+    assert table["first"] == pytest.approx([0.3])

@@ -3,6 +3,8 @@
 In a leap, every agent follows a Markov chain whose rates are frozen at the leap's midpoint, as
 the mean equations predict it. The agents that start in one place then spread by one multinomial
 draw, so the cost does not depend on their number, and the mean is right to second order.
+The noise is right to first order only, which biases the chance of extinction. So where few are
+infectious, the rare moves between compartments are drawn one at a time, exactly.
 """
 
 from typing import NamedTuple
@@ -18,6 +20,8 @@ from epgcontrol.validation import Array
 
 # The most that an agent's chance of moving may be in one leap.
 _MOST_LIKELY_MOVE = 0.25
+# Up to this many infectious are few, and a move that a leap expects up to this often is rare.
+_FEW, _RARE = 12, 3
 
 
 class _Rates(NamedTuple):
@@ -47,7 +51,9 @@ class Populations:
                 "flows, {(source, target): function}."
             )
         self._loop, self._size, self._generator = loop, size, generator
-        self._rates, self._outputs = loop.model.derived("leaping", lambda: _compile(loop))
+        self._rates, self._outputs, self._moves = loop.model.derived(
+            "leaping", lambda: _compile(loop)
+        )
         fractions = np.r_[start[loop.y], max(0, 1 - start[loop.y].sum())]
         self.compartments, self.strategies = (
             np.tile(_rounded(shares, size), (replicates, 1))
@@ -87,19 +93,49 @@ class Populations:
         """Advance by at most `longest`, and return by how much."""
         (compartments, shares, q), now = self._arguments(), self.note_extinctions(day)
         length = longest / np.ceil(max(1, longest * _fastest(now) / _MOST_LIKELY_MOVE))
+        compartments = compartments + length / 2 * np.einsum(
+            "ri,rij->rj", compartments, now.of_compartments
+        )
+        shares = shares + length / 2 * np.einsum("ri,rij->rj", shares, now.of_strategies)
         middle = self._rates_at(
-            compartments + length / 2 * np.einsum("ri,rij->rj", compartments, now.of_compartments),
-            shares + length / 2 * np.einsum("ri,rij->rj", shares, now.of_strategies),
-            (q + length / 2 * now.of_mechanism).clip(*self._loop.limits),
-            day,
+            compartments, shares, (q + length / 2 * now.of_mechanism).clip(*self._loop.limits), day
         )
         if length * _fastest(middle) > 4 * _MOST_LIKELY_MOVE:
             return self.leap(day, length / 4)
-        self.compartments = self._spread(self.compartments, length * middle.of_compartments)
+        self._move_compartments(length * middle.of_compartments, shares, length, ~now.extinct)
         self.strategies = self._spread(self.strategies, length * middle.of_strategies)
         self.q = (q + length * middle.of_mechanism).clip(*self._loop.limits)
         self.held_days += length * (~middle.defined & ~middle.extinct)
         return float(length)
+
+    def _move_compartments(
+        self, chains: Array, shares: Array, length: float, lasting: Array
+    ) -> None:
+        before, own = self.compartments, np.eye(self.compartments.shape[1], dtype=bool)
+        infectious = before[:, self._loop.infectious]
+        rows = np.flatnonzero(lasting & (infectious <= _FEW))
+        rare = (np.maximum(before[rows, :, None], 1) * chains[rows] <= _RARE) & ~own
+        common = chains[rows] * ~(rare | own)
+        chains[rows] = common - own * common.sum(axis=2, keepdims=True)
+        self.compartments = counts = self._spread(before, chains)
+        # The rare moves see the others half done.
+        undone, left = (counts[rows] - before[rows]) / 2, np.full(len(rows), length)
+        while len(rows):
+            fractions = np.maximum(counts[rows] - undone, 0) / self._size
+            (each,) = evaluate(self._moves, fractions, shares[rows], self._loop.compiled.values)
+            rates = each.reshape(rare.shape) * rare * counts[rows, :, None]
+            totals = rates.reshape(len(rows), -1).cumsum(axis=1)
+            with np.errstate(divide="ignore"):
+                left -= self._generator.standard_exponential(len(rows)) / totals[:, -1]
+            moving = left > 0
+            rows, rare, undone, left, totals = (
+                a[moving] for a in (rows, rare, undone, left, totals)
+            )
+            chosen = (totals > self._generator.random((len(rows), 1)) * totals[:, -1:]).argmax(
+                axis=1
+            )
+            counts[rows, chosen // len(own)] -= 1
+            counts[rows, chosen % len(own)] += 1
 
     def _spread(self, counts: Array, generator_matrix: Array) -> Array:
         chances = generator_matrix + generator_matrix @ generator_matrix / 2
@@ -119,8 +155,8 @@ def _rounded(shares: Array, size: int) -> Array:
     return counts
 
 
-def _compile(loop: Feedback) -> tuple[ca.Function, ca.Function]:
-    """The rates, row by row and with zero diagonals; and the outputs of `closed_loop`."""
+def _compile(loop: Feedback) -> tuple[ca.Function, ca.Function, ca.Function]:
+    """The rates (row by row, with zero diagonals), the outputs, and the epidemic's rates alone."""
     block, epidemic, count = loop.population.system, loop.game.epidemic, loop.game.strategies
     params, size = loop.arguments(loop.population)[2], len(epidemic.states)
     fractions, x = ca.SX.sym("fractions", size + 1), ca.SX.sym("x", count)
@@ -155,4 +191,5 @@ def _compile(loop: Feedback) -> tuple[ca.Function, ca.Function]:
     return (
         function("leap_rates", arguments, [moves.T, switches.T, drift, extinct, defined]),
         function("leap_outputs", arguments, [signals]),
+        function("moves", [fractions, x, arguments[-1]], [moves.T]),
     )

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import linalg, stats
 
 import epgcontrol as epg
 from tests import cases
@@ -124,3 +124,15 @@ def test_the_default_leap_follows_a_loop_that_rings():
         loop, cases.days(200, 0.2), {**cases.START, "x": [0.9, 0.1]}, 10**12, 1
     )
     assert_allclose(ensemble.outputs["x[0]"][0], ensemble.deterministic.x[3], atol=2e-3)
+
+
+def test_the_chance_of_extinction_is_unbiased_even_with_long_leaps():
+    """SIS at a constant B is a chain of births and deaths, which a matrix exponential solves."""
+    ill = np.arange(21)
+    chain = np.diag((0.2 * ill * (20 - ill) / 20)[:-1], 1) + np.diag(0.1 * ill[1:], -1)
+    exact = linalg.expm(30 * (chain - np.diag(chain.sum(axis=1))))[2]
+    game = epg.Game(epg.SIS(0.1), [0.2, 0.2 + 1e-9], [1, 0])
+    loop = cases.loop_with(epg.ConstantReward([1, 0]), epg.PBR(epg.Logit(1), 2, rate=1e-3), game)
+    ensemble = epg.simulate_agents(loop, [0, 30], [0.1, 0.5, 0.5], 20, 40_000, step=1)
+    assert ensemble.extinction_probability == pytest.approx(exact[0], abs=0.007)
+    assert ensemble.outputs["I"][:, -1].mean() == pytest.approx(exact @ ill / 20, rel=0.015)

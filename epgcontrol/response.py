@@ -1,21 +1,30 @@
 """The time response that `simulate` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import control as ct
+import matplotlib
 import numpy as np
 
 from epgcontrol.errors import NotApplicableError
 from epgcontrol.feedback import Feedback
 from epgcontrol.optional import import_pandas
+from epgcontrol.plots.canvas import place_legends
 from epgcontrol.plots.planes import plot_triangle
 from epgcontrol.plots.time_response import Curves, plot_curves
 from epgcontrol.symbolic.compilation import Compiled
-from epgcontrol.validation import Array
+from epgcontrol.validation import Array, show
 
 # A stretch of a response, and the compiled system that was in force during it.
 Stretch = tuple[Compiled, slice]
+# python-control's options for laying out signals, and the values that ask for nothing.
+_LAYOUTS = {
+    **dict.fromkeys(("plot_inputs", "transpose", "overlay_traces", "overlay_signals"), False),
+    **dict.fromkeys(("plot_outputs", "add_initial_zero", "relabel"), True),
+    **dict.fromkeys(("trace_labels", "legend_map", "sharex", "sharey", "time_label")),
+    **dict.fromkeys(("input_props", "output_props", "trace_props")),
+}
 
 
 class Response(ct.TimeResponseData):
@@ -93,12 +102,14 @@ class Response(ct.TimeResponseData):
     ) -> ct.ControlPlot:
         """Draw the infectious fraction against its target, the spend, the shares and V.
 
-        For a system that is not an epidemic loop, this is python-control's plot.
+        For a system that is not an epidemic loop, this is python-control's plot. So it is with an
+        option that lays out signals, such as ``plot_inputs=True`` or ``overlay_signals=True``.
 
         Parameters
         ----------
         *fmt, **kwargs
-            Line properties, for Matplotlib.
+            Line properties, for Matplotlib; or python-control's ``legend_loc``, ``show_legend`` and
+            ``rcParams``.
         ax : array of Axes, optional
             One to four axes, which get the panels in that order. Pass the ``axes`` of an earlier
             plot to draw several responses together.
@@ -109,12 +120,24 @@ class Response(ct.TimeResponseData):
         bounds : sequence of Bound, optional
             Results of `peak_bound` and `spend_bound`, drawn as horizontal lines.
         """
-        if self._curves is None:
+        if not self.ninputs:
+            kwargs["plot_inputs"] = False
+        if not self._has_own_plot(kwargs):
             return super().plot(*fmt, ax=ax, label=label, title=title, **kwargs)
-        plot = plot_curves(self._curves, fmt, ax, label, bounds, kwargs)
-        if title:
-            plot.figure.suptitle(title)
+        properties = {name: value for name, value in kwargs.items() if name not in _LAYOUTS}
+        location, shown = properties.pop("legend_loc", None), properties.pop("show_legend", None)
+        with matplotlib.rc_context(properties.pop("rcParams", None)):
+            plot = plot_curves(self._curves, fmt, ax, label, bounds, properties)  # type: ignore[arg-type]
+            place_legends(plot, False if shown is False else location)
+            if title:
+                plot.figure.suptitle(title)
         return plot
+
+    def _has_own_plot(self, options: Mapping[str, Any]) -> bool:
+        usual = (
+            options.get(name, default) in (default, None) for name, default in _LAYOUTS.items()
+        )
+        return self._curves is not None and all(usual)
 
     def plot_triangle(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the path of the shares of three strategies on their triangle."""
@@ -138,3 +161,27 @@ class Response(ct.TimeResponseData):
         """Leave the system behind, since it may not pickle."""
         curves = self._curves
         return {**vars(self), "_stretches": None, "_known_curves": curves}
+
+
+class Responses(ct.TimeResponseList):
+    """What `simulate` returns for a list of systems."""
+
+    def plot(self, *fmt: Any, ax: Any = None, label: Any = None, **kwargs: Any) -> ct.ControlPlot:
+        """Draw the responses together, named by `label` or after their systems."""
+        if not all(isinstance(item, Response) and item._has_own_plot(kwargs) for item in self):
+            named = {} if label is None else {"label": label}
+            silent = {} if all(item.ninputs for item in self) else {"plot_inputs": False}
+            return super().plot(*fmt, ax=ax, **named | kwargs | silent)
+        names = [item.sysname for item in self] if label is None else list(np.atleast_1d(label))
+        if len(names) != len(self):
+            raise ValueError(
+                f"label = {show(label)} must have one name for each of {len(self)} responses."
+            )
+        if len(set(names)) < len(names):
+            names = [f"{name} {number}" for number, name in enumerate(names, start=1)]
+        first = self[0].plot(*fmt, ax=ax, label=names[0], **kwargs)
+        for item, name in zip(self[1:], names[1:], strict=True):
+            further = item.plot(*fmt, ax=first.axes, label=name, **kwargs)
+            for lines, more in zip(first.lines.flat, further.lines.flat, strict=True):
+                lines += more
+        return first

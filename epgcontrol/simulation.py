@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.response import Response
+from epgcontrol.response import Response, Responses
 from epgcontrol.symbolic.compilation import as_system, compile_system
 from epgcontrol.symbolic.integration import Settings
 from epgcontrol.symbolic.interrupts import interruptible
@@ -93,7 +93,7 @@ def simulate(
     arguments = {name: value for name, value in locals().items() if name not in ("sys", "aliases")}
     arguments |= _without_aliases(arguments, aliases)
     if isinstance(sys, list | tuple):
-        return ct.TimeResponseList([simulate(system, **arguments) for system in sys])
+        return Responses([simulate(system, **arguments) for system in sys])
     if aliases:
         return simulate(sys, **arguments)
     system = as_system(sys)

@@ -7,10 +7,29 @@ import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 1.0}
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+
+
+def ink(strength: float = 1.0) -> tuple[float, ...]:
+    """A colour between the style's background (0) and its text (1)."""
+    background, text = (
+        np.array(to_rgb(plt.rcParams[name])) for name in ("axes.facecolor", "text.color")
+    )
+    return tuple((background + strength * (text - background)).tolist())
+
+
+def guide() -> dict[str, Any]:
+    """The style of a line that is no data."""
+    return {"color": ink(0.65), "linewidth": 1.0}
+
+
+class _Plot(ct.ControlPlot):
+    def set_plot_title(self, title: str, frame: str = "axes") -> None:
+        """Set the figure's title. python-control's would change the layout, and fail on some."""
+        self.figure.suptitle(title)
 
 
 def axes_for(ax: Any, shape: tuple[int, int] = (1, 1), size: Any = (6.0, 4.2)) -> list[Axes]:
@@ -24,10 +43,10 @@ def axes_for(ax: Any, shape: tuple[int, int] = (1, 1), size: Any = (6.0, 4.2)) -
     return axes
 
 
-def next_colour(axes: Axes) -> str:
+def next_colour(axes: Axes) -> Any:
     """The colour for one more data set, counting the lines marked with the gid "data"."""
     drawn = sum(line.get_gid() == "data" for line in axes.get_lines())
-    return PALETTE[drawn % len(PALETTE)]
+    return (*PALETTE, ink())[drawn % (len(PALETTE) + 1)]
 
 
 def finish(axes: Axes, x_label: str, y_label: str, **legend: Any) -> None:
@@ -40,9 +59,18 @@ def finish(axes: Axes, x_label: str, y_label: str, **legend: Any) -> None:
         axes.legend(entries.values(), entries.keys(), fontsize="small", **legend)
 
 
+def place_legends(plot: ct.ControlPlot, location: Any) -> None:
+    """Move every legend to a Matplotlib location, or remove them all if that is False."""
+    for legend in filter(None, (axes.get_legend() for axes in plot.axes.flat)):
+        if location is False:
+            legend.remove()
+        elif location is not None:
+            legend.set_loc(location)
+
+
 def control_plot(axes: Sequence[Axes], lines: Sequence[Sequence[Any]]) -> ct.ControlPlot:
     shape = (2, 2) if len(axes) == 4 else (1, len(axes))
     grid, artists = np.empty(len(axes), dtype=object), np.empty(len(axes), dtype=object)
     for index, panel in enumerate(axes):
         grid[index], artists[index] = panel, list(lines[index])
-    return ct.ControlPlot(artists.reshape(shape), grid.reshape(shape), axes[0].figure)
+    return _Plot(artists.reshape(shape), grid.reshape(shape), axes[0].figure)

@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 from matplotlib.axes import Axes
 
-from epgcontrol.plots.canvas import axes_for, control_plot, finish, next_colour
+from epgcontrol.plots.canvas import axes_for, control_plot, finish, ink, next_colour
 from epgcontrol.plots.time_response import INFECTIOUS, SPEND, TIME
 from epgcontrol.validation import Array
 
@@ -44,7 +44,7 @@ def plot_heatmap(
         _cell_edges(ticks, scale)
         for ticks, scale in ((across, axes.set_xscale), (up, axes.set_yscale))
     ]
-    axes.set(facecolor="0.85", xlabel=names[0], ylabel=names[1])
+    axes.set(facecolor=ink(0.15), xlabel=names[0], ylabel=names[1])
     for axis, ticks in ((axes.xaxis, across), (axes.yaxis, up)):
         if len(ticks) <= 8:
             axis.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
@@ -79,7 +79,9 @@ def plot_bands(
             )
         lines.append(panel.plot(times, by_level[0.5], color=colour, label="median", gid="data"))
         if name in references:
-            panel.plot(times, references[name], "k--", linewidth=1.2, label="deterministic")
+            panel.plot(
+                times, references[name], "--", color=ink(), linewidth=1.2, label="deterministic"
+            )
         panel.margins(y=0.17)  # Room for the legend.
         finish(
             panel, TIME, _AXIS_LABELS.get(name, name), ncols=4, loc="upper center", columnspacing=1

@@ -5,7 +5,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from epgcontrol.plots.canvas import GUIDE, axes_for, control_plot, finish, next_colour
+from epgcontrol.plots.canvas import axes_for, control_plot, finish, guide, next_colour
 
 
 def plot_eigenvalues(eigenvalues: Any, ax: Any, label: str | None) -> ct.ControlPlot:
@@ -20,7 +20,7 @@ def plot_eigenvalues(eigenvalues: Any, ax: Any, label: str | None) -> ct.Control
         label=label,
         gid="data",
     )
-    axes.axvline(0, **GUIDE)
+    axes.axvline(0, **guide())
     # Learning is hundreds of times as fast as the epidemic, so a linear axis would hide one.
     sizes = np.abs(eigenvalues.real)
     slowest = sizes[sizes > 1e-9 * sizes.max()].min(initial=1)

@@ -10,7 +10,7 @@ from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from epgcontrol.plots.canvas import GUIDE, axes_for, control_plot, finish, next_colour
+from epgcontrol.plots.canvas import axes_for, control_plot, finish, guide, ink, next_colour
 from epgcontrol.validation import Array
 
 TIME = "Time (days)"
@@ -49,7 +49,7 @@ def plot_curves(
     lines = [axes[0].plot(curves.time, curves.infectious, *fmt, label=label, gid="data", **style)]
     colour = style["color"] = lines[0][0].get_color()
     if curves.target is not None:
-        axes[0].plot(curves.time, curves.target, "--", label="target", **GUIDE)
+        axes[0].plot(curves.time, curves.target, "--", label="target", **guide())
     for panel, draw in zip(axes[1:], (_draw_spend, _draw_shares, _draw_lyapunov), strict=False):
         lines.append(draw(panel, curves, style))
     for bound in bounds:
@@ -71,7 +71,7 @@ def _draw_shares(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Line
     for index, (shares, dashes) in enumerate(zip(curves.shares.T, cycle(_DASHES))):
         lines += axes.plot(curves.time, shares, **{**style, "linestyle": dashes})
         if curves.shares.shape[1] <= len(_DASHES):
-            axes.plot([], [], linestyle=dashes, label=f"x[{index}]", **GUIDE)
+            axes.plot([], [], linestyle=dashes, label=f"x[{index}]", **guide())
     axes.set_ylim(-0.03, 1.03)
     return lines
 
@@ -81,7 +81,7 @@ def _draw_lyapunov(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Li
         if not axes.get_lines() and not axes.texts:
             note = "This loop has no V"
             axes.text(
-                0.5, 0.5, note, ha="center", color="0.35", transform=axes.transAxes, gid="no V"
+                0.5, 0.5, note, ha="center", color=ink(0.65), transform=axes.transAxes, gid="no V"
             )
             axes.set_xlim(curves.time[0], curves.time[-1])
         return []

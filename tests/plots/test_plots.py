@@ -2,6 +2,7 @@ import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epgcontrol as epg
@@ -96,3 +97,46 @@ def test_the_triangle_starts_at_its_top_and_needs_three_strategies():
     )
     with pytest.raises(epg.NotApplicableError, match="three strategies"):
         response().plot_triangle()
+
+
+def test_python_controls_options():
+    shown = response()
+    assert shown.plot(plot_inputs=True, overlay_signals=True).axes.shape == (2, 1)
+    assert shown.plot(plot_inputs=False, show_legend=False).axes[0, 0].get_legend() is None
+    plot = shown.plot(legend_loc="lower left", rcParams={"lines.linewidth": 5})
+    plot.figure.canvas.draw()
+    corner = (
+        plot.axes[0, 0]
+        .get_legend()
+        .get_window_extent()
+        .transformed(plot.axes[0, 0].transAxes.inverted())
+    )
+    assert max(corner.x0, corner.y0) < 0.1
+    assert plot.lines[0, 0][0].get_linewidth() == 5
+    alone = epg.simulate(ct.nlsys(lambda t, x, u, p: -x, inputs=0, states=1), DAYS, 0, 1)
+    assert alone.plot().axes.shape == alone.plot(plot_inputs=True).axes.shape == (1, 1)
+
+
+def test_a_list_of_loops_shares_four_panels():
+    plot = epg.simulate([cases.example(), cases.example(kappa=4)], DAYS, 0, cases.START).plot()
+    assert len(plot.figure.axes) == 4
+    assert legend_of(plot.axes[0, 0]) == ["loop 1", "loop 2", "target"]
+    assert len(plot.lines[0, 0]) == 2
+
+
+def test_a_heat_map_takes_a_title():
+    plot = swept().plot_heatmap()
+    plot.set_plot_title("Peaks")
+    assert plot.figure.get_suptitle() == "Peaks"
+
+
+def test_every_mark_shows_on_a_dark_background():
+    with plt.style.context("dark_background"):
+        ensemble = epg.simulate_agents(cases.example(), [0, 5], cases.START, 1000, 3)
+        plots = [
+            ensemble.plot(),
+            epg.plot_phase_plane(cases.example(), [response()] * 7),
+            response().plot(),
+        ]
+    lines = [line for plot in plots for axes in plot.axes.flat for line in axes.lines]
+    assert min(max(to_rgb(line.get_color())) for line in lines) > 0.4

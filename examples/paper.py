@@ -45,9 +45,9 @@ def varying_kappa():
         response = epg.simulate(paper_loop(), DAYS, 0, START, params={"kappa": kappa})
         draw_ratio(axes, response, DESIGN, f"κ = {kappa}")
     finish_ratios(axes, 0.15, "paper_kappa.png")
-    yield "β*, budget 0.15", "0.1691", DESIGN.beta
-    yield "r*₁", "0.287", DESIGN.reward[0]
-    yield "x*₁", "0.522", DESIGN.shares[0]
+    yield "beta*, budget 0.15", "0.1691", DESIGN.beta
+    yield "r*[0]", "0.287", DESIGN.reward[0]
+    yield "x*[0]", "0.522", DESIGN.shares[0]
     yield "I*", "0.019", DESIGN.infectious
     yield "R*", "0.389", GAME.epidemic.endemic(DESIGN.beta)[1]
 
@@ -77,9 +77,9 @@ def cost_bound():
     axes[3].plot(uppers, safe)
     axes[3].set(title="Budget 0.15", xlabel="Upper limit of μ", ylabel="Safe target (per day)")
     figure.savefig("paper_cost_bound.png")
-    yield "safe target, μ ≤ 1", "0.169126", safe[0]
-    yield "safe target, μ ≤ 2", "0.169534", safe[10]
-    yield "safe target, μ ≤ 4.9", "0.169802", safe[-1]
+    yield "safe target, mu <= 1", "0.169126", safe[0]
+    yield "safe target, mu <= 2", "0.169534", safe[10]
+    yield "safe target, mu <= 4.9", "0.169802", safe[-1]
 
 
 def scenarios():
@@ -97,10 +97,10 @@ def scenarios():
         panel.axvline(240, color="0.35", linestyle="-.", linewidth=1, label="switch")
     finish_ratios(axes, 1, "paper_scenarios.png")
     at_level = epg.peak_bound(paper_loop(), level=0.0004, params={"beta_bar": design.beta})
-    yield "β*, budget 1", "0.1598", design.beta
-    yield "r*₁, budget 1", "1.3248", design.reward[0]
+    yield "beta*, budget 1", "0.1598", design.beta
+    yield "r*[0], budget 1", "1.3248", design.reward[0]
     yield "I*, budget 1", "0.0178", design.infectious
-    yield "safe target, budget 1, μ ≤ 5", "0.167", safe.beta
+    yield "safe target, budget 1, mu <= 5", "0.167", safe.beta
     yield "bound on I / I* at V = 0.0004", "1.15", at_level.ratio
 
 

@@ -159,3 +159,25 @@ def test_likely_slips_get_their_own_advice():
             lambda B: [0.1 / B, 1 - 0.1 / B],
             ["S", "I"],
         )
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_results_and_errors_print_on_any_console(encoding):
+    code = """
+        import epgcontrol as epg
+        from tests import cases
+        wrong = cases.loop_with(cases.typed_in(lambda y, x, q: y[0] - 0.02))
+        for loop in (cases.example(), wrong, cases.example(epg.Replicator(2))):
+            report = epg.analyze(loop, cases.START)
+            print(report, report.unassessed, report.margins, report.peak_bound, report.equilibria)
+        check = epg.check_passivity(wrong.syslist[0])
+        print(check, check.condition, f"{check.searched}", [check.condition])
+        try:
+            epg.peak_bound(wrong, cases.START)
+        except epg.NotApplicableError as error:
+            print(error)
+    """
+    printed = run_python(code, PYTHONIOENCODING=encoding)
+    assert "kappa dS_epg/dt <= -p_dot'x_dot" in printed
+    assert "dV/dt <= 0 fails" in printed
+    assert "\\u" not in printed.lower()

@@ -1,8 +1,11 @@
 """Sweeps and finite populations."""
 
-import subprocess
 import sys
+import time
+from contextlib import suppress
 from functools import partial
+
+import psutil
 
 import epgcontrol as epg
 from tests import cases
@@ -18,10 +21,17 @@ def sweep(runs, workers):
 
 def peak_memory(runs):
     """The peak resident size of a fresh process that does all the runs itself."""
-    # Linux's own figure, since a child inherits its parent's ru_maxrss.
-    code = f"import {__name__} as s; s.sweep({runs}, 1); print(open('/proc/self/status').read())"
-    status = subprocess.check_output([sys.executable, "-c", code], text=True)
-    return int(status.partition("VmHWM:")[2].split()[0])
+    child, peak = (
+        psutil.Popen([sys.executable, "-c", f"import {__name__} as s; s.sweep({runs}, 1)"]),
+        0,
+    )
+    while child.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            # On Windows an environment's Python starts the real one as a child.
+            peak = max(peak, *(p.memory_info().rss for p in (child, *child.children())))
+        time.sleep(0.05)
+    assert child.returncode == 0
+    return peak / 1000
 
 
 def rows():

@@ -4,17 +4,16 @@ The names below are the public interface. Submodules, and members that begin wit
 are internal.
 """
 
-from epgcontrol.analysis.bounds import Bound, peak_bound, spend_bound
-from epgcontrol.analysis.equilibrium import equilibrium
-from epgcontrol.analysis.linearization import linearize
-from epgcontrol.analysis.lyapunov import check_lyapunov, lyapunov, lyapunov_rate
-from epgcontrol.analysis.margins import Margins, loop_transfer, margins
-from epgcontrol.analysis.passivity import check_passivity
+from epgcontrol.analysis.bounds.anytime import Bound, peak_bound, spend_bound
+from epgcontrol.analysis.checks.lyapunov import check_lyapunov, lyapunov, lyapunov_rate
+from epgcontrol.analysis.checks.passivity import check_passivity
+from epgcontrol.analysis.checks.search import Check
+from epgcontrol.analysis.local.equilibrium import equilibrium
+from epgcontrol.analysis.local.linearization import linearize
+from epgcontrol.analysis.local.margins import Margins, loop_transfer, margins
+from epgcontrol.analysis.local.stability import Stability, check_stability
 from epgcontrol.analysis.portraits import plot_phase_plane
 from epgcontrol.analysis.report import Report, analyze
-from epgcontrol.analysis.search import Check
-from epgcontrol.analysis.stability import Stability, check_stability
-from epgcontrol.blocks import EPG
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.choice.iid import IIDNoise
 from epgcontrol.choice.logit import Logit
@@ -33,38 +32,39 @@ from epgcontrol.epidemics.base import Epidemic
 from epgcontrol.epidemics.seir import SEIR
 from epgcontrol.epidemics.sirs import SIRS
 from epgcontrol.epidemics.sis import SIS
-from epgcontrol.errors import (
+from epgcontrol.estimation.answers import count_answers
+from epgcontrol.estimation.noise_scale import Estimate, estimate_mu
+from epgcontrol.estimation.poll_design import PollPlan, plan_poll
+from epgcontrol.games.game import Game
+from epgcontrol.learning.base import LearningRule
+from epgcontrol.learning.bnn import BNN
+from epgcontrol.learning.pbr import PBR
+from epgcontrol.learning.replicator import Replicator
+from epgcontrol.learning.smith import Smith
+from epgcontrol.loop.closing import closed_loop
+from epgcontrol.loop.epg import EPG
+from epgcontrol.mechanisms.base import Mechanism
+from epgcontrol.mechanisms.constant import ConstantReward
+from epgcontrol.mechanisms.custom import CustomMechanism
+from epgcontrol.mechanisms.passivity import DampedMechanism, PassivityMechanism
+from epgcontrol.mechanisms.pi import PIMechanism
+from epgcontrol.planning.rollout import rollout
+from epgcontrol.planning.schedule import simulate_revisions
+from epgcontrol.planning.timeline import Event, Rollout
+from epgcontrol.simulation.continuous import simulate
+from epgcontrol.simulation.response import Response
+from epgcontrol.simulation.sampled import simulate_sampled
+from epgcontrol.studies.agents import simulate_agents
+from epgcontrol.studies.ensemble import Ensemble
+from epgcontrol.studies.sweep import SweepInterrupted, sweep
+from epgcontrol.studies.table import Sweep
+from epgcontrol.support.errors import (
     EradicationError,
     NotApplicableError,
     SimulationError,
     SolverError,
     TracingWarning,
 )
-from epgcontrol.game import Game
-from epgcontrol.learning.base import LearningRule
-from epgcontrol.learning.bnn import BNN
-from epgcontrol.learning.pbr import PBR
-from epgcontrol.learning.replicator import Replicator
-from epgcontrol.learning.smith import Smith
-from epgcontrol.loop import closed_loop
-from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.mechanisms.constant import ConstantReward
-from epgcontrol.mechanisms.custom import CustomMechanism
-from epgcontrol.mechanisms.passivity import DampedMechanism, PassivityMechanism
-from epgcontrol.mechanisms.pi import PIMechanism
-from epgcontrol.planning.answers import count_answers
-from epgcontrol.planning.estimation import Estimate, estimate_mu
-from epgcontrol.planning.poll_design import PollPlan, plan_poll
-from epgcontrol.planning.rollout import rollout
-from epgcontrol.planning.schedule import simulate_revisions
-from epgcontrol.planning.timeline import Event, Rollout
-from epgcontrol.response import Response
-from epgcontrol.sampled import simulate_sampled
-from epgcontrol.simulation import simulate
-from epgcontrol.studies.agents import simulate_agents
-from epgcontrol.studies.ensemble import Ensemble
-from epgcontrol.studies.sweep import SweepInterrupted, sweep
-from epgcontrol.studies.table import Sweep
 
 __version__ = "1.0.0"
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from epgcontrol.analysis.equilibrium import choose_near, find_equilibrium, has_one_level
-from epgcontrol.analysis.stability import stability_of
-from epgcontrol.feedback import Feedback
-from epgcontrol.validation import Array
+from epgcontrol.analysis.local.equilibrium import choose_near, find_equilibrium, has_one_level
+from epgcontrol.analysis.local.stability import stability_of
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.validation import Array
 
 # As in control.step_info.
 SETTLING_BAND = 0.02

@@ -5,14 +5,14 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.domain import with_rate
-from epgcontrol.analysis.equilibrium import find_equilibrium
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.feedback import Feedback
+from epgcontrol.analysis.checks.domain import with_rate
+from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.loop.parts import Feedback
 from epgcontrol.plots.planes import plot_portrait
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import Array, show
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Params
 
 _GRID = 120
 

@@ -6,25 +6,25 @@ from typing import Any
 
 import control as ct
 
-from epgcontrol.analysis.bounds import Bound, level_at, plain_bound, refined_bound
-from epgcontrol.analysis.equilibrium import (
+from epgcontrol.analysis.bounds.anytime import Bound, level_at, plain_bound, refined_bound
+from epgcontrol.analysis.checks.lyapunov import lyapunov_check_of
+from epgcontrol.analysis.checks.passivity import passivity_check_of
+from epgcontrol.analysis.checks.search import Check
+from epgcontrol.analysis.local.equilibrium import (
     all_equilibria,
     find_equilibrium,
     follow_to_rest,
     operating_point,
     which_equilibrium,
 )
-from epgcontrol.analysis.lyapunov import lyapunov_check_of
-from epgcontrol.analysis.margins import Margins, margins_of
-from epgcontrol.analysis.passivity import passivity_check_of
-from epgcontrol.analysis.search import Check
-from epgcontrol.analysis.stability import Stability, stability_of
-from epgcontrol.errors import NotApplicableError, SolverError
-from epgcontrol.feedback import Feedback
-from epgcontrol.results import Result, Rows
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import Array, show
+from epgcontrol.analysis.local.margins import Margins, margins_of
+from epgcontrol.analysis.local.stability import Stability, stability_of
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.errors import NotApplicableError, SolverError
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Params
 
 _LABELS = {
     "equilibrium": "equilibrium",

@@ -14,9 +14,16 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.errors import SolverError
-from epgcontrol.symbolic.evaluation import evaluate, function
-from epgcontrol.validation import MAX_STRATEGIES, Array, as_array, as_instance, as_positive, show
+from epgcontrol.support.errors import SolverError
+from epgcontrol.support.validation import (
+    MAX_STRATEGIES,
+    Array,
+    as_array,
+    as_instance,
+    as_positive,
+    show,
+)
+from epgcontrol.symbolic.expressions.evaluation import evaluate, function
 
 # Families without a closed form take seconds for one call beyond this.
 MAX_SOLVED_STRATEGIES = 50

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import rv_continuous
 
-from epgcontrol.validation import Array, show
+from epgcontrol.support.validation import Array, show
 
 
 class Noise(NamedTuple):

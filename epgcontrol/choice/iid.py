@@ -14,9 +14,9 @@ import numpy as np
 from epgcontrol.choice.distributions import as_noise
 from epgcontrol.choice.noise_table import NoiseTable
 from epgcontrol.choice.random_utility import RandomUtility
-from epgcontrol.symbolic.evaluation import evaluate
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.validation import Array
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 _NODE_COUNTS = (16, 24, 32, 48, 64, 96, 128)
 _AIM, _WORST_ACCEPTED = 2e-9, 1e-4

@@ -12,11 +12,11 @@ import cloudpickle
 import numpy as np
 
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.errors import SolverError
-from epgcontrol.symbolic.evaluation import Buffered, evaluate, function, jacobian
-from epgcontrol.symbolic.numeric_call import Node
-from epgcontrol.symbolic.user_code import UserFunction, takes_params
-from epgcontrol.validation import Array, show
+from epgcontrol.support.errors import SolverError
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.expressions.callbacks import Node
+from epgcontrol.symbolic.expressions.evaluation import Buffered, evaluate, function, jacobian
+from epgcontrol.symbolic.tracing.user_code import UserFunction, takes_params
 
 # Second derivatives of a barrier overflow not far below this.
 _SMALLEST_SHARE = 1e-90

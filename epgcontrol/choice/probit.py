@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.choice.random_utility import RandomUtility
-from epgcontrol.symbolic.evaluation import evaluate
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.validation import Array, as_array, read_only, show
+from epgcontrol.support.validation import Array, as_array, read_only, show
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 MAX_PROBIT_STRATEGIES = 6
 _NODE_COUNTS = (8, 12, 16, 24, 32, 48)

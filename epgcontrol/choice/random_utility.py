@@ -11,10 +11,10 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.errors import SolverError
-from epgcontrol.symbolic.evaluation import evaluate
-from epgcontrol.symbolic.numeric_call import Node
-from epgcontrol.validation import Array, show
+from epgcontrol.support.errors import SolverError
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.expressions.callbacks import Node
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 # Below this share, Q is continued by the tail's power law instead of being solved for.
 _SMALLEST_SOLVED = 1e-10

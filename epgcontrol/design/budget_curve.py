@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.design.optimal import Design, optimal_design
-from epgcontrol.game import Game
+from epgcontrol.games.game import Game
 from epgcontrol.learning.base import LearningRule
 from epgcontrol.plots.curves import plot_curve
-from epgcontrol.results import TabularResult
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.validation import Array, as_vector, show
+from epgcontrol.support.results import TabularResult
+from epgcontrol.support.validation import Array, as_vector, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)

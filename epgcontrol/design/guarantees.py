@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from epgcontrol.analysis.bounds import bound_at_level, plain_bound
+from epgcontrol.analysis.bounds.anytime import bound_at_level, plain_bound
 from epgcontrol.design.revision import require_passivity_mechanism
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.feedback import Feedback
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.roots import increasing_root
-from epgcontrol.validation import as_number, show
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import as_number, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.roots import increasing_root
+from epgcontrol.symbolic.systems.model import Params
 
 # An answer is moved this far to the safe side of the root.
 _SAFE_SIDE = 1 - 1e-7

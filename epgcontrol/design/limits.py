@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.analysis.domain import can_be_guarded
-from epgcontrol.analysis.equilibrium import find_equilibrium
-from epgcontrol.analysis.guesses import balancing_q, shares_with_rate
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.feedback import Feedback
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_vector, show
+from epgcontrol.analysis.checks.domain import can_be_guarded
+from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.analysis.local.guesses import balancing_q, shares_with_rate
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import as_vector, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Params
 
 
 @interruptible

@@ -12,22 +12,22 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epgcontrol.analysis.guesses import shares_with_rate
+from epgcontrol.analysis.local.guesses import shares_with_rate
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.choice.logit import Logit
 from epgcontrol.design.rewards import best_rewards, hinge_shapes, spend_along
 from epgcontrol.design.scan import lowest_root, telling_rates
-from epgcontrol.errors import EradicationError, NotApplicableError, SolverError
-from epgcontrol.game import Game, as_game
+from epgcontrol.games.game import Game, as_game
 from epgcontrol.learning.base import LearningRule
 from epgcontrol.learning.bnn import BNN
 from epgcontrol.learning.pbr import PBR
 from epgcontrol.learning.smith import Smith
-from epgcontrol.results import Result, Rows
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.nlp import Program
-from epgcontrol.symbolic.roots import increasing_root
-from epgcontrol.validation import Array, as_instance, as_nonnegative, show
+from epgcontrol.support.errors import EradicationError, NotApplicableError, SolverError
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.validation import Array, as_instance, as_nonnegative, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.nlp import Program
+from epgcontrol.symbolic.solvers.roots import increasing_root
 
 
 @dataclass(frozen=True, repr=False, eq=False)

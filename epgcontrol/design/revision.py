@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from epgcontrol.analysis.bounds import Bound, plain_bound
-from epgcontrol.analysis.equilibrium import find_equilibrium
-from epgcontrol.analysis.guesses import balancing_q
+from epgcontrol.analysis.bounds.anytime import Bound, plain_bound
+from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.design.optimal import Design
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.feedback import Feedback
+from epgcontrol.loop.parts import Feedback
 from epgcontrol.mechanisms.passivity import PassivityMechanism
-from epgcontrol.results import Result, Rows
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import Array, as_flag, show
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.validation import Array, as_flag, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Params
 
 
 @dataclass(frozen=True, repr=False, eq=False)

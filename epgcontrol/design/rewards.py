@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 from scipy.optimize.elementwise import find_root
 
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.errors import SolverError
-from epgcontrol.validation import Array, show
+from epgcontrol.support.errors import SolverError
+from epgcontrol.support.validation import Array, show
 
 
 def best_rewards(choice: ChoiceFunction, betas: Array, costs: Array, budget: float) -> Array:

@@ -10,15 +10,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
-from epgcontrol.analysis.extremes import highest_peaks
+from epgcontrol.analysis.bounds.extremes import highest_peaks
 from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.design.optimal import Design
 from epgcontrol.design.scan import lowest_root, telling_rates
-from epgcontrol.errors import EradicationError, SolverError
-from epgcontrol.game import Game, as_game
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.roots import increasing_root
-from epgcontrol.validation import Array, as_flag, as_nonnegative, as_positive, as_vector, show
+from epgcontrol.games.game import Game, as_game
+from epgcontrol.support.errors import EradicationError, SolverError
+from epgcontrol.support.validation import (
+    Array,
+    as_flag,
+    as_nonnegative,
+    as_positive,
+    as_vector,
+    show,
+)
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.roots import increasing_root
 
 
 @interruptible

@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from epgcontrol.game import Game
-from epgcontrol.symbolic.evaluation import evaluate, function
-from epgcontrol.symbolic.landmarks import landmarks_of, outline
-from epgcontrol.validation import Array
+from epgcontrol.games.game import Game
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.evaluation import evaluate, function
+from epgcontrol.symbolic.expressions.landmarks import landmarks_of, outline
 
 _NEAR_AN_END = np.geomspace(1e-6, 0.05, 12)
 _SCAN = np.unique(np.concatenate([np.linspace(0, 1, 129), _NEAR_AN_END, 1 - _NEAR_AN_END]))

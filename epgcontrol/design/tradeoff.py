@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.design.tuning import Tuning, tune
 from epgcontrol.plots.curves import plot_curve
-from epgcontrol.results import TabularResult
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.validation import Array, as_vector, show
+from epgcontrol.support.results import TabularResult
+from epgcontrol.support.validation import Array, as_vector, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -13,18 +13,18 @@ import casadi as ca
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.equilibrium import find_equilibrium
-from epgcontrol.errors import SolverError
-from epgcontrol.feedback import Feedback
-from epgcontrol.loop import open_loop
-from epgcontrol.response import Response
-from epgcontrol.results import Result, Rows
-from epgcontrol.simulation import simulate
-from epgcontrol.symbolic.coordinates import coordinate_rates
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.nlp import Program
-from epgcontrol.validation import Array, as_count, as_positive, show
+from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.loop.closing import open_loop
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.simulation.continuous import simulate
+from epgcontrol.simulation.response import Response
+from epgcontrol.support.errors import SolverError
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.validation import Array, as_count, as_positive, show
+from epgcontrol.symbolic.solvers.coordinates import coordinate_rates
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.nlp import Program
+from epgcontrol.symbolic.systems.model import Params
 
 _DEGREE = 3
 _REPLAYS_PER_INTERVAL = 24

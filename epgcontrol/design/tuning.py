@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from epgcontrol.analysis.bounds import Bound, refined_bound
-from epgcontrol.analysis.domain import can_be_guarded
-from epgcontrol.analysis.equilibrium import find_equilibrium
-from epgcontrol.analysis.extremes import fine_times
+from epgcontrol.analysis.bounds.anytime import Bound, refined_bound
+from epgcontrol.analysis.bounds.extremes import fine_times
+from epgcontrol.analysis.checks.domain import can_be_guarded
+from epgcontrol.analysis.checks.theory import require_guarantee
+from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.performance import SETTLING_BAND, Performance
-from epgcontrol.analysis.theory import require_guarantee
 from epgcontrol.design.revision import require_passivity_mechanism
-from epgcontrol.errors import NotApplicableError, SimulationError, SolverError
-from epgcontrol.feedback import Feedback
-from epgcontrol.results import Result, Rows
-from epgcontrol.symbolic.integration import Settings
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.jacobians import slopes
-from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.saturation import integrator_for
-from epgcontrol.validation import Array, as_number, as_positive, refuse_unknown, show
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.validation import Array, as_number, as_positive, refuse_unknown, show
+from epgcontrol.symbolic.solvers.integration import Settings
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.saturation import integrator_for
+from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.systems.model import Params
 
 # Decades around the loop's own gains; decades and multiples of q's typical size around its rest.
 _RANGES: dict[str, list[tuple[float, float]]] = {

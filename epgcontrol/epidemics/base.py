@@ -8,11 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epgcontrol.symbolic.evaluation import evaluate, function, jacobian
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.user_code import UserFunction, review
-from epgcontrol.validation import (
+from epgcontrol.support.validation import (
     Array,
     Fixed,
     as_labels,
@@ -22,6 +18,10 @@ from epgcontrol.validation import (
     refuse_unknown,
     show,
 )
+from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.symbolic.tracing.user_code import UserFunction, review
 
 Route = tuple[str | None, str | None]
 

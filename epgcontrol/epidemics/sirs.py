@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from epgcontrol.epidemics.base import Epidemic, log_distance
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_nonnegative, as_positive, show
+from epgcontrol.support.validation import as_nonnegative, as_positive, show
+from epgcontrol.symbolic.systems.model import Params
 
 
 class SIRS(Epidemic):

@@ -3,8 +3,8 @@
 from typing import Any
 
 from epgcontrol.epidemics.base import Epidemic, log_distance
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_nonnegative, as_positive
+from epgcontrol.support.validation import as_nonnegative, as_positive
+from epgcontrol.symbolic.systems.model import Params
 
 
 class SIS(Epidemic):

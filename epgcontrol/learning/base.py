@@ -10,13 +10,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.symbolic.block import Block
-from epgcontrol.symbolic.evaluation import evaluate
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Equations, Params
-from epgcontrol.symbolic.user_code import UserFunction, review
-from epgcontrol.validation import (
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import (
     MAX_STRATEGIES,
     Array,
     as_count,
@@ -25,6 +20,11 @@ from epgcontrol.validation import (
     as_shares,
     show,
 )
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.block import Block
+from epgcontrol.symbolic.systems.model import Equations, Params
+from epgcontrol.symbolic.tracing.user_code import UserFunction, review
 
 
 def indexed(name: str, count: int) -> list[str]:

@@ -3,7 +3,7 @@
 import casadi as ca
 
 from epgcontrol.learning.noiseless import NoiselessRule, switching_integral, switching_rate
-from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.systems.model import Params
 
 
 class BNN(NoiselessRule):

@@ -9,8 +9,8 @@ from typing import Any
 import casadi as ca
 
 from epgcontrol.learning.base import LearningRule
-from epgcontrol.symbolic.model import Equations, Guard, Params
-from epgcontrol.validation import as_positive
+from epgcontrol.support.validation import as_positive
+from epgcontrol.symbolic.systems.model import Equations, Guard, Params
 
 
 class NoiselessRule(LearningRule):

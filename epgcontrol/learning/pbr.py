@@ -6,9 +6,9 @@ import casadi as ca
 
 from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.learning.base import LearningRule
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_positive
+from epgcontrol.support.validation import as_positive
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Params
 
 
 class PBR(LearningRule):

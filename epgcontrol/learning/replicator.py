@@ -2,10 +2,10 @@
 
 import casadi as ca
 
-from epgcontrol.errors import NotApplicableError
 from epgcontrol.learning.noiseless import NoiselessRule, pairwise_gaps, switching_rate
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import Array
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.systems.model import Params
 
 
 class Replicator(NoiselessRule):

@@ -8,7 +8,7 @@ from epgcontrol.learning.noiseless import (
     switching_integral,
     switching_rate,
 )
-from epgcontrol.symbolic.model import Params
+from epgcontrol.symbolic.systems.model import Params
 
 
 class Smith(NoiselessRule):

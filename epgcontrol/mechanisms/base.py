@@ -9,11 +9,11 @@ from typing import Any, Self
 import casadi as ca
 import numpy as np
 
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.game import Game, as_game
-from epgcontrol.symbolic.model import Guard, Params
-from epgcontrol.symbolic.user_code import Code
-from epgcontrol.validation import Fixed, as_flag, show
+from epgcontrol.games.game import Game, as_game
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import Fixed, as_flag, show
+from epgcontrol.symbolic.systems.model import Guard, Params
+from epgcontrol.symbolic.tracing.user_code import Code
 
 
 class Mechanism(Fixed, ABC):

@@ -6,10 +6,10 @@ from typing import Self
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from epgcontrol.game import Game
+from epgcontrol.games.game import Game
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_vector, labels_of
+from epgcontrol.support.validation import as_vector, labels_of
+from epgcontrol.symbolic.systems.model import Params
 
 
 class ConstantReward(Mechanism):

@@ -7,14 +7,14 @@ import casadi as ca
 import cloudpickle
 import numpy as np
 
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.game import Game
+from epgcontrol.games.game import Game
 from epgcontrol.learning.base import indexed
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.tracing import Point
-from epgcontrol.symbolic.user_code import UserFunction, review, takes_params
-from epgcontrol.validation import as_count, as_labels, as_parameters, as_parameters_like
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import as_count, as_labels, as_parameters, as_parameters_like
+from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.symbolic.tracing.tracer import Point
+from epgcontrol.symbolic.tracing.user_code import UserFunction, review, takes_params
 
 _MAX_STATES = 1000
 

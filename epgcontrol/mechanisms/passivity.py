@@ -10,11 +10,11 @@ from typing import Any
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from epgcontrol.game import Game, as_game
+from epgcontrol.games.game import Game, as_game
 from epgcontrol.mechanisms.base import TargetedMechanism
-from epgcontrol.symbolic.evaluation import column, derivative
-from epgcontrol.symbolic.model import Guard, Params
-from epgcontrol.validation import as_nonnegative, as_positive, as_vector, show
+from epgcontrol.support.validation import as_nonnegative, as_positive, as_vector, show
+from epgcontrol.symbolic.expressions.evaluation import column, derivative
+from epgcontrol.symbolic.systems.model import Guard, Params
 
 
 class PassivityMechanism(TargetedMechanism):

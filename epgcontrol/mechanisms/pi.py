@@ -3,10 +3,10 @@
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from epgcontrol.game import Game
+from epgcontrol.games.game import Game
 from epgcontrol.mechanisms.base import TargetedMechanism
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_nonnegative
+from epgcontrol.support.validation import as_nonnegative
+from epgcontrol.symbolic.systems.model import Params
 
 
 class PIMechanism(TargetedMechanism):

@@ -1,1 +1,1 @@
-"""Learning the noise level from polls, and putting a policy in force over time."""
+"""Putting a policy in force over time."""

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from epgcontrol.blocks import EPG
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.feedback import Feedback
-from epgcontrol.game import Game
-from epgcontrol.loop import closed_loop
-from epgcontrol.planning.answers import read_polls
-from epgcontrol.planning.estimation import Estimate, estimate_mu
-from epgcontrol.symbolic.evaluation import evaluate
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import Array
+from epgcontrol.estimation.answers import read_polls
+from epgcontrol.estimation.noise_scale import Estimate, estimate_mu
+from epgcontrol.games.game import Game
+from epgcontrol.loop.closing import closed_loop
+from epgcontrol.loop.epg import EPG
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.systems.model import Params
 
 
 class Planner:

@@ -9,18 +9,16 @@ from numpy.typing import ArrayLike
 from epgcontrol.design.optimal import Design, optimal_design
 from epgcontrol.design.revision import as_overrides, bumpless_state, require_passivity_mechanism
 from epgcontrol.design.safe import safe_design
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.feedback import Feedback
+from epgcontrol.estimation.answers import read_polls
+from epgcontrol.estimation.noise_scale import read_method
+from epgcontrol.estimation.poll_design import MAX_RESPONDENTS, telling_payoffs
 from epgcontrol.learning.pbr import PBR
-from epgcontrol.loop import canonical
-from epgcontrol.planning.answers import read_polls
-from epgcontrol.planning.estimation import read_method
+from epgcontrol.loop.closing import canonical
+from epgcontrol.loop.parts import Feedback
 from epgcontrol.planning.planner import Planner
-from epgcontrol.planning.poll_design import MAX_RESPONDENTS, telling_payoffs
 from epgcontrol.planning.timeline import Rollout, Timeline
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import (
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import (
     Array,
     as_count,
     as_generator,
@@ -33,6 +31,8 @@ from epgcontrol.validation import (
     refuse_unknown,
     show,
 )
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Params
 
 MAX_EVENTS = 10_000
 # From the day and the payoffs shown to the counts, or to None when there are no more answers.

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.design.optimal import Design
 from epgcontrol.design.revision import as_overrides, bumpless_state
-from epgcontrol.feedback import Feedback
+from epgcontrol.loop.parts import Feedback
 from epgcontrol.planning.timeline import Rollout, Timeline
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.validation import as_flag, as_number, show
+from epgcontrol.support.validation import as_flag, as_number, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Params
 
 
 @interruptible

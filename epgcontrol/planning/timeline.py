@@ -8,17 +8,17 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.bounds import level_at, plain_bound
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.feedback import Feedback
-from epgcontrol.optional import import_pandas
+from epgcontrol.analysis.bounds.anytime import level_at, plain_bound
+from epgcontrol.loop.parts import Feedback
 from epgcontrol.plots.curves import mark_events
-from epgcontrol.response import Response, Stretch
-from epgcontrol.results import Result, TabularResult
-from epgcontrol.symbolic.integration import Settings
-from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.trajectories import integrate, outputs_along, read_times
-from epgcontrol.validation import Array, show
+from epgcontrol.simulation.response import Response, Stretch
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.optional import import_pandas
+from epgcontrol.support.results import Result, TabularResult
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.solvers.integration import Settings
+from epgcontrol.symbolic.solvers.trajectories import integrate, outputs_along, read_times
+from epgcontrol.symbolic.systems.model import Params
 
 
 @dataclass(frozen=True, repr=False, eq=False)

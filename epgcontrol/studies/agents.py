@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.errors import SimulationError
-from epgcontrol.feedback import Feedback
-from epgcontrol.loop import canonical
-from epgcontrol.simulation import simulate
+from epgcontrol.loop.closing import canonical
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.simulation.continuous import simulate
 from epgcontrol.studies.ensemble import Ensemble
 from epgcontrol.studies.leaping import Populations
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.jacobians import slopes
-from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.trajectories import read_times
-from epgcontrol.validation import Array, as_count, as_generator, as_positive, show
+from epgcontrol.support.errors import SimulationError
+from epgcontrol.support.validation import Array, as_count, as_generator, as_positive, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.trajectories import read_times
+from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.systems.model import Params
 
 MAX_POPULATION = 10**12
 MAX_REPLICATES = 1_000_000

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epgcontrol.validation import as_count, as_generator, as_vector, labels_of, show
+from epgcontrol.support.validation import as_count, as_generator, as_vector, labels_of, show
 
 MAX_RUNS = 10_000_000
 

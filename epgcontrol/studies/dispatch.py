@@ -13,7 +13,7 @@ import cloudpickle
 
 from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.runs import Job, Outcome, run_packed
-from epgcontrol.symbolic.evaluation import raise_deferred
+from epgcontrol.symbolic.expressions.evaluation import raise_deferred
 
 _LARGEST_BATCH = 50
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.stats import binomtest
 
 from epgcontrol.plots.curves import QUANTILES, plot_bands
-from epgcontrol.response import Response
-from epgcontrol.results import Result, Rows
-from epgcontrol.validation import Array, refuse_unknown
+from epgcontrol.simulation.response import Response
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.validation import Array, refuse_unknown
 
 
 @dataclass(frozen=True, repr=False, eq=False)

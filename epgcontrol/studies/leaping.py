@@ -12,11 +12,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epgcontrol.errors import NotApplicableError, SimulationError
-from epgcontrol.feedback import Feedback
-from epgcontrol.symbolic.evaluation import evaluate, function
-from epgcontrol.symbolic.model import split, stack
-from epgcontrol.validation import Array
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.errors import NotApplicableError, SimulationError
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.evaluation import evaluate, function, split, stack
 
 # The most that an agent's chance of moving may be in one leap.
 _MOST_LIKELY_MOVE = 0.25

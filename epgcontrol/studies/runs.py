@@ -10,12 +10,9 @@ import cloudpickle
 import numpy as np
 
 from epgcontrol.analysis.performance import METRICS, Performance
-from epgcontrol.feedback import Feedback
-from epgcontrol.response import Response
-from epgcontrol.symbolic.evaluation import raise_deferred
-from epgcontrol.symbolic.states import state_names
-from epgcontrol.symbolic.trajectories import integrate, outputs_along
-from epgcontrol.validation import (
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.simulation.response import Response
+from epgcontrol.support.validation import (
     Array,
     as_number,
     as_vector,
@@ -23,6 +20,9 @@ from epgcontrol.validation import (
     labels_of,
     refuse_unknown,
 )
+from epgcontrol.symbolic.expressions.evaluation import raise_deferred
+from epgcontrol.symbolic.solvers.trajectories import integrate, outputs_along
+from epgcontrol.symbolic.systems.states import state_names
 
 
 class Outcome(NamedTuple):

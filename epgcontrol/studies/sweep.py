@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.performance import METRICS
-from epgcontrol.feedback import Feedback
+from epgcontrol.loop.parts import Feedback
 from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.dispatch import cores_for, dispatch, own_executor
 from epgcontrol.studies.runs import Job, Outcome
 from epgcontrol.studies.table import Sweep
-from epgcontrol.symbolic.interrupts import interruptible
-from epgcontrol.symbolic.model import Params
-from epgcontrol.symbolic.states import state_names
-from epgcontrol.symbolic.trajectories import MAX_OUTPUT_VALUES, read_times
-from epgcontrol.validation import as_count, as_instance, refuse_unknown, show
+from epgcontrol.support.validation import as_count, as_instance, refuse_unknown, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.trajectories import MAX_OUTPUT_VALUES, read_times
+from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.symbolic.systems.states import state_names
 
 # Starting other processes takes seconds, so shorter work stays in this one.
 _SECONDS_WORTH_SHARING = 5.0

@@ -8,11 +8,11 @@ import control as ct
 import numpy as np
 from numpy.typing import NDArray
 
-from epgcontrol.errors import NotApplicableError
-from epgcontrol.optional import import_pandas
 from epgcontrol.plots.curves import QUANTILES, plot_bands, plot_heatmap
-from epgcontrol.results import TabularResult
-from epgcontrol.validation import Array, refuse_unknown, show
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.optional import import_pandas
+from epgcontrol.support.results import TabularResult
+from epgcontrol.support.validation import Array, refuse_unknown, show
 
 _ROWS_SHOWN = 12
 

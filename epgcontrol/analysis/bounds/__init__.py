@@ -1,0 +1,1 @@
+"""Bounds on the peak and the spend that hold for all time."""

@@ -1,0 +1,71 @@
+"""The largest value that a signal takes along a trajectory, between the output times too."""
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.landmarks import BESIDE
+from epgcontrol.symbolic.solvers.integration import Integrator
+
+_MOST_TIMES = 200_000
+# I counts as reaching a landmark that it misses by less than the integrator's error.
+_TOUCHING = 1e-6
+
+
+def fine_times(loop: Feedback, start: float, stop: float) -> Array:
+    """Times that resolve an outbreak, and the much faster first moves of the shares."""
+    count = int(np.clip(10 * loop.betas[-1] * (stop - start), 500, _MOST_TIMES))
+    times = np.linspace(start, stop, count)
+    return np.union1d(times, stop * np.geomspace(1e-7, 0.9, 300)) if start == 0 else times
+
+
+def highest_peaks(values: Array, count: int) -> list[int]:
+    """The indices of the highest local maxima, the ends included."""
+    if count == 1:
+        return [int(values.argmax())]
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
+    peaks = np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
+    return peaks[np.argsort(values[peaks])[-count:]].tolist()
+
+
+def highest(
+    loop: Feedback, integrator: Integrator, signal: ca.Function, times: Array, states: Array
+) -> tuple[float, Array]:
+    """Return the maximum of `signal` on a trajectory, and a state near it.
+
+    The trajectory is integrated again around its highest peaks.
+    """
+    places = loop.landmarks(signal).places
+
+    def zoom(times: Array, states: Array, depth: int) -> tuple[float, Array]:
+        values, found = _with_crossings(loop, signal, states, places), []
+        for peak in highest_peaks(values, 3) if depth else ():
+            first, last = np.clip([peak - 1, peak + 2], 0, len(times) - 1)
+            closer = np.linspace(times[first], times[last], 193)
+            found.append(zoom(closer, integrator.advance(states[first], closer), depth - 1))
+            values[first:last] = loop.call(signal, states[first:last])[:, 0]
+        return max([(float(values.max()), states[values.argmax()]), *found], key=lambda top: top[0])
+
+    return zoom(times, states, 2 if len(places) else 1)
+
+
+def _with_crossings(loop: Feedback, signal: ca.Function, states: Array, places: Array) -> Array:
+    """The signal at each row, or beside a landmark that I passes before the next, if higher."""
+    values, levels = loop.call(signal, states)[:, 0], states[:, loop.infectious]
+    if not len(places):
+        return values
+    # Between two rows, I can overshoot both by a fraction of its second difference.
+    bends = np.pad(np.abs(np.diff(levels, 2)), 1, mode="edge") / 4 + _TOUCHING * levels
+    reach = np.maximum(bends[:-1], bends[1:])
+    first = np.searchsorted(places, np.minimum(levels[:-1], levels[1:]) - reach)
+    counts = np.searchsorted(places, np.maximum(levels[:-1], levels[1:]) + reach) - first
+    rows = np.repeat(np.arange(len(counts)), counts)
+    passed = places[first[rows] + np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]]
+    with np.errstate(all="ignore"):
+        share = np.nan_to_num((passed - levels[rows]) / np.diff(levels)[rows]).clip(0, 1)
+    between = states[rows] + share[:, None] * (states[rows + 1] - states[rows])
+    for side in (1 - BESIDE, 1 + BESIDE):
+        between[:, loop.infectious] = side * passed
+        np.maximum.at(values, rows, loop.call(signal, between)[:, 0])
+    return values

@@ -1,0 +1,1 @@
+"""Searches for a counterexample to passivity, or to the fall of V."""

@@ -1,0 +1,202 @@
+"""The loop's Lyapunov function V = S/κ + 𝒮, assembled from its blocks' storages."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.analysis.checks.domain import TINY, closeness, domain_of, guarded_range, loop_states
+from epgcontrol.analysis.checks.passivity import DISSIPATION
+from epgcontrol.analysis.checks.search import (
+    Check,
+    Condition,
+    Search,
+    at_most_zero,
+    measures,
+    not_negative,
+)
+from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.errors import NotApplicableError, SolverError
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.evaluation import derivative, function
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.block import storage_at
+from epgcontrol.symbolic.systems.model import Params
+
+
+@interruptible
+def lyapunov(loop: Any, state: Any, params: Params | None = None) -> float:
+    """Return V at a state, given as a vector or a mapping by name.
+
+    V is infinite where a share is zero and the noise has no mean, as Cauchy's has not.
+
+    Raises
+    ------
+    NotApplicableError
+        If the loop has no V: a block lacks a storage, or kappa is 0.
+    """
+    feedback = Feedback.of(loop, params)
+    return storage_at(feedback.compiled, feedback.lyapunov, feedback.read(state))
+
+
+@interruptible
+def lyapunov_rate(loop: Any, state: Any, params: Params | None = None) -> float:
+    """Return dV/dt at a state, with no input.
+
+    Under PBR it is minus infinity where a share is zero, since the storage is vertical there.
+    """
+    feedback = Feedback.of(loop, params)
+    value, point, symbols = feedback.lyapunov, feedback.read(state), feedback.model.symbols
+    rate = feedback.expression(
+        "lyapunov_rate",
+        lambda: derivative(value(*symbols), symbols.states, feedback.model.rates(*symbols)),
+    )
+    vertical = feedback.rule._is_steep() and not point[feedback.x].all()
+    point[feedback.x] = np.maximum(point[feedback.x], TINY)
+    from_inside = storage_at(feedback.compiled, rate, point)
+    return -math.inf if vertical else from_inside
+
+
+@interruptible
+def check_lyapunov(loop: Any, params: Params | None = None, *, samples: int | None = None) -> Check:
+    """Search for a state at which V increases, or at which a storage is negative or jumps.
+
+    A jump in the payoffs is a fault too, since it moves the rule's storage at once.
+
+    With `q_limits` under PBR, the search keeps to the states that the limits hold the loop in,
+    the limits themselves included. A counterexample can be passed on as a state.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    samples : int, optional
+        How many quasi-random points to start from. By default 32768, or fewer for a costly loop.
+
+    Raises
+    ------
+    NotApplicableError
+        If the loop has no V.
+    """
+    return lyapunov_check_of(Feedback.of(loop, params), samples)
+
+
+def lyapunov_check_of(loop: Feedback, samples: int | None = None) -> Check:
+    key = f"lyapunov check, {samples}"
+    if key not in loop.found:
+        loop.found[key] = _lyapunov_search(loop).run(samples)
+    return loop.found[key]
+
+
+def supply_check_of(loop: Feedback, suspect: Mapping[str, Any]) -> Check:
+    """Search for κ d𝒮/dt > −ṗ'ẋ along the loop's own motions, which is all that V needs.
+
+    Some of the points share parts of their state with `suspect`, where it fails for another motion.
+    """
+    _, symbols = loop.lyapunov, loop.model.symbols
+
+    def conditions() -> list[Condition]:
+        state, rates = symbols.states, loop.model.rates(*symbols)
+        params, payoffs = loop.arguments(loop.population)[2], loop.payoffs(*symbols)
+        storage = loop.population.system.mechanism._storage_weight(params) * loop.storages()[1]
+        terms = [derivative(storage, state[g], rates[g]) for g in _groups(loop)]
+        terms += [derivative(payoffs, state[g], rates[g]) * rates[loop.x] for g in _groups(loop)]
+        return [at_most_zero(DISSIPATION, terms)]
+
+    pinned = np.empty(loop.compiled.system.nstates)
+    pinned[loop.population.states] = [suspect[name] for name in loop.population.system.state_labels]
+    pinned[loop.x] = suspect["x"]
+    return _search(loop, "supply_terms", conditions, pinned).run(None)
+
+
+def _groups(loop: Feedback) -> list[slice]:
+    return [group for group in (loop.y, loop.q, loop.x) if group.stop > group.start]
+
+
+def _lyapunov_search(loop: Feedback) -> Search:
+    _, symbols = loop.lyapunov, loop.model.symbols
+
+    def conditions() -> list[Condition]:
+        state, rates, storages = symbols.states, loop.model.rates(*symbols), loop.storages()
+        terms = [derivative(part, state[g], rates[g]) for part in storages for g in _groups(loop)]
+        interior = ca.mmin(state[loop.y]) > 0
+        weight = loop.population.system.mechanism._storage_weight(
+            loop.arguments(loop.population)[2]
+        )
+        unit = loop.rule._storage_unit(loop.arguments(loop.learner)[2]) / weight
+        return [
+            at_most_zero("dV/dt ≤ 0", terms),
+            not_negative("S", storages[0], interior, unit),
+            not_negative("𝒮", storages[1], interior),
+        ]
+
+    return _search(loop, "lyapunov_terms", conditions)
+
+
+def is_proven(loop: Feedback) -> bool:
+    """Whether the loop has only parts whose storages are known from the literature."""
+    return loop.beliefs.is_proven and loop.rule._is_proven()
+
+
+def _search(
+    loop: Feedback,
+    name: str,
+    conditions: Callable[[], list[Condition]],
+    pinned: Array | None = None,
+) -> Search:
+    """A search over the loop's states, some drawn toward its equilibrium, or partly `pinned`."""
+
+    def build() -> tuple[list[str], ca.Function]:
+        built, (time, state, inputs, values) = conditions(), loop.model.symbols
+        unforced = ca.substitute(measures(built), [time, inputs], [0 * time, 0 * inputs])
+        return [condition.name for condition in built], function(name, [state, values], unforced)
+
+    (names, measure), domain = loop.model.derived(name, build), domain_of(loop)
+    try:
+        rest = None if is_proven(loop) else find_equilibrium(loop)
+    except (NotApplicableError, SolverError):
+        rest = None
+
+    def states(cube: Array) -> Array:
+        rows = loop_states(loop, domain, cube[:, 4:])
+        if (
+            rest is not None
+            and domain.transmission[0] <= rest[loop.x] @ loop.betas <= domain.transmission[1]
+        ):
+            drawn = cube[:, 3] < 0.25
+            for group, focus in zip(_groups(loop), cube[drawn].T, strict=False):
+                near = closeness(0.35 * focus[:, None])
+                rows[drawn, group] = near * rows[drawn, group] + (1 - near) * rest[group]
+        if pinned is not None:
+            for group, chance in zip(_groups(loop), cube.T, strict=False):
+                rows[(cube[:, 3] > 0.6) & (chance < 0.6), group] = pinned[group]
+        return rows
+
+    at, continuous = (0, loop.model.symbols.states, 0, loop.compiled.values), {}
+    if not loop.beliefs.is_proven:
+        payoffs = loop.payoffs(*at)
+        continuous = {"the payoffs": payoffs - payoffs[-1], "𝒮": loop.game_storage(*at)}
+    if not loop.rule._built_in:
+        continuous["S"] = loop.expression("rule_storage", lambda: loop.storages()[0])(*at)
+    low, high = guarded_range(loop) or (np.inf, -np.inf)
+    return Search(
+        conditions=names,
+        measure=measure,
+        values=loop.compiled.values,
+        dimension=domain.dimension + 5,
+        points=states,
+        describe=loop.by_name,
+        domain=str(domain),
+        variables=loop.model.symbols.states,
+        continuous=continuous,
+        region=lambda rows: domain.region(rows, loop.y, loop.q, loop.x),
+        numeric=loop.model.numeric,
+        accuracy=loop.rule._accuracy,
+        costly=loop.rule._costly,
+        is_proven=is_proven(loop)
+        and bool(np.isinf(loop.limits).all() or low < loop.params["beta_bar"] < high),
+    )

@@ -1,0 +1,181 @@
+"""Check each block's dissipation inequality."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.analysis.checks import domain as cube_maps
+from epgcontrol.analysis.checks.domain import TINY, Domain, endemic_range
+from epgcontrol.analysis.checks.search import (
+    Check,
+    Condition,
+    Search,
+    at_most_zero,
+    measures,
+    not_negative,
+)
+from epgcontrol.learning.base import LearningRule
+from epgcontrol.loop.beliefs import compare_beliefs
+from epgcontrol.loop.epg import EPG
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.expressions.evaluation import derivative, function, jacobian
+from epgcontrol.symbolic.expressions.jumps import Region
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system
+from epgcontrol.symbolic.systems.model import Params, named
+
+DISSIPATION = "κ d𝒮/dt ≤ −ṗ'ẋ"
+
+
+@interruptible
+def check_passivity(
+    block: EPG | LearningRule, params: Params | None = None, *, samples: int | None = None
+) -> Check:
+    """Search for a point at which a block breaks its dissipation inequality.
+
+    A learning rule must have dS/dt ≤ ṗ'ẋ for any motion of the payoffs, and an EPG
+    κ d𝒮/dt ≤ −ṗ'ẋ for any motion of the shares. Neither storage may be negative or jump, nor may
+    the payoffs jump. An EPG with `q_limits` is searched between them: at a limit the inequality
+    depends on the rule, and `check_lyapunov` covers that.
+
+    Parameters
+    ----------
+    block : EPG or LearningRule
+    params : mapping, optional
+        Overrides of the block's parameters.
+    samples : int, optional
+        How many quasi-random points to start from. By default 32768, or fewer for a costly block.
+
+    Raises
+    ------
+    NotApplicableError
+        If the block has no storage.
+    """
+    if not isinstance(block, EPG | LearningRule):
+        raise TypeError(
+            f"block = {show(block)} is neither an EPG nor a learning rule; pass one of those, "
+            "or give a loop to check_lyapunov."
+        )
+    build = _game_search if isinstance(block, EPG) else _rule_search
+    return build(compile_system(block, params)).run(samples)
+
+
+def _rule_search(compiled: Compiled) -> Search:
+    rule, (_, x, p, values) = compiled.system, compiled.model.symbols
+    unknowns = named(values, rule._defaults)
+    storage = rule._storage(x, p, unknowns)
+    field, push = compiled.model.rates(*compiled.model.symbols), ca.SX.sym("dp", p.numel())
+    stored, supplied = derivative(storage, p, push), push * field
+    conditions = [
+        at_most_zero("∇ₓS·ẋ ≤ 0", [derivative(storage, x, field)]),
+        Condition(
+            "∇ₚS = ẋ", ca.fabs(stored - ca.sum1(supplied)), ca.fabs(stored) + ca.norm_1(supplied)
+        ),
+        not_negative("S", storage, True, rule._storage_unit(unknowns)),
+    ]
+    variables, count = ca.vertcat(x, p, push), rule.strategies
+    scale = rule._payoff_scale(compiled.parts[0].params) or 1.0
+
+    reach = scale * cube_maps.magnitude(np.ones(1))[0]
+
+    def points(cube: Array) -> Array:
+        of_x, of_p, of_push, of_size = np.split(cube, [count, 2 * count, 3 * count], axis=1)
+        shares = np.maximum(cube_maps.simplex(of_x), TINY)
+        payoffs = scale * cube_maps.magnitude(of_size) * (2 * of_p - 1)
+        return np.hstack([shares, payoffs, 2 * of_push - 1])
+
+    def region(rows: Array) -> Region:
+        return Region(
+            rows, lambda at: at[:, :count].min(axis=1) > TINY / 2, np.repeat([1, 0, 0], count)
+        )
+
+    return Search(
+        conditions=[condition.name for condition in conditions],
+        measure=function("passivity", [variables, values], measures(conditions)),
+        values=compiled.values,
+        dimension=3 * count + 1,
+        points=points,
+        describe=lambda point: {"x": point[:count], "p": point[count : 2 * count]},
+        domain=f"the whole simplex, and payoffs up to {reach:.3g} in size",
+        variables=variables,
+        continuous={} if rule._built_in else {"S": ca.substitute(storage, values, compiled.values)},
+        region=region,
+        numeric=compiled.model.numeric,
+        accuracy=rule._accuracy,
+        costly=rule._costly,
+        is_proven=rule._is_proven(),
+    )
+
+
+def _game_search(compiled: Compiled) -> Search:
+    block, symbols, params = compiled.system, compiled.model.symbols, compiled.parts[0].params
+    game, mechanism, count = block.game, block.mechanism, block.game.strategies
+    _, state, x, values = symbols
+    unknowns = named(values, block._defaults)
+    storage = block._storage(state, x, unknowns)
+    mechanism._require_weight(params)
+    weighted = mechanism._storage_weight(unknowns) * storage
+    rates, payoffs = compiled.model.rates(*symbols), compiled.model.outputs(*symbols)[:count]
+    motion = ca.SX.sym("dx", count)
+    moves = [*zip(ca.vertsplit(state), ca.vertsplit(rates), strict=True), (x, motion)]
+    terms = [derivative(weighted, variable, rate) for variable, rate in moves]
+    terms += [derivative(payoffs, variable, rate) * motion for variable, rate in moves]
+    dissipation = at_most_zero(DISSIPATION, terms)
+    # Where G is nearly zero it is a small difference, whose rounding is not small.
+    y = block._halves(state)[0]
+    cancelled = ca.norm_1(jacobian(derivative(weighted, x, motion), y).T * y)
+    conditions = [
+        dissipation._replace(size=dissipation.size + 1e-3 * cancelled),
+        not_negative("𝒮", storage, ca.mmin(y) > 0),
+    ]
+    variables, size = ca.vertcat(state, x, motion), block.nstates
+
+    believed = getattr(mechanism, "game", game).epidemic.threshold
+    transmission = endemic_range(params["betas"], game.epidemic._threshold(params), believed)
+    scale, limits = mechanism._state_scale(game, params), mechanism._limits(params)
+    inside = (np.nextafter(limits[0], np.inf), np.nextafter(limits[1], -np.inf))
+    inside = tuple(np.where(np.isfinite(limits), inside, limits))
+    domain = Domain(
+        game.epidemic, params["betas"], transmission, len(mechanism._state_labels), scale, inside
+    )
+
+    def points(cube: Array) -> Array:
+        of_size, of_motion, rest = np.split(cube, [1, count + 1], axis=1)
+        y, q, shares = domain.points(rest)
+        direction = of_motion - of_motion.mean(axis=1, keepdims=True)
+        direction[:, -1] = -direction[:, :-1].sum(axis=1)  # Even a tiny one must sum to zero.
+        speed = transmission[1] * cube_maps.magnitude(of_size, 6) * (of_size > 0.1)
+        return np.hstack([y, q, shares, speed * direction])
+
+    def describe(point: Array) -> dict[str, Any]:
+        by_name = dict(zip(block.state_labels, point[:size].tolist(), strict=True))
+        return {**by_name, "x": point[size:-count], "dx/dt": point[-count:]}
+
+    is_proven = compare_beliefs(mechanism, game, params).is_proven
+    suspects = {} if is_proven else {"the payoffs": payoffs - payoffs[-1], "𝒮": storage}
+    places = slice(y.numel()), slice(y.numel(), size), slice(size, size + count)
+    return Search(
+        conditions=[condition.name for condition in conditions],
+        measure=function("passivity", [variables, values], measures(conditions)),
+        values=compiled.values,
+        dimension=domain.dimension + count + 1,
+        points=points,
+        describe=describe,
+        domain=f"{domain}; any dx/dt along the simplex",
+        variables=variables,
+        continuous={k: ca.substitute(v, values, compiled.values) for k, v in suspects.items()},
+        region=lambda rows: domain.region(rows, *places),
+        numeric=compiled.model.numeric,
+        accuracy=0.0,
+        costly=False,
+        is_proven=is_proven,
+    )
+
+
+def passivity_check_of(loop: Feedback, part: Part) -> Check:
+    """`check_passivity` for a block of a loop, made once."""
+    if (key := f"passivity check, {part.states.start}") not in loop.found:
+        loop.found[key] = check_passivity(part.system, part.params)
+    return loop.found[key]

@@ -1,0 +1,258 @@
+"""Search a domain for a point at which an inequality fails.
+
+Quasi-random samples cover the domain, and clouds of points then climb from the worst of them.
+The climb uses no gradient, because rules and limits have kinks. Jumps and steep fronts are found
+from the expressions. A violation counts only by as much as it exceeds its own rounding error.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy.stats import qmc
+
+from epgcontrol.support.errors import SolverError
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.text import Formula
+from epgcontrol.support.validation import Array, as_count, show
+from epgcontrol.symbolic.expressions.evaluation import evaluate, stack
+from epgcontrol.symbolic.expressions.jumps import Region, beside_fronts, find_jump
+from epgcontrol.symbolic.expressions.rounding import rounding_of
+
+MAX_SAMPLES = 2**22
+# The share of its median size below which a sum counts as rounding error, wherever it is.
+_FLOOR = 1e-3
+# The estimate of a rounding error is of first order, so it counts several times.
+_SAFETY = 4
+_UNDEFINED = 1e300
+# Finite differences stand in for the derivatives of code that was not traced.
+_NUMERIC_ACCURACY = 1e-7
+_JITTERS = (1e-6, -3e-6, 7e-6)
+_STARTS = 256
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Check(Result):
+    """The result of a numerical search for a counterexample. It is true if none was found.
+
+    Attributes
+    ----------
+    holds : bool
+        Whether no counterexample was found. By itself that is evidence, and no proof.
+    worst : float
+        The largest violation, as a fraction of the size of the terms: at most 1.
+    tolerance : float
+        The violation up to which the check holds.
+    condition : str
+        The inequality that `worst` belongs to.
+    point : dict
+        Where it is, by name.
+    searched : str
+        The conditions and the domain.
+    samples : int
+        How many points were tried.
+    skipped : int
+        How many of them gave no finite value.
+    basis : str
+        ``"theorem"`` if the check holds and the parts are built-in ones for which that is proven,
+        and otherwise ``"search"``.
+    """
+
+    holds: bool
+    worst: float
+    tolerance: float
+    condition: str
+    point: Mapping[str, Any]
+    searched: str
+    samples: int
+    skipped: int
+    basis: str = "search"
+
+    @property
+    def counterexample(self) -> dict[str, Any] | None:
+        """The worst point if the check fails, and otherwise None."""
+        return None if self.holds else dict(self.point)
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    @property
+    def _verdict(self) -> str:
+        if self.holds:
+            return f"no counterexample in {self.samples:,} points (basis: {self.basis})"
+        return f"REFUTED: {self.condition} fails at {show(self.point)}"
+
+    def _rows(self) -> Rows:
+        return [
+            ("verdict", self._verdict),
+            (
+                "worst",
+                f"{self.worst:.2g} of the terms' size; the tolerance is {self.tolerance:.0e}",
+            ),
+            ("searched", self.searched),
+            ("skipped", f"{self.skipped:,} points without a finite value" if self.skipped else ""),
+        ]
+
+
+class Condition(NamedTuple):
+    """`excess` must not be positive. `size` is that of the terms it was added up from."""
+
+    name: str
+    excess: ca.SX
+    size: ca.SX
+
+
+def at_most_zero(name: str, terms: Sequence[ca.SX]) -> Condition:
+    return Condition(name, ca.sum1(stack(terms)), ca.norm_1(stack(terms)))
+
+
+def not_negative(name: str, storage: ca.SX, interior: Any, unit: Any = 0) -> Condition:
+    """A storage may be infinite, or undefined on an edge, but not undefined inside the domain.
+
+    `unit` is the size of the terms that cancel where the storage is zero, if that is known.
+    """
+    undefined = ca.logic_and(interior, ca.logic_not(storage <= np.inf))
+    excess, size = (
+        ca.if_else(undefined, _UNDEFINED, value) for value in (-storage, ca.fabs(storage))
+    )
+    return Condition(f"{name} ≥ 0", excess, size + unit)
+
+
+def measures(conditions: Sequence[Condition]) -> list[ca.SX]:
+    return [stack([c.excess for c in conditions]), stack([c.size for c in conditions])]
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search over points, which are the values of `variables`.
+
+    `measure` takes a point and the parameters' `values`, and gives the excesses and the sizes.
+    `points` maps rows of the cube to points. The expressions in `continuous`, which have numbers
+    for everything else, must not jump inside the `region` around some points. `is_proven` says that
+    a theorem gives the same verdict.
+    """
+
+    conditions: Sequence[str]
+    measure: ca.Function
+    values: Array
+    dimension: int
+    points: Callable[[Array], Array]
+    describe: Callable[[Array], dict[str, Any]]
+    domain: str
+    variables: ca.SX
+    continuous: Mapping[str, ca.SX]
+    region: Callable[[Array], Region]
+    numeric: bool
+    accuracy: float
+    costly: bool
+    is_proven: bool
+
+    def run(self, samples: int | None) -> Check:
+        effort = float(np.clip(5000 / self.measure.n_instructions(), 2**-6, 1))
+        effort = 2**-7 if self.costly or self.numeric else effort
+        wanted = effort * 2**15 if samples is None else samples
+        count = 2 ** int(np.ceil(np.log2(as_count("samples", wanted // 1, 16, MAX_SAMPLES))))
+        cube = qmc.Sobol(self.dimension, rng=0).random(max(count, _STARTS))
+        searched = Formula(f"{', '.join(self.conditions)}, and no jump, over {self.domain}")
+        region, cube = self.region(self.points(cube[:_STARTS])), cube[:count]
+        for name, expression in self.continuous.items():
+            if jump := find_jump(expression, self.variables, region, self.numeric):
+                condition, point = Formula(f"the continuity of {name}"), self.describe(jump.point)
+                return Check(False, jump.share, 0.0, condition, point, searched, _STARTS, 0)
+
+        pieces = [cube[row : row + 2**14] for row in range(0, count, 2**14)]
+        measured = [self._measured(self.points(piece)) for piece in pieces]
+        excess, size, errors = (np.concatenate(column) for column in zip(*measured, strict=True))
+        floors = self._floors(excess, size)
+        scores = _scores(excess, size, errors, floors)
+        worsts = [self._climb(cube, column, k, floors, effort) for k, column in enumerate(scores.T)]
+        fronts = beside_fronts(stack(list(self.continuous.values())), self.variables, region)
+        if len(fronts := fronts[:: 1 + len(fronts) // count]):
+            for k, column in enumerate(_scores(*self._measured(fronts), floors).T):
+                worsts[k] = max(
+                    worsts[k], (float(column.max()), fronts[column.argmax()]), key=itemgetter(0)
+                )
+        failing = [k for k, (worst, _) in enumerate(worsts) if worst > self._tolerance]
+        k = failing[0] if failing else int(np.argmax([worst for worst, _ in worsts]))
+        return Check(
+            holds=not failing,
+            worst=worsts[k][0],
+            tolerance=self._tolerance,
+            condition=Formula(self.conditions[k]),
+            point=self.describe(worsts[k][1]),
+            searched=searched,
+            samples=count + len(fronts) + len(worsts) * math.prod(_climbing(effort)),
+            skipped=int((~np.isfinite(scores)).any(axis=1).sum()),
+            basis="theorem" if self.is_proven and not failing else "search",
+        )
+
+    @property
+    def _tolerance(self) -> float:
+        return max(1e-9, 1e4 * (_NUMERIC_ACCURACY if self.numeric else self.accuracy))
+
+    @cached_property
+    def _rounding(self) -> ca.Function:
+        return rounding_of(self.measure)
+
+    def _measured(self, points: Array) -> tuple[Array, Array, Array]:
+        """The excesses and the sizes, and the rounding errors of excesses that would count."""
+        excess, size = evaluate(self.measure, points, self.values)
+        errors = np.zeros_like(excess)
+        if (rows := np.flatnonzero((excess > self._tolerance / 10 * size).any(axis=1))).size:
+            errors[rows], out_of_range = evaluate(self._rounding, points[rows], self.values)
+            for step in _JITTERS if self.numeric else ():
+                # The error of a finite difference shows in how it varies between close points.
+                beside = points[rows] * (1 + step * np.cos(np.arange(points.shape[1]) / step))
+                with np.errstate(invalid="ignore"):
+                    change = np.abs(evaluate(self.measure, beside, self.values)[0] - excess[rows])
+                errors[rows] = np.maximum(errors[rows], change)
+            # An overflow leaves a storage without a value, and untraced code does not tell of one.
+            excused = (excess[rows] >= _UNDEFINED) & ((out_of_range > 0) | self.numeric)
+            errors[rows] += np.where(excused, np.inf, 0)
+        return excess, size, errors
+
+    def _floors(self, excess: Array, size: Array) -> Array:
+        finite = np.isfinite(excess) & np.isfinite(size)
+        if (finite.mean(axis=0) < 0.05).any():
+            raise SolverError(
+                f"{self.conditions[finite.mean(axis=0).argmin()]} has a finite value on almost "
+                f"none of the domain ({self.domain}); define the functions on all of it."
+            )
+        usable = finite & (size > 0) & (size < _UNDEFINED)
+        return _FLOOR * np.array(
+            [np.median(s[u]) if u.any() else 1 for s, u in zip(size.T, usable.T, strict=True)]
+        )
+
+    def _climb(
+        self, cube: Array, scores: Array, k: int, floors: Array, effort: float
+    ) -> tuple[float, Array]:
+        starts, cloud, rounds = _climbing(effort)
+        best = np.argsort(scores)[-starts:]
+        centres, heights, rows = cube[best], scores[best], np.arange(starts)
+        generator = np.random.default_rng(k)
+        for radius in np.geomspace(0.1, 1e-3, rounds):
+            steps = generator.normal(0, radius, (starts, cloud, self.dimension))
+            trials = np.clip(centres[:, None] + steps, 0, 1)
+            measured = self._measured(self.points(trials.reshape(-1, self.dimension)))
+            found = _scores(*measured, floors)[:, k].reshape(starts, cloud)
+            top = found.argmax(axis=1)
+            better = found[rows, top] > heights
+            centres[better], heights[better] = trials[rows, top][better], found[rows, top][better]
+        return float(heights.max()), self.points(centres)[heights.argmax()]
+
+
+def _climbing(effort: float) -> tuple[int, int, int]:
+    """How many clouds climb, of how many points, for how many rounds."""
+    return (8, 64, 24) if effort > 0.1 else (2, 6, 10)
+
+
+def _scores(excess: Array, size: Array, errors: Array, floors: Array) -> Array:
+    """Each violation as a share of its terms' size; minus infinity if that is unknown."""
+    with np.errstate(all="ignore"):
+        scores = (excess - _SAFETY * errors) / (size + floors)
+    return np.where(np.isfinite(scores), scores, -np.inf)

@@ -1,0 +1,1 @@
+"""Equilibria, and what holds near them."""

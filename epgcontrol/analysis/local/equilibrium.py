@@ -1,0 +1,234 @@
+"""Where a loop rests with the disease endemic. There may be several such places."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import casadi as ca
+import control as ct
+import numpy as np
+
+from epgcontrol.analysis.local.guesses import guesses, read_guess
+from epgcontrol.analysis.local.newton import rest_near, would_stay
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
+from epgcontrol.support.labelled import Labelled
+from epgcontrol.support.text import printable
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.solvers.integration import Settings, depends_on_time
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.saturation import integrator_for
+from epgcontrol.symbolic.systems.model import Params
+
+# In units of the time between infections at the highest beta.
+_HORIZONS = np.geomspace(10, 1e6, 11)
+_EVALUATIONS = 200_000
+# Distances between two states of rest that are the same, and to one that has been reached.
+_SAME, _REACHED = 1e-4, 1e-3
+
+
+class _Equilibrium(ct.OperatingPoint):
+    note = ""
+
+    def __repr__(self) -> str:
+        states = show(dict(zip(self.states.labels, self.states, strict=True)))
+        return printable(f"OperatingPoint({states}){self.note and f'; {self.note}'}")
+
+
+@interruptible
+def equilibrium(loop: Any, params: Params | None = None, *, guess: Any = None) -> ct.OperatingPoint:
+    """Find an endemic equilibrium of the loop, stable or not, with no input.
+
+    Under a `PassivityMechanism` whose model is right there is one endemic level. Other loops may
+    have several equilibria; the printed result then lists the levels of those that were found. A
+    state that cannot move, as q at kappa = 0, is 0 unless `guess` gives it.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+        From `closed_loop`, or wired by hand.
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    guess : array_like or mapping, optional
+        Return the equilibrium nearest to this state. A mapping may leave states out, as
+        ``{"I": 0.02}`` does. By default it is the first found.
+
+    Returns
+    -------
+    control.OperatingPoint
+        Its `states` and `outputs` can be indexed by name.
+    """
+    feedback = loop_at(loop, params, guess)
+    point = operating_point(feedback, find_equilibrium(feedback))
+    point.note = which_equilibrium(feedback)
+    return point
+
+
+def loop_at(loop: Any, params: Params | None, guess: Any) -> Feedback:
+    """The loop, with the equilibrium nearest to `guess` as the one that analyses use."""
+    feedback = Feedback.of(loop, params)
+    if guess is not None:
+        _require_constant_and_endemic(feedback)
+        state = read_guess(feedback, guess)
+        if not choose_near(feedback, state):
+            follow_to_rest(feedback, state)
+        nearest = min(all_equilibria(feedback), key=lambda rest: _distance(feedback, rest, state))
+        _choose(feedback, nearest)
+    return feedback
+
+
+def operating_point(loop: Feedback, state: Array) -> ct.OperatingPoint:
+    system = loop.compiled.system
+    return _Equilibrium(
+        Labelled(state, system.state_labels),
+        np.zeros(system.ninputs),
+        Labelled(loop.call(loop.model.outputs, state), system.output_labels),
+    )
+
+
+def find_equilibrium(loop: Feedback) -> Array:
+    """The equilibrium that analyses use: the one chosen for a guess or a start, or the first."""
+    if "equilibrium" not in loop.found:
+        _require_constant_and_endemic(loop)
+        first = next(_from_guesses(loop), None)
+        loop.found["equilibrium"] = _by_simulation(loop) if first is None else first
+    return loop.found["equilibrium"].copy()
+
+
+def all_equilibria(loop: Feedback) -> list[Array]:
+    """Those that a search finds, the chosen one among them, by increasing I."""
+    if "equilibria" not in loop.found:
+        distinct = [find_equilibrium(loop)]
+        for state in () if has_one_level(loop) else _from_guesses(loop):
+            if all(_distance(loop, state, other, shares=False) > _SAME for other in distinct):
+                distinct.append(state)
+        loop.found["equilibria"] = sorted(distinct, key=lambda state: state[loop.infectious])
+    return loop.found["equilibria"]
+
+
+def has_one_level(loop: Feedback) -> bool:
+    """Whether the theory leaves the loop no endemic level but its target."""
+    covered = loop.beliefs.is_proven and loop.is_direct and np.isinf(loop.limits).all()
+    return bool(
+        covered
+        and loop.params["kappa"] > 0
+        and loop.rule._fragile_shares(loop.learner.values) is None
+    )
+
+
+def which_equilibrium(loop: Feedback) -> str:
+    """What a result must say if its equilibrium is not the only one."""
+    if len(levels := [state[loop.infectious] for state in all_equilibria(loop)]) == 1:
+        return ""
+    chosen = show(find_equilibrium(loop)[loop.infectious])
+    return f"I = {chosen}, one of {len(levels)} equilibria found, with I = {show(levels)}"
+
+
+def choose_near(loop: Feedback, state: Array) -> bool:
+    """Have analyses use the equilibrium that Newton's method finds from `state`, if any."""
+    _require_constant_and_endemic(loop)
+    if (rest := rest_near(loop, state)) is None or not would_stay(loop, rest):
+        return False
+    _choose(loop, rest)
+    return True
+
+
+def follow_to_rest(loop: Feedback, start: Array) -> bool:
+    """Have analyses use the equilibrium that `start` goes to. Say whether it goes to one."""
+    _require_constant_and_endemic(loop)
+    if has_one_level(loop):
+        return True
+    with suppress(SimulationError):
+        if (rest := _destination(loop, start)) is not None:
+            _choose(loop, rest)
+            return True
+    return False
+
+
+def _choose(loop: Feedback, state: Array) -> None:
+    loop.found["equilibrium"] = state
+    if known := loop.found.get("equilibria"):
+        others = [rest for rest in known if _distance(loop, rest, state, shares=False) > _SAME]
+        loop.found["equilibria"] = sorted([state, *others], key=lambda rest: rest[loop.infectious])
+
+
+def _distance(loop: Feedback, first: Array, second: Array, shares: bool = True) -> float:
+    """Mostly that between the levels of I, in relative terms."""
+    gaps = np.abs(first - second)
+    of_level = gaps[loop.infectious] / max(first[loop.infectious], second[loop.infectious])
+    return float(of_level + 0.1 * gaps[loop.y].max() + 0.01 * shares * gaps[loop.x].max())
+
+
+def _from_guesses(loop: Feedback) -> Iterator[Array]:
+    for guess in guesses(loop):
+        if (state := rest_near(loop, guess)) is not None and would_stay(loop, state):
+            yield state
+
+
+def _stages(loop: Feedback, state: Array) -> Iterator[Array]:
+    integrator = integrator_for(loop.compiled, state, Settings({"rtol": 1e-8}, _EVALUATIONS))
+    for horizon in _HORIZONS / loop.betas[-1]:
+        yield (state := integrator.advance(state, np.array([0, horizon]))[-1])
+
+
+def _destination(loop: Feedback, start: Array) -> Array | None:
+    """A path may linger near an unstable equilibrium, so it has to be seen to come closer still."""
+    last, before = None, np.inf
+    for state in _stages(loop, start):
+        if (rest := rest_near(loop, state)) is None:
+            last = None
+            continue
+        distance = _distance(loop, rest, state)
+        stayed = last is not None and _distance(loop, rest, last) < _SAME and before < _REACHED
+        if stayed and distance < max(before / 2, 1e-8):
+            return rest
+        last, before = rest, distance
+    return None
+
+
+def _by_simulation(loop: Feedback) -> Array:
+    start = next(guesses(loop))
+    start[loop.x] = 0.99 * start[loop.x] + 0.01 / len(loop.betas)
+    outcome = (
+        "never comes to rest: it may oscillate, chatter on a jump, or chase a target that the "
+        "strategies cannot reach."
+    )
+    try:
+        for state in _stages(loop, start):
+            if (rest := rest_near(loop, state)) is not None and would_stay(loop, rest):
+                return rest
+    except SimulationError as error:
+        outcome = f"stops: {error}"
+    if unconnected := _unconnected_inputs(loop):
+        raise SolverError(
+            f"found no endemic equilibrium: nothing feeds the input {show(unconnected)}, which is "
+            "then zero. Connect a block whose output has that name."
+        )
+    raise SolverError(
+        f"found no endemic equilibrium. Simulated from a guess, the loop {outcome} If you know "
+        "of one, pass guess= to equilibrium."
+    )
+
+
+def _unconnected_inputs(loop: Feedback) -> list[str]:
+    time, states, _, parameters = loop.model.symbols
+    wiring = ca.vertsplit(loop.model.wiring(time, states, 0, parameters))
+    return [
+        label
+        for part in loop.compiled.blocks
+        for label, signal in zip(part.system.input_labels, wiring[part.inputs], strict=True)
+        if signal.is_zero() and label.partition("[")[0] not in ("forcing", "r")
+    ]
+
+
+def _require_constant_and_endemic(loop: Feedback) -> None:
+    if depends_on_time(loop.compiled) and not loop.model.numeric:
+        raise NotApplicableError(
+            "the loop's equations change with time, so it has no equilibrium; "
+            "simulate it, or analyse it without the block that reads t."
+        )
+    if loop.threshold >= loop.betas[-1]:
+        raise NotApplicableError(
+            f"the disease dies out under every strategy: the threshold {show(loop.threshold)} is "
+            f"not below the highest beta, {show(loop.betas[-1])}."
+        )

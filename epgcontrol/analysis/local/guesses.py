@@ -1,0 +1,148 @@
+"""States in which as much of a loop as possible is at rest, to start Newton's method from."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.optimize import least_squares
+
+from epgcontrol.analysis.local.newton import residual_at
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.landmarks import outline
+from epgcontrol.symbolic.solvers.roots import increasing_root
+from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.systems.states import linear_parts, read_state, settle_linear_parts
+
+_FIRST = np.array([0.5, 0.2, 0.8, 0.03, 0.97])
+_FURTHER = np.linspace(0, 1, 14)[1:-1]
+_MOST_FOR_LANDMARKS = 60
+
+
+def shares_with_rate(betas: Array, rate: float, payoffs: Array) -> Array:
+    """The shares with the best mean payoff among those that transmit at `rate`."""
+    below, above = np.flatnonzero(betas <= rate)[:, None], np.flatnonzero(betas > rate)[None, :]
+    weight = (rate - betas[below]) / (betas[above] - betas[below])
+    means = (1 - weight) * payoffs[below] + weight * payoffs[above]
+    row, column = np.unravel_index(np.argmax(means), means.shape)
+    shares = np.zeros(len(betas))
+    shares[[below[row, 0], above[0, column]]] = 1 - weight[row, column], weight[row, column]
+    return shares
+
+
+def balancing_q(loop: Feedback, state: Array) -> float:
+    """The value of the mechanism's first state at which B does not move.
+
+    Under a δ-passive rule and rewards q·betas, it is the q that minimises the rule's storage.
+    It is infinite if there is none within the limits' reach.
+    """
+    trial, scale = state.copy(), loop.q_scale
+    drift = loop.expression("share_rates", lambda: loop.model.rates(*loop.model.symbols)[loop.x])
+
+    def transmission_rate(q: float) -> float:
+        trial[loop.q.start] = q
+        return float(loop.call(drift, trial) @ loop.betas)
+
+    # A user's law may turn q the other way.
+    sign = -1 if transmission_rate(scale) < transmission_rate(-scale) else 1
+    return increasing_root(lambda q: sign * transmission_rate(q), scale, limits=loop.limits)
+
+
+def guesses(loop: Feedback) -> Iterator[Array]:
+    """The likeliest first, then an even spread, then some where the payoffs change quickly."""
+    low, high = _endemic_rates(loop)
+    target = [rate for rate in [loop.params.get("beta_bar", low)] if low < rate < high]
+    for rate in (*target, *(low + (high - low) * np.r_[_FIRST, _FURTHER])):
+        yield (state := at_rest_for(loop, rate))
+    places, grid = loop.landmarks(loop.payoffs)
+    if len(places):
+        rows = np.tile(state, (len(grid) - 1, 1))
+        rows[:, loop.infectious] = grid[1:]
+        corners = outline(
+            grid[1:], np.nan_to_num(loop.call(loop.payoffs, rows), False, 0, 0, 0), 0.01
+        )
+        rates = _rates_for(loop, np.r_[corners, (corners[1:] + corners[:-1]) / 2])
+        rates = np.unique(rates[(low < rates) & (rates < high)])
+        for rate in rates[:: 1 + len(rates) // _MOST_FOR_LANDMARKS]:
+            yield at_rest_for(loop, rate)
+
+
+def read_guess(loop: Feedback, guess: Any) -> Array:
+    """Read a state that may leave names out. Those are put at rest, as far as possible."""
+    low, high = _endemic_rates(loop)
+    middle = at_rest_for(loop, (low + high) / 2)
+    middle[loop.y] *= 1e-9  # So that any fractions given still fit.
+    given = read_state(loop.compiled, guess, "guess", defaults=middle)
+    rate = float(given[loop.x] @ loop.betas)
+    if given[loop.infectious] != middle[loop.infectious]:
+        (rate,) = _rates_for(loop, given[[loop.infectious]])
+    inside = np.clip(rate, low + 1e-3 * (high - low), high - 1e-3 * (high - low))
+    return read_state(loop.compiled, guess, "guess", defaults=at_rest_for(loop, inside))
+
+
+def _endemic_rates(loop: Feedback) -> tuple[float, float]:
+    return max(loop.threshold, loop.betas[0]), loop.betas[-1]
+
+
+def _rates_for(loop: Feedback, levels: Array) -> Array:
+    """The transmission rates whose endemic levels these are."""
+    rates = np.linspace(*_endemic_rates(loop), 4097)
+    endemic = loop.endemic_points(rates)[:, loop.infectious - loop.y.start]
+    return np.interp(levels, np.fmax.accumulate(np.nan_to_num(endemic)), rates)
+
+
+def at_rest_for(loop: Feedback, rate: float) -> Array:
+    """A state in which as much as possible rests while B is `rate`."""
+    state = np.zeros(loop.compiled.system.nstates)
+    state[loop.y] = loop.endemic_points(np.array([rate]))[0]
+    state[loop.q] = np.clip(0, *loop.limits)
+    payoffs = np.zeros(len(loop.betas))
+    for _ in range(2):
+        state[loop.x] = shares_with_rate(loop.betas, rate, payoffs)
+        _settle_users_blocks(loop, state)
+        payoffs = np.nan_to_num(loop.call(loop.payoffs, state))
+    if loop.q.stop > loop.q.start and residual_at(loop, state)[1][loop.q.start].any():
+        q = balancing_q(loop, state)
+        if np.isfinite(q):
+            state[loop.q.start] = q
+            _settle_users_blocks(loop, state)
+            if loop.rest_shares is not None:
+                state[loop.x] = loop.call(loop.rest_shares, state)
+    return state
+
+
+def _settle_users_blocks(loop: Feedback, state: Array) -> None:
+    """Put the blocks between the parts at rest, in place, and all states where they have rates."""
+    compiled, everything = loop.compiled, np.arange(len(state))
+    no_input, linear = np.zeros(compiled.system.ninputs), linear_parts(compiled)
+    nonlinear = np.ones(len(state), dtype=bool)
+    for part in compiled.parts:
+        nonlinear[part.states] = part not in compiled.blocks and not isinstance(
+            part.system, ct.StateSpace
+        )
+
+    def moved(values: Array) -> Array:
+        trial = state.copy()
+        trial[nonlinear] = values
+        return trial
+
+    def rates(values: Array) -> Array:
+        return loop.call(loop.model.rates, moved(values))[nonlinear]
+
+    def matrix(values: Array) -> Array:
+        whole = slopes(compiled, "rates", moved(values), no_input)
+        return np.nan_to_num(whole[np.ix_(nonlinear, everything[nonlinear])], False, 0, 0, 0)
+
+    # A state that filters I, and whose logarithm is taken, has no rate at zero.
+    for fill in (None, state[loop.infectious], 1.0):
+        if fill is not None:
+            state[nonlinear], state[loop.q] = fill, np.clip(fill, *loop.limits)
+        settle_linear_parts(compiled, linear, state, 0.0)
+        if nonlinear.any() and np.isfinite(rates(state[nonlinear])).all():
+            with np.errstate(all="ignore"):
+                found = least_squares(rates, state[nonlinear], matrix, gtol=1e-15, max_nfev=12)
+            state[nonlinear] = found.x
+            settle_linear_parts(compiled, linear, state, 0.0)
+        if np.isfinite(residual_at(loop, state)[0]).all():
+            return

@@ -1,0 +1,111 @@
+"""Exact linearization of any system, and the reduced linearization of a loop."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.validation import Array, as_flag
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.compilation import as_system, compile_system
+from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
+from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.symbolic.systems.sizes import with_sizes
+from epgcontrol.symbolic.systems.states import read_state, read_vector
+
+
+@interruptible
+def linearize(
+    sys: Any,
+    point: Any = None,
+    reduced: bool = False,
+    params: Params | None = None,
+    *,
+    inputs: Any = None,
+) -> ct.StateSpace:
+    """Linearize a continuous-time system by automatic differentiation, keeping its labels.
+
+    Parameters
+    ----------
+    sys : control.NonlinearIOSystem or control.TransferFunction
+        A loop, a block or any interconnection.
+    point : control.OperatingPoint, array_like or mapping, optional
+        Where. For a loop, its equilibrium by default.
+    reduced : bool, optional
+        For a loop, replace the shares by the one state B, which under PBR is exact, and keep the
+        outputs that B determines. Where B is not enough, only the last share is removed.
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    inputs : array_like, optional
+        The inputs at the point. By default the operating point's, or zero.
+
+    Raises
+    ------
+    NotApplicableError
+        If the equations have a kink at the point, as Smith's and BNN's do at most equilibria.
+    """
+    if inputs is None:
+        inputs = point.inputs if isinstance(point, ct.OperatingPoint) else 0
+    compiled = compile_system(with_sizes(as_system(sys), point, inputs, params), params)
+    loop = Feedback(compiled) if as_flag("reduced", reduced) else None
+    inputs = read_vector(inputs, compiled.system.input_labels, "inputs")
+    if point is not None:
+        state = read_state(compiled, point, "point", inputs)
+    elif all(isinstance(part.system, ct.StateSpace) for part in compiled.parts):
+        state = np.zeros(compiled.system.nstates)
+    elif inputs.any():
+        raise ValueError("inputs is given without point; pass the state that goes with it.")
+    else:
+        try:
+            loop_to_rest = loop or Feedback(compiled)
+        except NotApplicableError as error:
+            raise NotApplicableError(
+                f"point = None needs a loop, or pass a point: {error}"
+            ) from None
+        state = find_equilibrium(loop_to_rest)
+    full = state_space(compiled, state, inputs)
+    return full if loop is None else _reduce(loop, full)
+
+
+def simplex_coordinates(loop: Feedback) -> tuple[Array, Array]:
+    """The maps to and from coordinates that leave out the last share, keeping Σx = 1."""
+    to = np.delete(np.eye(loop.compiled.system.nstates), loop.x.stop - 1, axis=0)
+    back = to.T.copy()
+    back[loop.x.stop - 1, loop.x.start : loop.x.stop - 1] = -1
+    return to, back
+
+
+def reduced_coordinates(loop: Feedback, dynamics: Array) -> tuple[Array, Array, list[str]]:
+    """The maps to and from the reduced states, and their labels."""
+    labels, first = loop.compiled.system.state_labels, loop.x.start
+    to = np.delete(np.eye(len(labels)), slice(first + 1, loop.x.stop), axis=0)
+    back = to.T.copy()
+    to[first, loop.x] = loop.betas
+    back[[first, loop.x.stop - 1], first] = np.array([-1, 1]) / (loop.betas[-1] - loop.betas[0])
+    if _determined(loop, to @ dynamics, np.abs(to) @ np.abs(dynamics), to, back).all():
+        return to, back, [*labels[:first], "B", *labels[loop.x.stop :]]
+    return *simplex_coordinates(loop), labels[: loop.x.stop - 1] + labels[loop.x.stop :]
+
+
+def _determined(loop: Feedback, rows: Array, sizes: Array, to: Array, back: Array) -> Array:
+    """Which rows, as functions on the simplex, depend on the reduced states alone."""
+    tangent = simplex_coordinates(loop)[1]
+    kept = back @ to @ tangent
+    tolerance = 1e-7 if loop.model.numeric else 1e-10
+    slack = tolerance * sizes @ (np.abs(tangent) + np.abs(kept))
+    return (np.abs(rows @ (tangent - kept)) <= slack).all(axis=1)
+
+
+def _reduce(loop: Feedback, full: ct.StateSpace) -> ct.StateSpace:
+    to, back, labels = reduced_coordinates(loop, full.A)
+    kept = _determined(loop, full.C, np.abs(full.C), to, back)
+    return linear_system(
+        (to @ full.A @ back, to @ full.B, full.C[kept] @ back, full.D[kept]),
+        name=full.name,
+        states=labels,
+        inputs=full.input_labels,
+        outputs=[label for label, keep in zip(full.output_labels, kept, strict=True) if keep],
+    )

@@ -1,0 +1,183 @@
+"""Robustness margins of the loop broken at the payoffs.
+
+A margin is the gain, phase lag or delay that, applied to all payoffs alike, takes the loop to the
+edge of stability. With several channels it comes from the eigenvalues of L(jω).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.linalg import matrix_balance, schur, solve_triangular
+from scipy.optimize import brentq
+
+from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
+from epgcontrol.analysis.local.linearization import simplex_coordinates
+from epgcontrol.analysis.local.stability import dynamics_matrix, stability_of
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.compilation import compile_system
+from epgcontrol.symbolic.systems.jacobians import linear_system, slopes, smooth_slopes
+from epgcontrol.symbolic.systems.model import Params
+
+_POINTS_PER_DECADE = 100
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Margins(Result):
+    """The result of `margins`. A loop that is not stable has none: gain 1, phase 0, delay 0.
+
+    Attributes
+    ----------
+    gain : float
+        The factor nearest to 1, above or below, that destabilises the loop; inf if none does.
+    phase : float
+        The least such phase shift, in degrees: a lag if positive, a lead if negative.
+    delay : float
+        The least such delay, in days. It need not belong to the same crossover as `phase`.
+    crossovers : ndarray
+        Every frequency at which the loop gain is 1, in radians per day.
+    stable : bool
+        Whether the loop is stable as it is.
+    """
+
+    gain: float
+    phase: float
+    delay: float
+    crossovers: Array
+    stable: bool
+    _where: str = ""
+
+    @property
+    def _verdict(self) -> str:
+        if not self.stable:
+            return "none: the loop is not asymptotically stable"
+        return f"gain {self.gain:.4g}, phase {self.phase:.3g} degrees, delay {self.delay:.4g} days"
+
+    def _rows(self) -> Rows:
+        crossovers = f"{show(self.crossovers)} rad/day"
+        return [("margins", self._verdict), ("at", self._where), ("crossovers", crossovers)]
+
+
+@interruptible
+def loop_transfer(loop: Any, params: Params | None = None, *, guess: Any = None) -> ct.StateSpace:
+    """Return L(s) for the loop broken at the payoffs, in the convention of negative feedback.
+
+    The result has one input and one output when the payoffs move along one direction, as they do
+    with two strategies or a `PassivityMechanism`, and otherwise one for each direction. Its time
+    unit is the day. The arguments are those of `margins`.
+    """
+    return _loop_transfer(loop_at(loop, params, guess))
+
+
+@interruptible
+def margins(loop: Any, params: Params | None = None, *, guess: Any = None) -> Margins:
+    """Return the gain, phase and delay margins at the equilibrium, over all crossovers.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    guess : array_like or mapping, optional
+        Which equilibrium, as for `equilibrium`.
+
+    Raises
+    ------
+    NotApplicableError
+        If a kink at the equilibrium leaves no linearization.
+    """
+    feedback = loop_at(loop, params, guess)
+    return replace(margins_of(feedback), _where=which_equilibrium(feedback))
+
+
+def _loop_transfer(loop: Feedback) -> ct.StateSpace:
+    closed, state = dynamics_matrix(loop), find_equilibrium(loop)
+    no_input = np.zeros(loop.compiled.system.ninputs)
+    payoff_slopes = slopes(loop.compiled, "wiring", state, no_input)[loop.learner.inputs]
+    rule = compile_system(loop.rule, loop.learner.params)
+    rule_slopes = smooth_slopes(rule, "rates", state[loop.x], loop.call(loop.payoffs, state))
+    through_payoffs = np.zeros_like(closed)
+    through_payoffs[loop.x] = rule_slopes[:, len(loop.betas) :] @ payoff_slopes[:, : len(state)]
+
+    to, back = simplex_coordinates(loop)
+    sizes = np.maximum(np.abs(state), loop.compiled.state_scales())
+    sizes[loop.x] = 1
+    path = to @ through_payoffs @ back
+    left, values, right = np.linalg.svd(path * (to @ sizes))
+    rank = max(1, int(np.sum(values > (1e-7 if loop.model.numeric else 1e-12) * values[0])))
+    into, out_of = left[:, :rank], values[:rank, None] * right[:rank] / (to @ sizes)
+    labels = loop.compiled.system.state_labels
+    return linear_system(
+        (to @ (closed - through_payoffs) @ back, into, -out_of, np.zeros((rank, rank))),
+        name="L",
+        states=labels[: loop.x.stop - 1] + labels[loop.x.stop :],
+    )
+
+
+def margins_of(loop: Feedback) -> Margins:
+    transfer, stability = _loop_transfer(loop), stability_of(loop)
+    with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
+        dynamics, (scales, _) = matrix_balance(transfer.A, permute=False, separate=True)
+    triangle, basis = schur(dynamics, output="complex")
+    into, out_of = basis.conj().T @ (transfer.B / scales[:, None]), transfer.C * scales @ basis
+    identity = np.eye(len(triangle))
+
+    def loci(frequencies: Any) -> Any:
+        states = [
+            solve_triangular(1j * frequency * identity - triangle, into, check_finite=False)
+            for frequency in np.ravel(frequencies)
+        ]
+        return np.linalg.eigvals(out_of @ np.array(states))
+
+    def off_axis(values: Any) -> Array:
+        """Changes sign when one locus crosses the real axis, however the loci are ordered."""
+        present = np.abs(values) > 1e-9 * np.abs(values).max(axis=1, keepdims=True)
+        return np.prod(np.sin(np.angle(values)), axis=1, where=present)
+
+    grid = _frequencies(np.concatenate([transfer.poles(), stability.eigenvalues]))
+    on_grid = loci(grid)
+
+    def roots(measure: Callable[[Any], Array]) -> list[float]:
+        signs = np.sign(measure(on_grid))
+        return [
+            brentq(lambda w: measure(loci(w))[0], *grid[i : i + 2], xtol=1e-14 * grid[i])
+            for i in np.flatnonzero(signs[:-1] * signs[1:] < 0)
+        ]
+
+    crossovers, lags = [], []
+    for rank in range(transfer.ninputs):
+        for frequency in roots(lambda values, k=rank: np.sort(np.abs(values))[:, k] - 1):  # type: ignore[misc]
+            crossovers.append(frequency)
+            lags.append(np.angle(-min(loci(frequency)[0], key=lambda value: abs(abs(value) - 1))))
+    if not stability.holds:
+        return Margins(1.0, 0.0, 0.0, np.sort(crossovers), False)
+    # The lowest frequency of the grid stands for zero, where L is real unless it has a pole.
+    values = np.concatenate([loci(frequency)[0] for frequency in [grid[0], *roots(off_axis)]])
+    negative = values.real[np.abs(values.imag) < -1e-3 * values.real]
+    gains = -1 / negative[(negative > -1e7) & (negative < -1e-12)]
+    return Margins(
+        gain=float(min(gains, key=lambda gain: abs(math.log(gain)), default=math.inf)),
+        phase=math.degrees(min(lags, key=abs, default=math.inf)),
+        delay=float(min(np.mod(lags, 2 * math.pi) / crossovers, default=math.inf)),
+        crossovers=np.sort(crossovers),
+        stable=True,
+    )
+
+
+def _frequencies(poles: Any) -> Array:
+    """A grid that spans the poles, open and closed, and is dense around lightly damped ones."""
+    sizes = np.abs(poles)
+    low, high = 1e-5 * sizes[sizes > 1e-12 * sizes.max()].min(), 1e4 * sizes.max()
+    even = np.geomspace(low, high, int(_POINTS_PER_DECADE * math.log10(high / low)))
+    ringing = poles[poles.imag > 0]
+    offsets = (
+        np.sinh(np.linspace(-4, 4, 80)) * np.maximum(-ringing.real, 1e-9 * ringing.imag)[:, None]
+    )
+    around = (ringing.imag[:, None] + offsets).ravel()
+    return np.union1d(even, around[around > low])

@@ -1,0 +1,91 @@
+"""Newton's method for a loop's states of rest.
+
+It runs on the logarithm of I, so it cannot end at the disease-free point.
+"""
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
+from epgcontrol.symbolic.solvers.coordinates import coordinate_rates
+
+# Residuals are relative to the size of the terms in each equation.
+_ROUNDING, _ACCEPTED = 1e-15, 1e-10
+_MAX_ITERATIONS = 60
+
+
+def rest_near(loop: Feedback, guess: Array) -> Array | None:
+    """The state of rest that Newton's method reaches from `guess`, if it reaches one."""
+    if (state := _newton(loop, guess)) is None:
+        return None
+    # At a double root Newton's method only halves a share, and the rest would fake a decay.
+    vanishing = (state[loop.x] > 0) & (state[loop.x] < 1e-4)
+    if loop.rest_shares is not None or not vanishing.any():
+        return state
+    emptied = state.copy()
+    emptied[loop.x] *= ~vanishing
+    loop.compiled.tidy(emptied[None])
+    found = _newton(loop, emptied)
+    return found if found is not None and would_stay(loop, found) else state
+
+
+def would_stay(loop: Feedback, state: Array) -> bool:
+    """Imitation also rests where a better strategy is extinct, but leaves at the first mutant."""
+    imitated = loop.rule._fragile_shares(loop.learner.values) or {}
+    extinct = [index for index, lasts in imitated.items() if lasts and state[loop.x][index] < 1e-4]
+    payoffs = loop.call(loop.payoffs, state)
+    gain = payoffs[extinct].max(initial=-np.inf) - payoffs @ state[loop.x]
+    return bool(gain < 1e-7 * (loop.game._cost_scale + np.ptp(payoffs)))
+
+
+def residual_at(loop: Feedback, state: Array) -> tuple[Array, Array]:
+    """The residual and its Jacobian in the coordinates of integration; the last row is Σx − 1."""
+    compiled = loop.compiled
+
+    def build() -> ca.Function:
+        arguments = coordinate_rates(compiled).sx_in()
+        total = ca.sum1(arguments[0][loop.x])
+        residual = ca.vertcat(coordinate_rates(compiled)(*arguments), total - 1)
+        return function("newton", arguments, [residual, jacobian(residual, arguments[0]).T])
+
+    coordinates = state.copy()
+    with np.errstate(all="ignore"):
+        coordinates[compiled.positive_states] = np.log(state[compiled.positive_states])
+    constants = np.concatenate([np.zeros(1 + 2 * compiled.system.ninputs), compiled.values])
+    residual, slopes = evaluate(loop.model.derived("newton", build), coordinates, 0, constants)
+    return residual, slopes.reshape(len(residual), -1)
+
+
+def _newton(loop: Feedback, state: Array) -> Array | None:
+    positive, scales = loop.compiled.positive_states, loop.compiled.state_scales()
+    scales[loop.x] = 1
+    residual, slopes = residual_at(loop, state)
+    for _ in range(_MAX_ITERATIONS):
+        if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
+            return None
+        sizes = np.maximum(np.abs(state), scales)
+        sizes[positive] = 1
+        terms = np.abs(slopes) @ sizes
+        movable = terms[:-1] > 0
+        terms = np.maximum(terms, 1e-300)
+        with np.errstate(over="ignore"):
+            error = float(np.linalg.norm(residual / terms))
+        if error < _ROUNDING or error == np.inf:
+            break
+        matrix = slopes * (sizes * movable) / terms[:, None]
+        step = np.linalg.lstsq(matrix, -residual / terms, rcond=1e-14)[0]
+        step *= sizes * min(1, 5 / max(np.abs(step).max(), 1e-300))
+        for length in 0.5 ** np.arange(3 if error < _ACCEPTED else 25):
+            trial = state + length * step
+            trial[positive] = state[positive] * np.exp(length * step[positive])
+            loop.compiled.tidy(trial[None])
+            linearized = residual_at(loop, trial)
+            with np.errstate(over="ignore"):
+                if np.linalg.norm(linearized[0] / terms) < error:
+                    state, (residual, slopes) = trial, linearized
+                    break
+        else:
+            break
+    return state if error < _ACCEPTED else None

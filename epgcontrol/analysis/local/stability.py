@@ -1,0 +1,99 @@
+"""Local stability, from the eigenvalues at the equilibrium."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
+from epgcontrol.analysis.local.linearization import reduced_coordinates, simplex_coordinates
+from epgcontrol.loop.parts import Feedback
+from epgcontrol.plots.eigenvalues import plot_eigenvalues
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.validation import Array, read_only, show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.jacobians import smooth_slopes
+from epgcontrol.symbolic.systems.model import Params
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Stability(Result):
+    """The result of `check_stability`. It is true if the check holds.
+
+    Attributes
+    ----------
+    holds : bool
+        Whether the equilibrium is locally exponentially stable.
+    eigenvalues : ndarray
+        Per day, of every motion that keeps the shares on the simplex, by increasing real part.
+    decay_rate : float
+        Minus the largest real part: negative if unstable, 0 if that is within rounding of zero.
+    polynomial : ndarray
+        The characteristic polynomial of the reduced linearization, highest power first.
+    """
+
+    holds: bool
+    eigenvalues: Array
+    decay_rate: float
+    polynomial: Array
+    _where: str = ""
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    @property
+    def _verdict(self) -> str:
+        if self.decay_rate == 0:
+            return "not established: one mode neither grows nor decays, as q does at kappa = 0"
+        pace = f"by a factor e in {1 / abs(self.decay_rate):.4g} days"
+        return f"stable; decays {pace}" if self.holds else f"UNSTABLE; grows {pace}"
+
+    def _rows(self) -> Rows:
+        eigenvalues = f"{show(self.eigenvalues)} per day"
+        return [("verdict", self._verdict), ("at", self._where), ("eigenvalues", eigenvalues)]
+
+    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+        """Draw the eigenvalues in the complex plane."""
+        return plot_eigenvalues(self.eigenvalues, ax, label)
+
+
+@interruptible
+def check_stability(loop: Any, params: Params | None = None, *, guess: Any = None) -> Stability:
+    """Decide from the exact linearization whether the loop's equilibrium is locally stable.
+
+    Parameters
+    ----------
+    loop : control.InterconnectedSystem
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    guess : array_like or mapping, optional
+        Which equilibrium, as for `equilibrium`.
+
+    Raises
+    ------
+    NotApplicableError
+        If a kink at the equilibrium leaves no linearization.
+    """
+    feedback = loop_at(loop, params, guess)
+    return replace(stability_of(feedback), _where=which_equilibrium(feedback))
+
+
+def dynamics_matrix(loop: Feedback) -> Array:
+    """The Jacobian of the rates at the equilibrium."""
+    if "dynamics" not in loop.found:
+        state, inputs = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
+        slopes = smooth_slopes(loop.compiled, "rates", state, inputs)
+        loop.found["dynamics"] = read_only(slopes[:, : len(state)])
+    return loop.found["dynamics"]
+
+
+def stability_of(loop: Feedback) -> Stability:
+    dynamics = dynamics_matrix(loop)
+    to, back = simplex_coordinates(loop)
+    eigenvalues = np.sort_complex(np.linalg.eigvals(to @ dynamics @ back))
+    rounding = (1e-9 if loop.model.numeric else 1e-14) * np.abs(eigenvalues).max()
+    slowest = float(eigenvalues[-1].real)
+    decay_rate = -slowest if abs(slowest) > rounding else 0.0
+    to, back, _ = reduced_coordinates(loop, dynamics)
+    return Stability(decay_rate > 0, eigenvalues, decay_rate, np.poly(to @ dynamics @ back).real)

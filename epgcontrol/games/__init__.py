@@ -1,0 +1,1 @@
+"""The setting: an epidemic, and the strategies that act on it."""

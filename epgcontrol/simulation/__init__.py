@@ -1,0 +1,1 @@
+"""Continuous and sampled runs, and the response."""

@@ -1,0 +1,185 @@
+"""Simulate any python-control system, quickly and accurately."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epgcontrol.simulation.response import Response, Responses
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.solvers.integration import Settings
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.solvers.trajectories import (
+    follow,
+    inputs_at,
+    outputs_along,
+    read_inputs,
+    read_times,
+)
+from epgcontrol.symbolic.systems.compilation import as_system, compile_system
+from epgcontrol.symbolic.systems.model import Modelled, Params
+from epgcontrol.symbolic.systems.sizes import with_sizes
+from epgcontrol.symbolic.systems.states import read_state
+
+# python-control's older names for the arguments.
+_ALIASES = {
+    "T": "timepts",
+    "U": "inputs",
+    "u": "inputs",
+    "X0": "initial_state",
+    "x0": "initial_state",
+    "t_eval": "evaluation_times",
+    "return_x": "return_states",
+    "method": "solve_ivp_method",
+}
+
+
+@interruptible
+def simulate(
+    sys: Any,
+    timepts: ArrayLike | None = None,
+    inputs: Any = 0.0,
+    initial_state: Any = 0.0,
+    params: Params | None = None,
+    ignore_errors: bool = False,
+    transpose: bool = False,
+    return_states: bool = False,
+    squeeze: bool | None = None,
+    solve_ivp_kwargs: Params | None = None,
+    evaluation_times: Any = "T",
+    solve_ivp_method: str | None = None,
+    **aliases: Any,
+) -> Any:
+    """Compute the response of a system, like `control.input_output_response`.
+
+    Parameters
+    ----------
+    sys : control.NonlinearIOSystem or control.TransferFunction
+        A loop, a block or any interconnection. A list gives a list of responses. A discrete-time
+        system is handed to python-control.
+    timepts : array_like
+        Increasing times, in days.
+    inputs : array_like or mapping, optional
+        Constant, or one column for each time, joined by straight lines. Or such values by name.
+    initial_state : array_like or mapping
+        A vector, or values by name. A linear block that a mapping leaves out starts at rest.
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+    ignore_errors : bool, optional
+        If the simulation has to stop, return what there is, with ``success`` False and the
+        reason in ``message``.
+    transpose, return_states, squeeze, evaluation_times
+        As in python-control. With ``evaluation_times=None`` the times are the solver's steps.
+    solve_ivp_kwargs : mapping, optional
+        ``rtol`` (by default 2e-9 for I), ``atol``, ``max_step``, or other options of
+        `scipy.integrate.solve_ivp`. A terminal event among ``events`` ends the response at the
+        last time before it.
+    solve_ivp_method : str, optional
+        A method of `solve_ivp`, to use instead of the much faster default.
+
+    Returns
+    -------
+    Response
+        A `control.TimeResponseData`.
+
+    Raises
+    ------
+    SimulationError
+        If the equations stop holding, as when B reaches the epidemic's threshold.
+    """
+    arguments = {name: value for name, value in locals().items() if name not in ("sys", "aliases")}
+    arguments |= _without_aliases(arguments, aliases)
+    if isinstance(sys, list | tuple):
+        return Responses([simulate(system, **arguments) for system in sys])
+    if aliases:
+        return simulate(sys, **arguments)
+    system = as_system(sys)
+    if system.isdtime(strict=True):
+        del arguments["solve_ivp_method"]
+        return ct.input_output_response(system, **arguments | {"timepts": np.asarray(timepts)})
+
+    system = with_sizes(system, initial_state, inputs, params, timepts)
+    knots = read_times("timepts", timepts, system.nstates + system.noutputs)
+    only_states = system.state_index.keys() - system.input_index.keys()
+    if isinstance(inputs, Mapping) and inputs.keys() & only_states:
+        raise ValueError(f"inputs = {{{show(inputs)}}} names states; pass it as initial_state=.")
+    samples = read_inputs(inputs, system.input_labels, len(knots))
+    if isinstance(system, Modelled):
+        samples = np.array([system._checked_input(row) for row in samples])
+    compiled = compile_system(system, params)
+    start = read_state(compiled, initial_state, "initial_state", samples[0])
+    options, evaluation_times = _solver_options(
+        solve_ivp_kwargs, solve_ivp_method, evaluation_times
+    )
+    wanted = _wanted_times(knots, evaluation_times)
+    grid = knots if wanted is None else np.union1d(knots, wanted)
+    if len(samples) > 1 and wanted is not None:
+        samples = inputs_at(grid, knots, samples)
+
+    run = follow(compiled, start, grid, samples, Settings(options), evaluation_times is None)
+    times, states, failure = run if wanted is None else run.at(wanted)
+    if failure and not (ignore_errors and len(times)):
+        raise failure
+    if not len(times):
+        raise ValueError(
+            f"evaluation_times = {show(wanted)} come after the terminal event; add earlier ones."
+        )
+    samples = inputs_at(times, grid, samples) if len(samples) > 1 else samples[0]
+    return Response(
+        [(compiled, slice(None))],
+        times,
+        outputs_along(compiled, times, states, samples),
+        states,
+        samples,
+        params=params,
+        transpose=transpose,
+        return_x=return_states,
+        squeeze=squeeze,
+        success=failure is None,
+        message=None if failure is None else str(failure),
+    )
+
+
+_SIGNATURE = inspect.signature(simulate)
+
+
+def _without_aliases(arguments: dict[str, Any], aliases: dict[str, Any]) -> dict[str, Any]:
+    """The values given under older names, by their present ones."""
+    named: dict[str, Any] = {}
+    for alias, value in aliases.items():
+        if (name := _ALIASES.get(alias)) is None:
+            raise TypeError(f"simulate has no argument {alias!r}; see help(simulate).")
+        default, given = _SIGNATURE.parameters[name].default, arguments[name]
+        if name in named or not (given is default or (np.isscalar(given) and given == default)):
+            raise TypeError(f"{alias} is another name for {name}, which is given too; pass one.")
+        named[name] = value
+    return named
+
+
+def _solver_options(given: Any, method: Any, evaluation_times: Any) -> tuple[dict[str, Any], Any]:
+    """Return the options for the integrator, and the evaluation times, which may be among them."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"solve_ivp_kwargs = {show(given)} is not a mapping; pass a dict.")
+    options = dict(given or {}) | ({"method": method} if method else {})
+    options = {name: value for name, value in options.items() if value is not None}
+    options.pop("dense_output", None)  # The response has no place for it.
+    for name, fix in (("args", "pass params instead"), ("vectorized", "leave it out")):
+        if options.pop(name, None):
+            raise ValueError(f"solve_ivp_kwargs has {name!r}, which a system cannot take; {fix}.")
+    if "t_eval" in options and not isinstance(evaluation_times, str):
+        raise ValueError("solve_ivp_kwargs has 't_eval', and evaluation_times is given; pass one.")
+    return options, options.pop("t_eval", evaluation_times)
+
+
+def _wanted_times(knots: Array, evaluation_times: Any) -> Array | None:
+    if evaluation_times is None or (isinstance(evaluation_times, str) and evaluation_times == "T"):
+        return None
+    wanted = read_times("evaluation_times", evaluation_times, fewest=1)
+    if wanted[0] < knots[0] or wanted[-1] > knots[-1]:
+        raise ValueError(
+            f"evaluation_times = {show(wanted)} must lie within timepts, {show(knots[[0, -1]])}."
+        )
+    return wanted

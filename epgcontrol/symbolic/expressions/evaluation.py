@@ -1,0 +1,186 @@
+"""Build CasADi functions, and call them without CasADi's per-call conversions."""
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.support.errors import SolverError
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.vectorised import instructions_of, replay
+
+# Batches bound the scratch memory, and the wait for Ctrl-C.
+_MAP_BATCH = 256
+_REPLAY_BATCH = 8192
+_WORTH_REPLAYING = 500
+
+
+class _Deferred(threading.local):
+    """An exception from Python code that CasADi called; CasADi would print and replace it."""
+
+    error: BaseException | None = None
+    # One from a signal handler is raised again and again, so that nothing can swallow it.
+    signalled: BaseException | None = None
+    cause_of_nan: Exception | None = None
+    # Set when NumPy overflows or underflows in a numeric call.
+    out_of_range = False
+
+
+deferred = _Deferred()
+
+
+def raise_deferred() -> None:
+    """Raise what a numeric call inside the last evaluation could not."""
+    error, deferred.error = deferred.error, deferred.signalled
+    if error is not None:
+        raise error
+
+
+def blame_for_nan(otherwise: str) -> str:
+    """Quote the exception that a numeric call turned into NaN, if there was one."""
+    if (error := deferred.cause_of_nan) is None:
+        return otherwise
+    where = getattr(error, "__notes__", ["in a function"])[-1]
+    return f"{type(error).__name__} was raised {where}: {str(error).strip().rstrip('.')}."
+
+
+def column(value: Any) -> ca.SX:
+    """Return numbers as a flat column expression, and an expression as it is."""
+    return value if isinstance(value, ca.SX) else ca.SX(np.ravel(value).astype(float))
+
+
+def stack(items: Sequence[Any]) -> ca.SX:
+    """Join expressions into one column, even if there are none."""
+    return ca.vertcat(ca.SX(0, 1), *items)
+
+
+def split(column: ca.SX, sizes: Sequence[int]) -> list[ca.SX]:
+    """Cut a column into consecutive pieces, some of which may be empty."""
+    return list(ca.vertsplit(column, np.cumsum([0, *sizes]).tolist()))
+
+
+def function(name: str, inputs: Sequence[ca.SX], outputs: Sequence[Any]) -> ca.Function:
+    """Make a function with dense outputs, as buffers need, and no repeated subexpression."""
+    dense = [ca.densify(ca.SX(output)) for output in outputs]
+    return ca.Function(name, list(inputs), dense, {"cse": True})
+
+
+def derivative(expression: ca.SX, variable: ca.SX, direction: Any = 1.0) -> ca.SX:
+    """Differentiate along a direction.
+
+    Forward mode, because reverse mode lets a NaN in an untaken branch through.
+    """
+    if variable.is_empty():
+        return ca.SX.zeros(expression.shape)
+    return ca.jtimes(expression, variable, ca.SX(direction))
+
+
+def jacobian(expression: ca.SX, variable: ca.SX) -> ca.SX:
+    """Differentiate by every entry of `variable`, in forward mode like `derivative`."""
+    return ca.jacobian(expression, variable, {"allow_reverse": False})
+
+
+class _Facts:
+    """What is slow to ask of a function, kept on the function itself."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.input_sizes = [function.nnz_in(index) for index in range(function.n_in())]
+        self.output_sizes = [function.nnz_out(index) for index in range(function.n_out())]
+        self._built: dict[Any, Any] = {}
+        self.per_thread = threading.local()
+
+    @classmethod
+    def of(cls, function: ca.Function) -> "_Facts":
+        if "facts" not in vars(function):
+            vars(function)["facts"] = cls(function)
+        return vars(function)["facts"]
+
+    def once(self, build: Any, *arguments: Any) -> Any:
+        key = (build, *arguments[1:])
+        if key not in self._built:
+            self._built[key] = build(*arguments)
+        return self._built[key]
+
+
+class Buffered:
+    """A function bound to fixed arrays: fill `inputs`, call `run`, read `outputs`.
+
+    With `points`, each array has that many rows. It is for one thread, and can be neither copied
+    nor pickled.
+    """
+
+    def __init__(self, function: ca.Function, points: int | None = None) -> None:
+        facts, rows = _Facts.of(function), () if points is None else (points,)
+        self.inputs = [np.zeros((*rows, size)) for size in facts.input_sizes]
+        self.outputs = [np.zeros((*rows, size)) for size in facts.output_sizes]
+        if points is not None and points > 1:
+            function = facts.once(ca.Function.map, function, points)
+        self._buffer, self.run = function.buffer()
+        for bind, arrays in (
+            (self._buffer.set_arg, self.inputs),
+            (self._buffer.set_res, self.outputs),
+        ):
+            for index, array in enumerate(arrays):
+                if array.size:
+                    bind(index, array.data)
+
+    def run_checked(self) -> None:
+        self.run()
+        raise_deferred()
+        if self._buffer.ret():
+            raise SolverError("the evaluation of a function failed inside CasADi.")
+
+
+def evaluate(function: ca.Function, *arguments: Any) -> list[Array]:
+    """Evaluate at one point or at many.
+
+    A 2-D argument holds one point in each row; any other is shared by all points. Each output
+    has a row for each point, or is 1-D if no argument was 2-D. Matrices come column by column.
+    """
+    arrays = [np.asarray(argument, dtype=float) for argument in arguments]
+    count = next((len(array) for array in arrays if array.ndim == 2), None)
+    if count is None:
+        buffered = _thread_buffer(function, None)
+        for slot, array in zip(buffered.inputs, arrays, strict=True):
+            slot[...] = array
+        buffered.run_checked()
+        return [slot.copy() for slot in buffered.outputs]
+    facts = _Facts.of(function)
+    if count < _WORTH_REPLAYING or not (instructions := facts.once(instructions_of, function)):
+        return _by_map(function, arrays, count)
+    results = [np.empty((size, count)) for size in facts.output_sizes]
+    for first in range(0, count, _REPLAY_BATCH):
+        rows = slice(first, first + _REPLAY_BATCH)
+        entries = [
+            array[rows].T if array.ndim == 2 else np.full(size, array)
+            for array, size in zip(arrays, facts.input_sizes, strict=True)
+        ]
+        replay(instructions, entries, [result[:, rows] for result in results])
+    return [result.T for result in results]
+
+
+def _thread_buffer(function: ca.Function, points: int | None) -> Buffered:
+    """Binding a buffer takes longer than most calls, so each thread keeps its latest few."""
+    buffers = vars(_Facts.of(function).per_thread)
+    if (key := str(points)) not in buffers:
+        if len(buffers) >= 4:
+            buffers.clear()
+        buffers[key] = Buffered(function, points)
+    return buffers[key]
+
+
+def _by_map(function: ca.Function, arrays: list[Array], points: int) -> list[Array]:
+    results = [np.empty((points, size)) for size in _Facts.of(function).output_sizes]
+    batch = math.ceil(points / math.ceil(points / _MAP_BATCH)) if points else 1
+    for first in range(0, points, batch):
+        rows = slice(first, first + batch)
+        buffered = _thread_buffer(function, min(batch, points - first))
+        for slot, array in zip(buffered.inputs, arrays, strict=True):
+            slot[...] = array[rows] if array.ndim == 2 else array
+        buffered.run_checked()
+        for result, slot in zip(results, buffered.outputs, strict=True):
+            result[rows] = slot
+    return results

@@ -1,0 +1,102 @@
+"""Solve by `scipy.integrate.solve_ivp`, with the user's options carried into our coordinates."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from epgcontrol.support.quiet import ignoring
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.solvers.coordinates import SMALLEST, Coordinates
+from epgcontrol.symbolic.solvers.lsoda import Rates, Stalled
+
+
+class Ended(Exception):
+    """A terminal event has happened."""
+
+
+class Survey:
+    """Learns, over the pieces of a run, the solver's steps and where `events` end the run."""
+
+    def __init__(self, events: Any) -> None:
+        listed = isinstance(events, list | tuple)
+        self.events = [] if events is None else list(events) if listed else [events]
+        if not all(map(callable, self.events)):
+            raise TypeError(f"events = {show(events)} must be functions of the time and the state.")
+        self._seen: list[list[float]] = [[] for _ in self.events]
+        self.steps, self.end = np.empty(0), math.inf
+
+    def note(self, solution: Any) -> None:
+        """Take in a piece, and raise `Ended` if the run stops in it."""
+        self.steps = np.union1d(self.steps, solution.sol.ts)
+        for event, seen, times in zip(self.events, self._seen, solution.t_events, strict=True):
+            for time in times:
+                # A piece may be solved twice, and two pieces share their ends.
+                if not seen or time > seen[-1] + 1e-7 * abs(time):
+                    seen.append(time)
+            if 0 < _count(event) <= len(seen):
+                self.end = min(self.end, seen[_count(event) - 1])
+        if self.end < math.inf:
+            self.steps = np.r_[self.steps[self.steps < self.end], self.end]
+            raise Ended
+
+
+def by_solve_ivp(
+    rates: Rates,
+    start: Array,
+    times: Array,
+    coordinates: Coordinates,
+    survey: Survey | None,
+    options: Mapping[str, Any],
+) -> Array:
+    """Return the point at each of `times`, in rows."""
+    options = {"method": "LSODA", **options}
+    if "first_step" in options:
+        options["first_step"] = min(options["first_step"], times[-1] - times[0])
+    if "jac" in options:
+        options["jac"] = partial(_jacobian, options["jac"], coordinates, rates)
+    if survey is not None:
+        options["events"] = [_event(event, coordinates) for event in survey.events]
+    with ignoring(UserWarning, "lsoda:"):
+        solution = solve_ivp(
+            lambda time, point: rates(point, time).copy(),
+            (times[0], times[-1]),
+            start,
+            t_eval=times,
+            dense_output=survey is not None,
+            **options,
+        )
+    if not solution.success:
+        raise Stalled
+    if survey is not None:
+        survey.note(solution)
+    return solution.y.T
+
+
+def _count(event: Any) -> int:
+    return int(getattr(event, "terminal", 0) or 0)
+
+
+def _event(event: Any, coordinates: Coordinates) -> Any:
+    def at(time: float, point: Array) -> float:
+        return event(time, coordinates.leave(point.copy()))
+
+    # Only the survey can count occurrences, since it sees every piece.
+    vars(at).update(terminal=_count(event) == 1, direction=getattr(event, "direction", 0))
+    return at
+
+
+def _jacobian(
+    given: Any, coordinates: Coordinates, rates: Rates, time: float, point: Array
+) -> Array:
+    state, logarithms = coordinates.leave(point.copy()), list(coordinates.logarithms)
+    matrix = given(time, state) if callable(given) else given
+    matrix = np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
+    sizes = 1 / coordinates.in_units(np.ones_like(state))
+    sizes[logarithms] = np.maximum(state[logarithms], SMALLEST)
+    matrix *= sizes / sizes[:, None]
+    matrix[logarithms, logarithms] -= rates(point, time)[logarithms]
+    return matrix

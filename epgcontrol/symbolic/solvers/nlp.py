@@ -1,0 +1,82 @@
+"""The one way in which the package calls IPOPT: quietly, and raising when it fails."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.support.errors import SolverError
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.evaluation import deferred, raise_deferred
+from epgcontrol.symbolic.solvers.interrupts import relayed_signals
+
+_QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "bound_relax_factor": 0.0,  # Otherwise it oversteps bounds by 1e-8.
+    "tol": 1e-10,
+    "max_iter": 500,
+}
+
+
+class _StopOnInterrupt(ca.Callback):
+    """Asks IPOPT to stop, at the end of an iteration, once an exception is waiting."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.construct("stop_on_interrupt", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        return [int(deferred.error is not None)]
+
+
+class Program:
+    """Minimise `objective` over `variables`, with bounds on them and on `constraints`.
+
+    `options` are IPOPT's own. One instance serves one thread.
+    """
+
+    def __init__(
+        self,
+        purpose: str,
+        variables: Any,
+        objective: Any,
+        constraints: Any,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._purpose = purpose
+        self._stopper = _StopOnInterrupt()
+        problem = {"x": variables, "f": ca.densify(objective), "g": ca.densify(constraints)}
+        settings = {
+            **_QUIET,
+            "ipopt": {**_IPOPT, **(options or {})},
+            "iteration_callback": self._stopper,
+            "calc_lam_p": False,
+        }
+        with relayed_signals(holding=True):
+            self._solver = ca.nlpsol("program", "ipopt", problem, settings)
+
+    def solve(self, start: Any, bounds: tuple[Any, Any], limits: tuple[Any, Any]) -> Array:
+        """Return a local minimiser; `bounds` are the variables', `limits` the constraints'."""
+        with relayed_signals(holding=True):
+            result = self._solver(
+                x0=start, lbx=bounds[0], ubx=bounds[1], lbg=limits[0], ubg=limits[1]
+            )
+        raise_deferred()
+        statistics = self._solver.stats()
+        solution = np.array(result["x"].full()).ravel()
+        if not statistics["success"] or not np.isfinite(solution).all():
+            status = statistics["return_status"].replace("_", " ").lower()
+            raise SolverError(
+                f"{self._purpose} failed: the optimiser gave up after "
+                f"{statistics['iter_count']} iterations ({status})."
+            )
+        return solution

@@ -1,0 +1,1 @@
+"""python-control systems as models: compiling, flattening and linearizing them."""

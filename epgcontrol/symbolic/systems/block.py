@@ -1,0 +1,192 @@
+"""A `control.NonlinearIOSystem` whose equations are CasADi expressions."""
+
+import math
+import threading
+from abc import abstractmethod
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.support.errors import NotApplicableError, SimulationError
+from epgcontrol.support.validation import Array, as_vector, read_only, show
+from epgcontrol.symbolic.expressions.evaluation import Buffered, function, raise_deferred
+from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
+from epgcontrol.symbolic.systems.exact_system import ExactSystem, refuse_misspelt
+from epgcontrol.symbolic.systems.model import Equations, Model, Modelled, Params, Symbols, named
+from epgcontrol.symbolic.systems.states import read_state
+
+_SEE_SIMULATE = "epgcontrol.simulate keeps the states in their domain"
+
+
+class _Workspace(threading.local):
+    """One thread's buffers for a block."""
+
+    def __init__(self, model: Model) -> None:
+        self.rates, self.outputs = Buffered(model.rates), Buffered(model.outputs)
+        self.last_failure: str | None = None
+
+
+class Block(Modelled, ExactSystem):
+    """The base of the package's blocks. A subclass states its `_equations` once."""
+
+    def __init__(
+        self, name: str, inputs: list[str], outputs: list[str], states: list[str], params: Params
+    ) -> None:
+        self._defaults = dict(params)
+        self._compiled: Model | None = None
+        self._workspace: _Workspace | None = None
+        self._last_resolved: tuple[Any, tuple[Params, Array]] | None = None
+        super().__init__(
+            self._update_function,
+            self._output_function,
+            params=self._defaults,
+            name=name,
+            inputs=inputs,
+            outputs=outputs,
+            states=states,
+            dt=0,
+        )
+        self._values = self._resolve({})[1]
+
+    @abstractmethod
+    def _equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
+        """The block's equations. Outputs should be finite at zero inputs."""
+
+    @abstractmethod
+    def _checked_params(self, params: Params) -> Params:
+        """Return a clean value for each parameter, or raise."""
+
+    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+        """The storage function, or NotApplicableError with the reason why there is none."""
+        raise NotApplicableError(f"{self.name} has no storage.")
+
+    def _storage_value(self, state: Any, inputs: Any, params: Params | None) -> float:
+        compiled, model = compile_system(self, params), self._model()
+
+        def build() -> ca.Function:
+            _, state, inputs, values = model.symbols
+            storage = self._storage(state, inputs, named(values, self._defaults))
+            return function("storage", model.symbols, [storage])
+
+        storage = model.derived("storage", build)
+        point = read_state(compiled, state, "state")
+        inputs = self._checked_input(as_vector("input", inputs, self.ninputs))
+        return storage_at(compiled, storage, point, inputs)
+
+    def _is_probe(self, inputs: Array) -> bool:
+        """Whether these are the zeros from which python-control resolves an interconnection."""
+        return not inputs.any()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_compiled": None, "_workspace": None, "_last_resolved": None}
+
+    def _model(self) -> Model:
+        if self._compiled is None:
+            count = sum(int(np.size(value)) for value in self._defaults.values())
+            symbols = Symbols.of_size(self.nstates, self.ninputs, count)
+            params = named(symbols.parameters, self._defaults)
+            equations = self._equations(symbols.states, symbols.inputs, params)
+            numeric = any(code.cause for code in self._user_code)
+            self._compiled = Model(symbols, equations, owners=[self], numeric=numeric)
+        return self._compiled
+
+    def _resolve(self, params: Params) -> tuple[Params, Array]:
+        given = {name: params.get(name, default) for name, default in self._defaults.items()}
+        key, last = [_fingerprint(value) for value in given.values()], self._last_resolved
+        if last is None or last[0] != key:
+            checked = self._checked_params(given)
+            last = self._last_resolved = (key, (checked, self._packed(checked)))
+        return last[1]
+
+    def _packed(self, params: Params) -> Array:
+        return read_only(
+            np.concatenate([[], *(params[name] for name in self._defaults)], axis=None)
+        )
+
+    # The hooks through which python-control runs a system.
+
+    def _update_params(self, params: Params | None) -> None:
+        refuse_misspelt(params, self.params)
+        self._current_params = {**self.params, **(params or {})}
+        self._values = self._resolve(self._current_params)[1]
+
+    def _rhs(self, time: float, state: Array, inputs: Array) -> Array:
+        workspace = self._buffers()
+        rates = self._run(workspace.rates, time, state, inputs)
+        if not _is_finite(rates):
+            # A root finder can back away from NaN. An integrator comes back with a NaN state.
+            self._require_finite(time, state, inputs)
+            workspace.last_failure = self._failure(time, state, inputs)
+        return rates
+
+    def _out(self, time: float, state: Array, inputs: Array) -> Array:
+        outputs = self._run(self._buffers().outputs, time, state, inputs)
+        if not _is_finite(outputs):
+            self._require_finite(time, state, inputs)
+            if not self._is_probe(np.asarray(inputs)):
+                raise SimulationError(self._failure(time, state, inputs), time)
+            outputs[~np.isfinite(outputs)] = 0
+        return outputs
+
+    def dynamics(self, t: float, x: Any, u: Any, params: Params | None = None) -> Array:
+        """Return the rates of the states; raise where the equations do not hold."""
+        rates = super().dynamics(t, x, u, params)
+        if not np.isfinite(rates).all():
+            raise SimulationError(self._failure(t, np.ravel(x), np.ravel(u)), t)
+        return rates
+
+    def _buffers(self) -> _Workspace:
+        if self._workspace is None:
+            self._workspace = _Workspace(self._model())
+        return self._workspace
+
+    def _run(self, buffered: Buffered, time: float, state: Array, inputs: Array) -> Array:
+        if len(inputs) != self.ninputs or (self.nstates and len(state) != self.nstates):
+            raise ValueError(
+                f"{self.name} got {len(state)} states and {len(inputs)} inputs; "
+                f"pass {self.nstates} and {self.ninputs}."
+            )
+        slots = buffered.inputs
+        slots[0][0], slots[1][:], slots[2][:], slots[3][:] = time, state, inputs, self._values
+        buffered.run()
+        raise_deferred()
+        return buffered.outputs[0].copy()
+
+    def _require_finite(self, time: float, state: Array, inputs: Array) -> None:
+        """Raise here, before python-control mistakes a NaN for an algebraic loop."""
+        if not (np.isfinite(state).all() and np.isfinite(inputs).all()):
+            fallback = f"{self.name} got a value that is not finite on day {time:.4g}; "
+            workspace = self._buffers()
+            failure, workspace.last_failure = workspace.last_failure, None
+            raise SimulationError(failure or f"{fallback}{_SEE_SIMULATE}.", time)
+
+    def _failure(self, time: float, state: Array, inputs: Array) -> str:
+        if guard := self._model().broken_guard(time, state, inputs, self._values):
+            return guard.message(time)
+        where = show(dict(zip(self.state_labels, state, strict=False)))
+        return f"{self.name} has no finite value on day {time:.4g}, at {where}; {_SEE_SIMULATE}."
+
+
+def storage_at(compiled: Compiled, storage: ca.Function, state: Array, inputs: Any = 0.0) -> float:
+    """Evaluate a storage, or its rate, at one point; raise where it has no value."""
+    value = compiled.call(storage, state, inputs)[0].item()
+    if np.isnan(value):
+        guard = compiled.model.broken_guard(0, state, inputs, compiled.values)
+        where = show(dict(zip(compiled.system.state_labels, state, strict=True)))
+        advice = f"{guard.event}: {guard.remedy}" if guard else "Pass a state inside its domain."
+        raise ValueError(f"state: the storage has no value at {where}. {advice}")
+    return value
+
+
+def _is_finite(values: Array) -> bool:
+    """On a few entries, several times as fast as `np.isfinite`."""
+    return math.isfinite(sum(values.tolist()))
+
+
+def _fingerprint(value: Any) -> Any:
+    if type(value) is float:
+        return value
+    if isinstance(value, np.ndarray) and value.dtype == float:
+        return value.shape, value.tobytes()
+    return object()  # Equal to nothing, so the value is checked again.

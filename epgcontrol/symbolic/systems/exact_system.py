@@ -1,0 +1,62 @@
+"""What blocks and loops share: exact linearization, and functions that follow a copy."""
+
+import difflib
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from epgcontrol.support.validation import Array, refuse_unknown
+from epgcontrol.symbolic.systems.compilation import compile_system
+from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
+from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.symbolic.systems.states import read_vector
+
+
+class ExactSystem(ct.NonlinearIOSystem):
+    """A system on which `control.linearize` is exact.
+
+    Its `updfcn` and `outfcn` should be the bound methods below. Closures, which python-control
+    uses, do not pickle, and on a copy they keep reading the original.
+    """
+
+    def linearize(
+        self,
+        x0: Any,
+        u0: Any = None,
+        t: float = 0,
+        params: Params | None = None,
+        eps: float = 1e-6,
+        copy_names: bool = False,
+        **kwargs: Any,
+    ) -> ct.StateSpace:
+        """Linearize by automatic differentiation. The arguments are python-control's."""
+        if isinstance(x0, ct.OperatingPoint):
+            x0, u0 = x0.states, x0.inputs if u0 is None else u0
+        state = read_vector(x0, self.state_labels, "x0")
+        inputs = read_vector(0 if u0 is None else u0, self.input_labels, "u0")
+        linear = state_space(compile_system(self, params), state, inputs, t)
+        names = ("states", "inputs", "outputs")
+        labels = (linear.state_labels, linear.input_labels, linear.output_labels)
+        copied = dict(zip(names, labels, strict=True), name=linear.name) if copy_names else {}
+        if kwargs.get("remove_useless_states"):
+            copied.pop("states", None)
+        return linear_system((linear.A, linear.B, linear.C, linear.D), **copied | kwargs)
+
+    def _update_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
+        self._update_params(params)
+        return self._rhs(t, np.ravel(x), np.ravel(u))
+
+    def _output_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
+        return self.output(t, x, u, params)
+
+
+def refuse_misspelt(given: Params | None, own: Params) -> None:
+    """Refuse an override that is nearly one of our names.
+
+    Other unknown names pass, as do all names handed down by an interconnection (which always
+    include ours): they may belong to another block.
+    """
+    if given and not own.keys() <= given.keys():
+        near = (name for name in given if difflib.get_close_matches(str(name), own, 1, 0.8))
+        refuse_unknown("parameter", near, own)

@@ -1,0 +1,152 @@
+"""A system's equations as CasADi functions, and the hooks through which a block states them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.support.validation import Array
+from epgcontrol.symbolic.expressions.evaluation import function, split, stack
+
+T = TypeVar("T")
+# By name: numbers and arrays, or the expressions that stand for them.
+Params = Mapping[str, Any]
+
+
+class Symbols(NamedTuple):
+    """The arguments of every function of a model."""
+
+    time: ca.SX
+    states: ca.SX
+    inputs: ca.SX
+    parameters: ca.SX
+
+    @classmethod
+    def of_size(cls, states: int, inputs: int, parameters: int) -> "Symbols":
+        sizes = (1, states, inputs, parameters)
+        return cls(*(ca.SX.sym(name, size) for name, size in zip("txup", sizes, strict=True)))
+
+
+class Guard(NamedTuple):
+    """The equations hold only while `margin` is positive."""
+
+    margin: Any
+    event: str
+    remedy: str
+
+    def message(self, time: float) -> str:
+        return f"{self.event} on day {time:.4g}: {self.remedy}"
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The rates of the states, the outputs, and the limits of their validity."""
+
+    rates: Any
+    outputs: Any
+    guards: Sequence[Guard] = ()
+
+
+class Model:
+    """Equations compiled into functions of time, states, inputs and parameters.
+
+    `wiring` gives the inputs of all the innermost blocks. `owners` are the objects that must
+    outlive the functions, and `numeric` says that some derivatives are finite differences.
+    """
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        equations: Equations,
+        wiring: ca.SX | None = None,
+        owners: Sequence[object] = (),
+        numeric: bool = False,
+    ) -> None:
+        self.symbols = symbols
+        self.guards = tuple(equations.guards)
+        self.numeric = numeric
+        self.rates = function("rates", symbols, [equations.rates])
+        self.outputs = function("outputs", symbols, [equations.outputs])
+        self.margins = function("margins", symbols, [stack([g.margin for g in self.guards])])
+        self.wiring = function("wiring", symbols, [symbols.inputs if wiring is None else wiring])
+        self._owners = tuple(owners)
+        self._derived: dict[Hashable, Any] = {}
+
+    def derived(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return something built from this model, building it only once."""
+        if key not in self._derived:
+            self._derived[key] = build()
+        return self._derived[key]
+
+    def broken_guard(self, *arguments: Any) -> Guard | None:
+        """Return the first guard that fails at these numeric arguments."""
+        margins = self.margins(*arguments).nonzeros()
+        failing = (g for g, margin in zip(self.guards, margins, strict=True) if not margin > 0)
+        return next(failing, None)
+
+
+class Saturation(NamedTuple):
+    """A state that stops at limits, and the block's packed parameters with those lifted."""
+
+    state: int
+    low: float
+    high: float
+    unlimited_values: Array
+
+
+class Modelled(ABC):
+    """What a block tells the package about itself. All `params` here are the block's own."""
+
+    # States that stay positive, and so are integrated as logarithms.
+    _positive_states: tuple[int, ...] = ()
+    # The user's functions in its equations. Without any, its states are known to behave.
+    _user_code: tuple[Any, ...] = ()
+    # The user's own labels for the entries of a vector signal, such as names of strategies.
+    _entry_labels: tuple[str, ...] = ()
+    # How much looser the default tolerance of each state may be than that of the logarithms.
+    # The factors apply in a loop with a block in which errors decay instead of adding up.
+    _tolerance_factors: Any = 1.0
+    _forgets_errors = False
+
+    @abstractmethod
+    def _model(self) -> Model:
+        """The block's equations, compiled."""
+
+    @abstractmethod
+    def _resolve(self, params: Params) -> tuple[Params, Array]:
+        """Pick the block's own parameters and check them; return them by name and packed."""
+
+    @abstractmethod
+    def _checked_state(self, state: Array, params: Params) -> Array:
+        """Return the state, or raise ValueError if it cannot occur."""
+
+    @abstractmethod
+    def _state_scales(self, params: Params) -> Array:
+        """The size below which each state no longer matters in relative terms."""
+
+    def _tidy(self, states: Array, params: Params) -> None:  # noqa: B027
+        """Move rows of states, in place, back to where rounding errors pushed them from."""
+
+    def _fragile_shares(self, values: Array) -> dict[int, bool] | None:
+        """None, unless the states are shares that a solver must be made to keep on the simplex.
+
+        The keys are the shares that only grow in proportion to themselves. A value says whether
+        that rate of growth has a limit as the share vanishes.
+        """
+        return None
+
+    def _saturation(self, params: Params) -> Saturation | None:
+        return None
+
+    def _checked_input(self, inputs: Array) -> Array:
+        """Return one input vector given by the user, or raise ValueError if it cannot occur."""
+        return inputs
+
+
+def named(column: ca.SX, layout: Params) -> dict[str, ca.SX]:
+    """Name the pieces of a packed parameter vector after the values in `layout`."""
+    pieces = split(column, [int(np.size(value)) for value in layout.values()])
+    return dict(zip(layout, pieces, strict=True))

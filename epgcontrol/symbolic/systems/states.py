@@ -1,0 +1,137 @@
+"""Read a state that the user gives as a vector or by name."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from epgcontrol.support.labelled import with_families
+from epgcontrol.support.validation import (
+    Array,
+    as_array,
+    as_number,
+    as_vector,
+    in_order_of,
+    labels_of,
+    refuse_unknown,
+    show,
+)
+from epgcontrol.symbolic.systems.adapters import settled
+from epgcontrol.symbolic.systems.compilation import Compiled, Part
+
+
+def read_state(
+    compiled: Compiled, state: Any, name: str, inputs: Any = 0.0, defaults: Array | None = None
+) -> Array:
+    """Return `state` as a checked vector. `name` is the argument's, for messages.
+
+    States that a mapping leaves out take their `defaults`, if there are any.
+    """
+    if isinstance(state, ct.OperatingPoint):
+        state = state.states
+    if hasattr(state, "keys") and any(isinstance(key, str) for key in state.keys()):  # noqa: SIM118
+        vector = _from_names(compiled, dict(state), name, inputs, defaults)
+    else:
+        vector = read_vector(state, compiled.system.state_labels, name)
+    for part in compiled.blocks:
+        try:
+            vector[part.states] = part.system._checked_state(vector[part.states], part.params)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return vector
+
+
+def flat(name: str, value: Any) -> Array:
+    """Return numbers as an array, with the pieces of a list joined end to end."""
+    if isinstance(value, list | tuple):
+        return np.concatenate([[], *(as_array(name, item).ravel() for item in value)])
+    return as_array(name, value)
+
+
+def read_vector(value: Any, labels: list[str], name: str) -> Array:
+    """Read a vector as python-control does, but never pad it with zeros."""
+    vector = flat(name, in_order_of(labels, name, value))
+    if vector.ndim == 0:
+        return np.full(len(labels), vector)
+    if vector.size != len(labels):
+        raise ValueError(
+            f"{name} = {show(vector)} has {vector.size} entries; pass one for each of "
+            f"{show(labels)}."
+        )
+    return vector.ravel()
+
+
+def state_names(compiled: Compiled) -> Mapping[str, list[int]]:
+    """Map each name that can be used to its states: `x[0]`, `x`, and blocks' own if unique."""
+    systems = (compiled.system, *(part.system for part in compiled.parts))
+    labels = tuple(tuple(system.state_index) for system in systems)
+    return compiled.model.derived(("state names", labels), lambda: _state_names(compiled))
+
+
+def _state_names(compiled: Compiled) -> dict[str, list[int]]:
+    names: dict[str, list[int]] = {}
+    # Ours come second, so that a linear block's default names, x[i], do not hide the shares.
+    for parts in (compiled.parts, compiled.blocks):
+        found: dict[str, list[list[int]]] = {}
+        for part in parts:
+            for label, indices in with_families(part.system.state_labels).items():
+                found.setdefault(label, []).append([part.states.start + i for i in indices])
+        names |= {label: places[0] for label, places in found.items() if len(places) == 1}
+    return names | with_families(compiled.system.state_labels)
+
+
+def _from_names(
+    compiled: Compiled, given: Mapping[str, Any], name: str, inputs: Any, defaults: Array | None
+) -> Array:
+    names, labels = state_names(compiled), compiled.system.state_labels
+    refuse_unknown(f"state name in {name}:", given, names)
+    entries = [math.nan] * len(labels)
+    seen: set[int] = set()
+    for key, value in given.items():
+        if not seen.isdisjoint(names[key]):
+            raise ValueError(f"{name} gives {key!r} twice, under two names; keep one.")
+        seen.update(indices := names[key])
+        if len(indices) == 1:
+            entries[indices[0]] = as_number(f"{name}[{key!r}]", value)
+        else:
+            # A labelled vector has the signals' own labels, or those that a block was built with.
+            own = [f"{key}[{place}]" for place in range(len(indices))]
+            users = next(filter(None, (p.system._entry_labels for p in compiled.blocks)), ())
+            order = own if set(own) & set(labels_of(value)) else users
+            entry = f"{name}[{key!r}]"
+            values = as_vector(entry, in_order_of(order, entry, value), len(indices))
+            for index, number in zip(indices, values, strict=True):
+                entries[index] = number
+    vector = np.array(entries)
+    resting = [part for part in linear_parts(compiled) if np.isnan(vector[part.states]).all()]
+    for part in resting:
+        vector[part.states] = 0
+    if defaults is not None:
+        vector = np.where(np.isnan(vector), defaults, vector)
+    if missing := [label for label, value in zip(labels, vector, strict=True) if math.isnan(value)]:
+        raise ValueError(f"{name} has no value for {show(missing)}; give every state a value.")
+    if resting and not settle_linear_parts(compiled, resting, vector, inputs):
+        names_of_blocks = [part.system.name for part in resting]
+        raise ValueError(
+            f"{name} leaves out the states of {show(names_of_blocks)}, which have no rest "
+            "there; give them values."
+        )
+    return vector
+
+
+def linear_parts(compiled: Compiled) -> list[Part]:
+    """The linear blocks that have one state of rest for each input."""
+    linear = (part for part in compiled.parts if isinstance(part.system, ct.StateSpace))
+    return [part for part in linear if part.system.nstates and np.linalg.slogdet(part.system.A)[0]]
+
+
+def settle_linear_parts(compiled: Compiled, parts: list[Part], state: Array, inputs: Any) -> bool:
+    """Put linear blocks at rest for their inputs, in place, and say whether that worked."""
+    for _ in range(len(parts) + 1):
+        before = state.copy()
+        (wiring,) = compiled.call(compiled.model.wiring, state, inputs)
+        for part in parts:
+            state[part.states] = settled(part.system, wiring[part.inputs])
+    return bool(np.allclose(state, before, rtol=1e-9, atol=0))

@@ -1,0 +1,1 @@
+"""Turning a user's NumPy-style code into an expression."""

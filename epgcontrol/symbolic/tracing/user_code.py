@@ -1,0 +1,187 @@
+"""A user's function as part of an expression: traced, or else called numerically."""
+
+import inspect
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path as FilePath
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.support.errors import TracingWarning
+from epgcontrol.support.validation import Array, show
+from epgcontrol.symbolic.expressions.evaluation import column, raise_deferred
+from epgcontrol.symbolic.tracing.memory import ADVICE, Footprint, refuse_shared_memory
+from epgcontrol.symbolic.tracing.numeric_call import NumericCall, call_numerically
+from epgcontrol.symbolic.tracing.snapshots import Snapshot
+from epgcontrol.symbolic.tracing.symbols import TraceError
+from epgcontrol.symbolic.tracing.tracer import Point, Stateful, trace
+
+# One thread must not take another's trial run for the user's own state.
+_trying = threading.RLock()
+
+
+class Code:
+    """`function` stands for `code` in expressions. `cause` says why it is not a trace, if so."""
+
+    def __init__(
+        self, name: str, code: Callable[..., Any], points: Sequence[Point], size: int
+    ) -> None:
+        self.cause: str | None = None
+        self.function: Any
+        with _trying, Snapshot(code) as memory:
+            reached = {place.identity for place in memory.places}
+            self.footprint = Footprint(name, reached, memory.words)
+            try:
+                if memory.iterator:
+                    raise Stateful(f"it draws from the iterator {memory.iterator}")
+                self.function = trace(code, points, memory, self.footprint.written)
+            except TraceError as error:
+                remembers = isinstance(error, Stateful)
+                self.cause = f"{error}. {ADVICE}" if remembers else str(error)
+                self.function = NumericCall(name, code, points[0], size, remembers)
+                # These calls show what it writes, and which parameters it reads.
+                memory.restore()
+                for point in () if memory.iterator else points:
+                    with suppress(Exception):  # A real fault comes again, at the user's point.
+                        call_numerically(code, point)
+                raise_deferred()
+                self.footprint.written |= memory.written()
+        if self.cause is None and (returned := self.function.nnz_out(0)) != size:
+            raise ValueError(f"{name} returns {returned} values; it must return {size}.")
+
+
+class UserFunction(Code):
+    """A user's function, checked when it is handed over, and callable on CasADi expressions.
+
+    Parameters
+    ----------
+    name : str
+        What messages call it.
+    code : callable
+        Takes the arguments in `points`, and `params` after them if its signature has room.
+    points : sequence of tuple
+        Arguments from its domain, at which it is verified.
+    size : int or None
+        How many numbers it must return.
+    params : mapping, optional
+        Default parameters. They are symbolic in the trace, so they can be overridden later.
+    must_trace : bool
+        Refuse code that cannot be traced, instead of warning and calling it numerically.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        code: Callable[..., Any],
+        points: Sequence[Point],
+        size: int | None,
+        params: Mapping[str, Any] | None = None,
+        must_trace: bool = False,
+    ) -> None:
+        defaults = dict(params or {}) if takes_params(name, code, len(points[0])) else None
+        self._parameter_names = list(defaults or {})
+        if defaults is not None:
+            if params is None:
+                raise TypeError(
+                    f"{name} asks for params, which it cannot have; drop that argument."
+                )
+            code = partial(_with_params, code, self._parameter_names)
+            points = [(*point, *defaults.values()) for point in points]
+        with _trying, Snapshot(code):
+            self.size = len(_first_result(name, code, points))
+        if size is not None and self.size != size:
+            raise ValueError(f"{name} returns {self.size} values; it must return {size}.")
+        super().__init__(name, code, points, self.size)
+        if must_trace and self.cause:
+            raise ValueError(f"{name} does not trace faithfully: {self.cause}.")
+
+    def __call__(self, *arguments: Any, params: Mapping[str, Any] | None = None) -> ca.SX:
+        values = [(params or {})[name] for name in self._parameter_names]
+        return self.function(*map(column, (*arguments, *values)))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "UserFunction":
+        return self
+
+
+def review(owner: str, codes: Iterable[Code]) -> None:
+    """Refuse a block whose functions share memory, and warn once if any could not be traced."""
+    codes = list(codes)
+    refuse_shared_memory([code.footprint for code in codes])
+    if found := [f"in {code.footprint.name}, {code.cause}" for code in codes if code.cause]:
+        warnings.warn(
+            f"{owner} cannot be traced, so it runs on a slower numeric path, with derivatives "
+            f"by finite differences. Likely cause: {found[0]}.",
+            TracingWarning,
+            stacklevel=_depth_in_package(),
+        )
+
+
+def _depth_in_package() -> int:
+    """Find the stack level at which a warning points at the caller's own line."""
+    package = str(FilePath(__file__).parents[1])
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+class _Named(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise KeyError(f"{name} is not in params, which has {list(self)}")
+
+
+def _with_params(code: Callable[..., Any], names: list[str], *arguments: Any) -> Any:
+    split = len(arguments) - len(names)
+    return code(*arguments[:split], _Named(zip(names, arguments[split:], strict=True)))
+
+
+def takes_params(name: str, code: Callable[..., Any], count: int) -> bool:
+    """Whether `code` takes `params` after its `count` arguments; raise if it takes neither."""
+    if not callable(code):
+        raise TypeError(f"{name} = {show(code)} is not callable; pass a function.")
+    try:
+        signature = inspect.signature(code)
+    except ValueError:
+        return False
+
+    if count > 1 and next(iter(signature.parameters), None) in ("t", "time"):
+        raise TypeError(
+            f"{name} has the signature {signature}, but is not given the time; drop that argument. "
+            "For a law that depends on time, write a control.nlsys block."
+        )
+
+    def accepts(number: int) -> bool:
+        try:
+            signature.bind(*range(number))
+        except TypeError:
+            return False
+        return True
+
+    if accepts(count + 1) and (not accepts(count) or "params" in signature.parameters):
+        return True
+    if not accepts(count):
+        raise TypeError(f"{name} has the signature {signature}; it must take {count} argument(s).")
+    return False
+
+
+def _first_result(name: str, code: Callable[..., Any], points: Sequence[Point]) -> Array:
+    """Call `code` at the first point at which it is finite, so that plain bugs surface here."""
+    failure: Exception | None = None
+    for point in points:
+        try:
+            values = call_numerically(code, point)
+        except Exception as error:
+            failure = failure or error
+        else:
+            if np.isfinite(values).all():
+                return values
+    outcome = "is not finite" if failure is None else f"raises {failure!r}"
+    raise ValueError(
+        f"{name} fails at every point tried, where it must return finite real numbers. "
+        f"It {outcome} for the arguments {show(points[0])}."
+    ) from failure

@@ -28,7 +28,7 @@ from epgcontrol.design.safe import budget_bound, safe_design, worst_spend
 from epgcontrol.design.tradeoff import Tradeoff, tradeoff
 from epgcontrol.design.transient import Transient, optimal_transient
 from epgcontrol.design.tuning import Tuning, tune
-from epgcontrol.epidemics.base import Epidemic
+from epgcontrol.epidemics.custom import Epidemic
 from epgcontrol.epidemics.seir import SEIR
 from epgcontrol.epidemics.sirs import SIRS
 from epgcontrol.epidemics.sis import SIS
@@ -36,8 +36,8 @@ from epgcontrol.estimation.answers import count_answers
 from epgcontrol.estimation.noise_scale import Estimate, estimate_mu
 from epgcontrol.estimation.poll_design import PollPlan, plan_poll
 from epgcontrol.games.game import Game
-from epgcontrol.learning.base import LearningRule
 from epgcontrol.learning.bnn import BNN
+from epgcontrol.learning.custom import LearningRule
 from epgcontrol.learning.pbr import PBR
 from epgcontrol.learning.replicator import Replicator
 from epgcontrol.learning.smith import Smith

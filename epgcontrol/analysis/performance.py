@@ -8,8 +8,9 @@ import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import choose_near, find_equilibrium, has_one_level
 from epgcontrol.analysis.local.stability import stability_of
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.support.validation import Array
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array
 
 # As in control.step_info.
 SETTLING_BAND = 0.02
@@ -18,7 +19,7 @@ SETTLING_BAND = 0.02
 class Performance:
     """A trajectory at its output times, with no input."""
 
-    def __init__(self, loop: Feedback, times: Array, states: Array) -> None:
+    def __init__(self, loop: LoopParts, times: Array, states: Array) -> None:
         self.loop, self.times, self.states = loop, times, states
         self.infectious = states[:, loop.infectious]
 
@@ -32,11 +33,11 @@ class Performance:
     def endemic(self) -> float:
         """The infectious fraction at the equilibrium."""
         if has_one_level(self.loop):
-            return self.loop.target  # type: ignore[return-value]
+            return beliefs_in(self.loop).target  # type: ignore[return-value]
         return float(find_equilibrium(self.near_its_end)[self.loop.infectious])
 
     @cached_property
-    def near_its_end(self) -> Feedback:
+    def near_its_end(self) -> LoopParts:
         """The loop, set to the equilibrium that the run ends near."""
         if not has_one_level(self.loop):
             choose_near(self.loop, self.states[-1])

@@ -5,14 +5,14 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.checks.domain import with_rate
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.storage import game_storage
 from epgcontrol.plots.planes import plot_portrait
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.systems.model import Params
 
 _GRID = 120
 
@@ -35,18 +35,18 @@ def plot_phase_plane(
         Overrides of the blocks' parameters.
     ax : Axes, optional
     """
-    feedback = Feedback.of(loop, params)
+    parts = LoopParts.of(loop, params)
     responses = [responses] if isinstance(responses, ct.TimeResponseData) else list(responses)
-    labels = feedback.compiled.system.state_labels
+    labels = parts.compiled.system.state_labels
     if not responses or any(getattr(r, "state_labels", None) != labels for r in responses):
         raise ValueError(f"responses must come from simulate, with the states {show(labels)}.")
-    others = [i for i in range(feedback.y.start, feedback.y.stop) if i != feedback.infectious]
+    others = [i for i in range(parts.y.start, parts.y.stop) if i != parts.infectious]
 
     def projected(states: Array) -> tuple[Any, Any]:
-        across = states[others[0]] if others else feedback.betas @ states[feedback.x]
-        return across, states[feedback.infectious]
+        across = states[others[0]] if others else parts.input_at(states.T)
+        return across, states[parts.infectious]
 
-    rest, paths = find_equilibrium(feedback), [projected(response.x) for response in responses]
+    rest, paths = find_equilibrium(parts), [projected(response.x) for response in responses]
     spans = [np.hstack(values) for values in zip(projected(rest), *paths, strict=True)]
     margins = [max(0.15 * np.ptp(values), 0.01 * values[0]) for values in spans]
     across, up = np.meshgrid(
@@ -56,13 +56,13 @@ def plot_phase_plane(
         )
     )
     states = np.tile(rest, (_GRID**2, 1))
-    states[:, feedback.infectious] = up.ravel()
+    states[:, parts.infectious] = up.ravel()
     if others:
         states[:, others[0]] = across.ravel()
     else:
-        states[:, feedback.x] = with_rate(states[:, feedback.x], feedback.betas, across.ravel())
+        states[:, parts.x] = parts.effects.moved_to(states[:, parts.x], across.ravel())
     try:
-        storage = (across, up, feedback.call(feedback.game_storage, states).reshape(up.shape))
+        storage = (across, up, parts.call(game_storage(parts), states).reshape(up.shape))
     except NotApplicableError:
         storage = None
     x_label = f"Fraction in {labels[others[0]]}" if others else "Transmission rate B (per day)"

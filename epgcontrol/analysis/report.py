@@ -6,7 +6,7 @@ from typing import Any
 
 import control as ct
 
-from epgcontrol.analysis.bounds.anytime import Bound, level_at, plain_bound, refined_bound
+from epgcontrol.analysis.bounds.anytime import Bound, plain_bound, refined_bound
 from epgcontrol.analysis.checks.lyapunov import lyapunov_check_of
 from epgcontrol.analysis.checks.passivity import passivity_check_of
 from epgcontrol.analysis.checks.search import Check
@@ -19,12 +19,14 @@ from epgcontrol.analysis.local.equilibrium import (
 )
 from epgcontrol.analysis.local.margins import Margins, margins_of
 from epgcontrol.analysis.local.stability import Stability, stability_of
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.storage import level_at
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.systems.model import Params
 
 _LABELS = {
     "equilibrium": "equilibrium",
@@ -80,14 +82,14 @@ class Report(Result):
     equilibria: tuple[ct.OperatingPoint, ...] = ()
     _several: str = ""
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         yield "wrong model", self.mismatch
         yield "which equilibrium", self._several
         for name, label in _LABELS.items():
             if (found := getattr(self, name)) is not None:
                 yield (
                     label,
-                    self._resting if name == "equilibrium" else getattr(found, "_verdict", found),
+                    self._resting if name == "equilibrium" else getattr(found, "verdict", found),
                 )
         for reason in dict.fromkeys(self.unassessed.values()):
             labels = [_LABELS[name] for name, why in self.unassessed.items() if why == reason]
@@ -111,32 +113,32 @@ def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Repor
     params : mapping, optional
         Overrides of the blocks' parameters.
     """
-    feedback = Feedback.of(loop, params)
-    start = None if state is None else feedback.read(state)
+    parts = LoopParts.of(loop, params)
+    start = None if state is None else parts.read(state)
 
     def from_start(analysis: Callable[..., Any], *arguments: Any) -> Any:
         if start is None:
             raise NotApplicableError("these depend on the start; pass state.")
-        return analysis(*arguments, feedback, start)
+        return analysis(*arguments, parts, start)
 
     settles = True
 
     def equilibrium() -> ct.OperatingPoint:
         nonlocal settles
-        settles = start is None or follow_to_rest(feedback, start)
-        return operating_point(feedback, find_equilibrium(feedback))
+        settles = start is None or follow_to_rest(parts, start)
+        return operating_point(parts, find_equilibrium(parts))
 
     def game_passivity() -> Check:
-        feedback.require_direct("the EPG's storage")
-        return passivity_check_of(feedback, feedback.population)
+        parts.require_direct("the EPG's storage")
+        return passivity_check_of(parts, parts.population)
 
     analyses: dict[str, Callable[[], Any]] = {
         "equilibrium": equilibrium,
-        "stability": lambda: stability_of(feedback),
-        "margins": lambda: margins_of(feedback),
-        "rule_passivity": lambda: passivity_check_of(feedback, feedback.learner),
+        "stability": lambda: stability_of(parts),
+        "margins": lambda: margins_of(parts),
+        "rule_passivity": lambda: passivity_check_of(parts, parts.learner),
         "game_passivity": game_passivity,
-        "lyapunov": lambda: lyapunov_check_of(feedback),
+        "lyapunov": lambda: lyapunov_check_of(parts),
         "level": lambda: from_start(level_at),
         "peak_bound": lambda: from_start(plain_bound, "peak"),
         "refined_peak_bound": lambda: from_start(refined_bound, "peak"),
@@ -150,18 +152,18 @@ def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Repor
             found[name] = analysis()
         except (NotApplicableError, SolverError) as error:
             found[name], unassessed[name] = None, str(error)
-    states = [] if found["equilibrium"] is None else all_equilibria(feedback)
+    states = [] if found["equilibrium"] is None else all_equilibria(parts)
     return Report(
         **found,
         unassessed=unassessed,
-        mismatch=_lost(feedback),
-        _resting=_resting(feedback, found["equilibrium"]),
-        equilibria=tuple(operating_point(feedback, state) for state in states),
-        _several=_several(feedback, start, settles) if states else "",
+        mismatch=_lost(parts),
+        _resting=_resting(parts, found["equilibrium"]),
+        equilibria=tuple(operating_point(parts, state) for state in states),
+        _several=_several(parts, start, settles) if states else "",
     )
 
 
-def _several(loop: Feedback, start: Array | None, settles: bool) -> str:
+def _several(loop: LoopParts, start: Array | None, settles: bool) -> str:
     which = which_equilibrium(loop)
     if not settles:
         return f"{which}{which and '. '}The start is NOT seen to settle at an endemic equilibrium."
@@ -173,22 +175,22 @@ def _several(loop: Feedback, start: Array | None, settles: bool) -> str:
     return which and f"{which}. {choice}"
 
 
-def _resting(loop: Feedback, point: ct.OperatingPoint | None) -> str:
+def _resting(loop: LoopParts, point: ct.OperatingPoint | None) -> str:
     if point is None:
         return ""
     state = point.states[:].copy()
-    spend, rate = loop.call(loop.spend, state)[0], state[loop.x] @ loop.betas
+    spend, rate = loop.call(loop.spend, state)[0], loop.input_at(state)
     # A q of 1e-14 is a rounded zero.
     state[loop.q] *= abs(state[loop.q]) > 1e-10 * loop.q_scale
     return show({**loop.by_name(state + 0.0), "B": rate, "spend": spend})
 
 
-def _lost(loop: Feedback) -> str:
-    if not loop.mismatch:
+def _lost(loop: LoopParts) -> str:
+    if not (beliefs := beliefs_in(loop)).mismatch:
         return ""
     return (
-        f"In the true game {loop.mismatch}. The planner aims at B = "
-        f"{show(loop.params['beta_bar'])} and I = {show(loop.target)}. Lost: convergence to that "
+        f"In the true game {beliefs.mismatch}. The planner aims at B = "
+        f"{show(beliefs.target_input)} and I = {show(beliefs.target)}. Lost: convergence to that "
         "target, the long-run budget, and every guarantee from V. The equilibrium, its local "
         "stability and the margins are those of the true loop."
     )

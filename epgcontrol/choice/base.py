@@ -14,22 +14,49 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import (
-    MAX_STRATEGIES,
-    Array,
-    as_array,
-    as_instance,
-    as_positive,
-    show,
-)
+from epgcontrol.support.validation import MAX_STRATEGIES, as_array, as_instance, as_positive, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function
 
 # Families without a closed form take seconds for one call beyond this.
 MAX_SOLVED_STRATEGIES = 50
 
 
-class ChoiceFunction(ABC):
+class ChoiceContract(ABC):
+    """All that the package asks of a choice function. A method named `…_of` builds an expression.
+
+    `spread` is the width of the noise at mu = 1. `costly` says that Q or C takes an inner solve.
+    `is_proven` says that Q is known to be convex, and was not only searched for a fault.
+    `is_entropic` says that Q is the entropy, for which designs and fits have a single optimum.
+    """
+
+    spread = 1.0
+    costly, is_proven, is_entropic = False, True, False
+
+    @abstractmethod
+    def shares_of(self, payoffs: ca.SX) -> ca.SX:
+        """C¹(p), twice differentiable by CasADi."""
+
+    @abstractmethod
+    def potential_of(self, payoffs: ca.SX) -> ca.SX:
+        """W¹(p)."""
+
+    @abstractmethod
+    def perturbation_of(self, shares: ca.SX) -> ca.SX:
+        """Q¹(x): never NaN on the closed simplex, and +inf where it diverges."""
+
+    def log_shares_of(self, payoffs: ca.SX) -> ca.SX:
+        """ln C¹(p), never minus infinity."""
+        return ca.log(ca.fmax(self.shares_of(payoffs), 1e-300))
+
+    def shortfall_of(self, shares: ca.SX, payoffs: ca.SX) -> ca.SX:
+        """W¹(p) − x'p + Q¹(x): what the shares lose against the best response."""
+        gaps = payoffs - ca.mmax(payoffs)
+        return self.potential_of(gaps) - ca.dot(shares, gaps) + self.perturbation_of(shares)
+
+
+class ChoiceFunction(ChoiceContract):
     """The base class of the choice functions. Call one on payoffs to get shares.
 
     Attributes
@@ -41,11 +68,6 @@ class ChoiceFunction(ABC):
     """
 
     accuracy: float = 1e-15
-    # The width of the noise at mu = 1, and whether Q or C takes an inner solve.
-    _spread = 1.0
-    _costly = False
-    # Whether Q is known to be convex, and has not only been searched for a fault.
-    _is_proven = True
 
     def __init__(self, mu: float) -> None:
         self._mu = as_positive("mu", mu)
@@ -70,7 +92,7 @@ class ChoiceFunction(ABC):
                 f"{MAX_STRATEGIES} strategies, or rows of them."
             )
         gaps = values - values.max(axis=-1, keepdims=True)
-        (shares,) = evaluate(self._unit_function(values.shape[-1]), gaps / self.mu)
+        (shares,) = evaluate(self.unit_function(values.shape[-1]), gaps / self.mu)
         if not np.isfinite(shares).all():
             raise SolverError(
                 f"{self!r} has no finite shares at payoffs = {show(values)}; "
@@ -78,48 +100,28 @@ class ChoiceFunction(ABC):
             )
         return shares
 
-    def _refuse_many(self, strategies: int) -> None:
+    def refuse_many(self, strategies: int) -> None:
+        """Raise if a family without a closed form would be too slow."""
         if strategies > MAX_SOLVED_STRATEGIES:
             raise ValueError(
                 f"strategies = {strategies} is too many for {type(self).__name__}; use at most "
                 f"{MAX_SOLVED_STRATEGIES}, or Logit."
             )
 
-    def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
+    def once(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """Build something once for the family, and keep it alive."""
         if key not in self._compiled:
             self._compiled.setdefault(key, build())
         return self._compiled[key]
 
-    def _unit_function(self, strategies: int) -> ca.Function:
+    def unit_function(self, strategies: int) -> ca.Function:
         """C¹ as a compiled function; raises ValueError if the family has no such size."""
 
         def build() -> ca.Function:
             payoffs = ca.SX.sym("p", strategies)
-            return function("shares", [payoffs], [self._shares(payoffs)])
+            return function("shares", [payoffs], [self.shares_of(payoffs)])
 
-        return self._once(("shares", strategies), build)
-
-    @abstractmethod
-    def _shares(self, payoffs: ca.SX) -> ca.SX:
-        """C¹(p), twice differentiable by CasADi."""
-
-    @abstractmethod
-    def _potential(self, payoffs: ca.SX) -> ca.SX:
-        """W¹(p)."""
-
-    @abstractmethod
-    def _perturbation(self, shares: ca.SX) -> ca.SX:
-        """Q¹(x): never NaN on the closed simplex, and +inf where it diverges."""
-
-    def _log_shares(self, payoffs: ca.SX) -> ca.SX:
-        """ln C¹(p), never minus infinity."""
-        return ca.log(ca.fmax(self._shares(payoffs), 1e-300))
-
-    def _shortfall(self, shares: ca.SX, payoffs: ca.SX) -> ca.SX:
-        """W¹(p) − x'p + Q¹(x): what the shares lose against the best response."""
-        gaps = payoffs - ca.mmax(payoffs)
-        return self._potential(gaps) - ca.dot(shares, gaps) + self._perturbation(shares)
+        return self.once(("shares", strategies), build)
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))

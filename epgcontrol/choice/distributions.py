@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import rv_continuous
 
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.aliases import Array
+from epgcontrol.support.validation import show
 
 
 class Noise(NamedTuple):

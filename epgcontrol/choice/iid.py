@@ -14,7 +14,7 @@ import numpy as np
 from epgcontrol.choice.distributions import as_noise
 from epgcontrol.choice.noise_table import NoiseTable
 from epgcontrol.choice.random_utility import RandomUtility
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
@@ -45,7 +45,7 @@ class IIDNoise(RandomUtility):
         super().__init__(mu)
         noise = as_noise(distribution)
         self.distribution, self._name, self._table = distribution, noise.name, NoiseTable(noise)
-        self._spread, self._tail_index = self._table.spread, self._table.tail_index
+        self.spread, self.tail_index = self._table.spread, self._table.tail_index
         self.accuracy = max(5 * _AIM, 5 * self._calibration(3)[1], 10 * self._table.error)
         if not self.accuracy <= _WORST_ACCEPTED:
             raise ValueError(
@@ -70,10 +70,10 @@ class IIDNoise(RandomUtility):
                     break
             return nodes, error
 
-        return self._once(("calibration", strategies), calibrate)
+        return self.once(("calibration", strategies), calibrate)
 
-    def _build(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
-        self._refuse_many(count := payoffs.numel())
+    def shares_and_potential(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
+        self.refuse_many(count := payoffs.numel())
         best = ca.mmax(payoffs)
         nodes, error = self._calibration(count)
         if error > self.accuracy:
@@ -81,8 +81,8 @@ class IIDNoise(RandomUtility):
                 f"with strategies = {count}, {self!r} misses its accuracy of {self.accuracy:.1g} "
                 f"(the error is {error:.1g}); use fewer strategies or a smoother density."
             )
-        shares, potential = self._integrals((payoffs - best) / self._spread, nodes)
-        return shares / ca.sum1(shares), best + self._spread * potential
+        shares, potential = self._integrals((payoffs - best) / self.spread, nodes)
+        return shares / ca.sum1(shares), best + self.spread * potential
 
     def _integrals(self, payoffs: ca.MX, nodes: int) -> tuple[ca.MX, ca.MX]:
         """C and W for payoffs whose largest is 0, in units of the table's spread."""

@@ -16,20 +16,22 @@ class Logit(ChoiceFunction):
         The noise scale, in units of payoff. Agents approach best responders as it falls.
     """
 
+    is_entropic = True
+
     def __init__(self, mu: float) -> None:
         super().__init__(mu)
 
-    def _shares(self, payoffs: ca.SX) -> ca.SX:
+    def shares_of(self, payoffs: ca.SX) -> ca.SX:
         weights = ca.exp(payoffs - ca.mmax(payoffs))
         return weights / ca.sum1(weights)
 
-    def _log_shares(self, payoffs: ca.SX) -> ca.SX:
-        return payoffs - self._potential(payoffs)
+    def log_shares_of(self, payoffs: ca.SX) -> ca.SX:
+        return payoffs - self.potential_of(payoffs)
 
-    def _potential(self, payoffs: ca.SX) -> ca.SX:
+    def potential_of(self, payoffs: ca.SX) -> ca.SX:
         return ca.logsumexp(payoffs)
 
-    def _perturbation(self, shares: ca.SX) -> ca.SX:
+    def perturbation_of(self, shares: ca.SX) -> ca.SX:
         return ca.dot(shares, ca.log(ca.fmax(shares, _SMALLEST_SHARE)))
 
     def __repr__(self) -> str:

@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.choice.distributions import Noise
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.quiet import ignoring
-from epgcontrol.support.validation import Array
 
 _PIECES_PER_UNIT = 16
 _DEGREE = 7

@@ -12,8 +12,9 @@ import cloudpickle
 import numpy as np
 
 from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.callbacks import Node
 from epgcontrol.symbolic.expressions.evaluation import Buffered, evaluate, function, jacobian
 from epgcontrol.symbolic.tracing.user_code import UserFunction, takes_params
@@ -40,7 +41,7 @@ class Perturbation(ChoiceFunction):
     """
 
     accuracy = 1e-12
-    _costly, _is_proven = True, False
+    costly, is_proven = True, False
 
     def __init__(self, Q: Callable[[Any], Any], mu: float = 1) -> None:
         super().__init__(mu)
@@ -48,17 +49,17 @@ class Perturbation(ChoiceFunction):
         self._code = Q
 
     def _response(self, strategies: int) -> "_BestResponse":
-        self._refuse_many(strategies)
-        return self._once(("response", strategies), lambda: _BestResponse(self._code, strategies))
+        self.refuse_many(strategies)
+        return self.once(("response", strategies), lambda: _BestResponse(self._code, strategies))
 
-    def _shares(self, payoffs: ca.SX) -> ca.SX:
+    def shares_of(self, payoffs: ca.SX) -> ca.SX:
         return self._response(payoffs.numel()).node(payoffs)
 
-    def _potential(self, payoffs: ca.SX) -> ca.SX:
-        shares = self._shares(payoffs)
+    def potential_of(self, payoffs: ca.SX) -> ca.SX:
+        shares = self.shares_of(payoffs)
         return ca.dot(shares, payoffs) - self._response(payoffs.numel()).value(shares)
 
-    def _perturbation(self, shares: ca.SX) -> ca.SX:
+    def perturbation_of(self, shares: ca.SX) -> ca.SX:
         value = self._response(shares.numel()).value
         inside, deeper = (value(ca.fmax(shares, _SMALLEST_SHARE**k)) for k in (1, 1.5))
         # A Q that still grows this close to the boundary, as a barrier does, is infinite on it.

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.choice.random_utility import RandomUtility
-from epgcontrol.support.validation import Array, as_array, read_only, show
+from epgcontrol.support.aliases import Array
+from epgcontrol.support.validation import as_array, read_only, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
@@ -47,10 +48,10 @@ class Probit(RandomUtility):
         self.covariance = _checked(covariance)
         count = len(self.covariance)
         differences = _differences(count, 0)
-        self._spread = math.sqrt(np.diag(differences @ self.covariance @ differences.T).mean() / 2)
+        self.spread = math.sqrt(np.diag(differences @ self.covariance @ differences.T).mean() / 2)
         payoffs = ca.MX.sym("p", count)
         trials = np.random.default_rng(0).normal(size=(24, count))
-        trials *= self._spread * np.geomspace(0.01, 3, 24)[:, None]
+        trials *= self.spread * np.geomspace(0.01, 3, 24)[:, None]
 
         def results(nodes: int) -> Array:
             return evaluate(ca.Function("C", [payoffs], [self._orthants(payoffs, nodes)]), trials)[
@@ -74,7 +75,7 @@ class Probit(RandomUtility):
         limits = [ca.DM(differences[:, k]) @ payoffs for k in range(count - 1)]
         return _orthant(limits, differences @ self.covariance @ differences.mT, nodes)
 
-    def _build(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
+    def shares_and_potential(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
         if payoffs.numel() != len(self.covariance):
             raise ValueError(
                 f"covariance is for {len(self.covariance)} strategies, not {payoffs.numel()}; "

@@ -11,8 +11,9 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.callbacks import Node
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
@@ -24,12 +25,12 @@ _MAX_ITERATIONS = 100
 class RandomUtility(ChoiceFunction):
     """C_i(p) is the probability that p_i + v_i is the largest."""
 
-    _costly = True
+    costly = True
     # The upper tail of the noise falls like v to the minus this power.
-    _tail_index = math.inf
+    tail_index = math.inf
 
     @abstractmethod
-    def _build(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
+    def shares_and_potential(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
         """C¹(p) and W¹(p); raise ValueError if the family has no such size."""
 
     def _functions(self, strategies: int) -> tuple[ca.Function, ca.Function]:
@@ -37,29 +38,31 @@ class RandomUtility(ChoiceFunction):
             payoffs = ca.MX.sym("p", strategies)
             shares, potential = (
                 ca.Function(name, [payoffs], [ca.densify(value)], {"never_inline": True})
-                for name, value in zip(("shares", "potential"), self._build(payoffs), strict=True)
+                for name, value in zip(
+                    ("shares", "potential"), self.shares_and_potential(payoffs), strict=True
+                )
             )
             return shares, potential
 
-        return self._once(("functions", strategies), build)
+        return self.once(("functions", strategies), build)
 
-    def _shares(self, payoffs: ca.SX) -> ca.SX:
+    def shares_of(self, payoffs: ca.SX) -> ca.SX:
         return self._functions(payoffs.numel())[0](payoffs)
 
-    def _potential(self, payoffs: ca.SX) -> ca.SX:
+    def potential_of(self, payoffs: ca.SX) -> ca.SX:
         return self._functions(payoffs.numel())[1](payoffs)
 
-    def _perturbation(self, shares: ca.SX) -> ca.SX:
+    def perturbation_of(self, shares: ca.SX) -> ca.SX:
         count = shares.numel()
 
         def build() -> Node:
-            conjugate = _Conjugate(*self._functions(count), self._tail_index)
+            conjugate = _Conjugate(*self._functions(count), self.tail_index)
             gradient = Node(lambda x: conjugate.at(x.tobytes())[1], count, (1, count))
             return Node(
                 lambda x: conjugate.at(x.tobytes())[0], count, (1, 1), lambda x, _: gradient(x)
             )
 
-        return self._once(("perturbation", count), build)(shares)
+        return self.once(("perturbation", count), build)(shares)
 
 
 class _Conjugate:
@@ -69,7 +72,7 @@ class _Conjugate:
         payoffs = ca.MX.sym("p", shares.nnz_in(0))
         slopes = ca.jacobian(shares(payoffs), payoffs, {"allow_reverse": False})
         self._slopes = ca.Function("slopes", [payoffs], [ca.densify(slopes.T)])
-        self._shares, self._potential = shares, potential
+        self.shares_of, self.potential_of = shares, potential
         self._power = 1 - 1 / tail_index
         # The value and its derivatives are asked for at the same point, one after another.
         self.at = lru_cache(maxsize=32)(self._solve)
@@ -80,7 +83,7 @@ class _Conjugate:
             return math.nan, shares * math.nan
         shares = shares / shares.sum()
         payoffs = self._payoffs_for(np.maximum(shares, _SMALLEST_SOLVED))
-        value = float(shares @ payoffs - evaluate(self._potential, payoffs)[0][0])
+        value = float(shares @ payoffs - evaluate(self.potential_of, payoffs)[0][0])
         for index in np.flatnonzero(shares < _SMALLEST_SOLVED):
             ratio, gap, power = shares[index] / _SMALLEST_SOLVED, -payoffs[index], self._power
             with np.errstate(divide="ignore", over="ignore"):
@@ -94,7 +97,7 @@ class _Conjugate:
         others = np.arange(len(wanted)) != anchor
 
         def mismatch(payoffs: Array) -> tuple[Array, Array]:
-            (shares,) = evaluate(self._shares, payoffs)
+            (shares,) = evaluate(self.shares_of, payoffs)
             with np.errstate(all="ignore"):
                 logs = np.log(shares / wanted)
                 return shares, (logs - logs[anchor])[others]

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.design.optimal import Design, optimal_design
 from epgcontrol.games.game import Game
-from epgcontrol.learning.base import LearningRule
+from epgcontrol.learning.custom import LearningRule
 from epgcontrol.plots.curves import plot_curve
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.results import TabularResult
-from epgcontrol.support.validation import Array, as_vector, show
+from epgcontrol.support.validation import as_vector, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 
@@ -32,7 +33,7 @@ class BudgetCurve(TabularResult):
     budgets: Array
     designs: tuple[Design, ...]
 
-    def _table(self) -> Mapping[str, Sequence[str]]:
+    def printed_columns(self) -> Mapping[str, Sequence[str]]:
         names = ("beta", "infectious", "reward")
         columns = {name: [show(getattr(design, name)) for design in self.designs] for name in names}
         return {"budget": list(map(show, self.budgets)), **columns}

@@ -8,12 +8,12 @@ from scipy.optimize import brentq
 
 from epgcontrol.analysis.bounds.anytime import bound_at_level, plain_bound
 from epgcontrol.design.revision import require_passivity_mechanism
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_number, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.roots import increasing_root
-from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.symbolic.solvers.scalar import increasing_root
 
 # An answer is moved this far to the safe side of the root.
 _SAFE_SIDE = 1 - 1e-7
@@ -25,10 +25,10 @@ def max_level(loop: Any, ratio: float, params: Params | None = None) -> float:
 
     It is infinite if the ratio allows everyone to be infectious.
     """
-    feedback, wanted = Feedback.of(loop, params), _as_ratio(ratio)
+    parts, wanted = LoopParts.of(loop, params), _as_ratio(ratio)
 
     def excess(log_level: float) -> float:
-        return bound_at_level("peak", feedback, math.exp(log_level)).ratio - wanted  # type: ignore[operator]
+        return bound_at_level("peak", parts, math.exp(log_level)).ratio - wanted  # type: ignore[operator]
 
     if (found := increasing_root(excess, 2, start=-8, limits=(-60, 60))) == -60:
         raise ValueError(f"ratio = {ratio!r} is within rounding of 1; pass 1.0001 or more.")
@@ -46,19 +46,19 @@ def max_upsilon(loop: Any, state: Any, ratio: float, params: Params | None = Non
     NotApplicableError
         If no upsilon will do; the message gives the least ratio that one guarantees.
     """
-    feedback, wanted = Feedback.of(loop, params), _as_ratio(ratio)
-    require_passivity_mechanism(feedback, "max_upsilon")
-    start = feedback.read(state)
+    parts, wanted = LoopParts.of(loop, params), _as_ratio(ratio)
+    require_passivity_mechanism(parts, "max_upsilon")
+    start = parts.read(state)
 
-    def excess(upsilon: float, kappa: float = feedback.params["kappa"]) -> float:
-        trial = Feedback.of(loop, {**(params or {}), "upsilon": upsilon, "kappa": kappa})
+    def excess(upsilon: float, kappa: float = parts.params["kappa"]) -> float:
+        trial = LoopParts.of(loop, {**(params or {}), "upsilon": upsilon, "kappa": kappa})
         return plain_bound("peak", trial, start).ratio - wanted  # type: ignore[operator]
 
     # The bound need not be monotone in upsilon, so the last crossing is found by a scan.
-    grid = np.geomspace(1e-4, 1e5, 73) / math.sqrt(feedback.betas[-1])
+    grid = np.geomspace(1e-4, 1e5, 73) / math.sqrt(parts.effects.high)
     excesses = np.array(list(map(excess, grid)))
     if not (met := np.flatnonzero(excesses <= 0)).size:
-        helps = excess(grid[excesses.argmin()], 1e6 * feedback.params["kappa"]) <= 0
+        helps = excess(grid[excesses.argmin()], 1e6 * parts.params["kappa"]) <= 0
         advice = "Raise kappa, start bumplessly (see revise), or use" if helps else "Use"
         raise NotApplicableError(
             f"no upsilon guarantees ratio = {show(wanted)} from this state; the best is "

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.checks.domain import can_be_guarded
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.analysis.local.guesses import balancing_q, shares_with_rate
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.analysis.local.guesses import balancing_q
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_vector, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.systems.model import Params
 
 
 @interruptible
@@ -33,27 +34,27 @@ def q_limits_for(
     params : mapping, optional
         Overrides of the blocks' parameters.
     """
-    feedback = Feedback.of(loop, params)
-    feedback.require_direct("q_limits_for")
-    if not can_be_guarded(feedback):
+    parts = LoopParts.of(loop, params)
+    parts.require_direct("q_limits_for")
+    if not can_be_guarded(parts):
         raise NotApplicableError(
             "q_limits hold B in a range only under PassivityMechanism with PBR; pass such a loop."
         )
-    feedback = Feedback.of(loop, {**(params or {}), "q_limits": None})
+    parts = LoopParts.of(loop, {**(params or {}), "q_limits": None})
     low, high = as_vector("transmission", transmission, 2, finite=False)
-    betas, target = feedback.betas, feedback.params["beta_bar"]
-    threshold = max(feedback.threshold, feedback.mechanism.game.epidemic.threshold)  # type: ignore[union-attr]
-    if not (low < target < high and max(low, betas[0]) > threshold):
+    effects, target = beliefs_in(parts).effects, parts.params["beta_bar"]
+    threshold = effects.threshold
+    if not (low < target < high and max(low, effects.low) > threshold):
         raise ValueError(
             f"transmission = {show([low, high])} must be (lowest, highest), with beta_bar = "
             f"{show(target)} between them and the lowest above the threshold {show(threshold)}."
         )
-    state = find_equilibrium(feedback)
+    state = find_equilibrium(parts)
 
     def limit(rate: float) -> float:
-        if not betas[0] < rate < betas[-1]:
+        if not effects.low < rate < effects.high:
             return math.copysign(math.inf, rate - target)
-        state[feedback.x] = shares_with_rate(betas, rate, np.zeros(len(betas)))
-        return balancing_q(feedback, state)
+        state[parts.x] = effects.best_shares(rate, np.zeros(parts.game.strategies))
+        return balancing_q(parts, state)
 
     return limit(low), limit(high)

@@ -12,22 +12,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epgcontrol.analysis.local.guesses import shares_with_rate
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.choice.logit import Logit
 from epgcontrol.design.rewards import best_rewards, hinge_shapes, spend_along
 from epgcontrol.design.scan import lowest_root, telling_rates
 from epgcontrol.games.game import Game, as_game
-from epgcontrol.learning.base import LearningRule
-from epgcontrol.learning.bnn import BNN
-from epgcontrol.learning.pbr import PBR
-from epgcontrol.learning.smith import Smith
+from epgcontrol.learning.custom import LearningRule
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import EradicationError, NotApplicableError, SolverError
+from epgcontrol.support.labelled import with_names
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, as_instance, as_nonnegative, show
+from epgcontrol.support.validation import as_instance, as_nonnegative, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.nlp import Program
-from epgcontrol.symbolic.solvers.roots import increasing_root
+from epgcontrol.symbolic.solvers.scalar import increasing_root
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,7 +55,7 @@ class Design(Result):
     is_global: bool
     _caveat: str = "local, the best of several starts"
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         names = ("beta", "reward", "shares", "infectious", "spend")
         optimum = "global" if self.is_global else self._caveat
         return [*((name, getattr(self, name)) for name in names), ("optimum", optimum)]
@@ -104,18 +101,16 @@ def _choice_of(given: Any, game: Game) -> ChoiceFunction | None:
             f"choice_or_rule has strategies = {given.strategies} and game has {game.strategies}; "
             "give both the same number."
         )
-    if isinstance(given, PBR):
-        return given.choice.with_mu(given.params["mu"])
-    if not isinstance(given, Smith | BNN):
+    if (choice := given.choice_at(given.params)) is None and not given.best_responds:
         raise NotApplicableError(
             f"choice_or_rule = {given.name!r} is not known to settle anywhere in particular. If "
             "it rests exactly at best responses, design for Smith(strategies) instead."
         )
-    return None
+    return choice
 
 
 def _costs_at(game: Game, rates: Any) -> Array:
-    return game._relative_costs(game._endemic_levels(np.atleast_1d(rates)))
+    return game.costs_at(game.endemic_levels(np.atleast_1d(rates)))
 
 
 def _eradication(game: Game, budget: float, spend: float) -> EradicationError:
@@ -130,13 +125,13 @@ def _eradication(game: Game, budget: float, spend: float) -> EradicationError:
 
 def _best_response_design(game: Game, budget: float) -> Design:
     """Minimise β'x subject to c̃'x ≤ budget, which is a linear program at each endemic level."""
-    low, high = game._target_range()
+    low, high = game.effects.endemic_range
 
     def cheapest(rate: float) -> tuple[Array, Array]:
         (costs,) = _costs_at(game, rate)
         if rate >= high:
             return np.eye(game.strategies)[-1], costs
-        return shares_with_rate(game.betas, rate, -costs), costs
+        return game.effects.best_shares(rate, -costs), costs
 
     def spend(rate: float) -> float:
         return float(np.dot(*cheapest(rate)))
@@ -150,12 +145,13 @@ def _best_response_design(game: Game, budget: float) -> Design:
     reward = np.where(shares > 0, costs, 0.0)
     if shares[-1] == 0:  # Its cost is zero, so only a penalty leaves it strictly worse off.
         reward[-1] = -costs[-2]
-    level = float(game._endemic_levels(np.array([rate]))[0])
+    level = float(game.endemic_levels(np.array([rate]))[0])
+    reward, shares = (with_names(values, game.names) for values in (reward, shares))
     return Design(rate, reward, shares, level, float(reward @ shares), True)
 
 
 def _noisy_design(game: Game, choice: ChoiceFunction, budget: float) -> Design:
-    (low, high), betas = game._target_range(), game.betas
+    (low, high), betas = game.effects.endemic_range, game.betas
 
     def excess(rates: Array, spend: float = budget) -> Array:
         costs = _costs_at(game, rates)
@@ -167,10 +163,10 @@ def _noisy_design(game: Game, choice: ChoiceFunction, budget: float) -> Design:
             lambda spend: -excess(np.array([low]), spend)[0], budget or 1, limits=(0, np.inf)
         )
         raise _eradication(game, budget, needed)
-    is_global = isinstance(choice, Logit) or game.strategies == 2 or budget == 0
+    is_global = choice.is_entropic or game.strategies == 2 or budget == 0
     rate = lowest_root(excess, low, high, telling_rates(game))
     costs = _costs_at(game, rate)
-    if rate > low and excess(np.array([rate]))[0] < -1e-8 * game._beta_span:
+    if rate > low and excess(np.array([rate]))[0] < -1e-8 * game.effects.span:
         return _design_at_a_step(game, choice, budget, rate, is_global)
     starts = best_rewards(choice, betas, costs, budget)
     best = _verified(game, choice, budget, rate, starts[0], is_global)
@@ -206,7 +202,7 @@ def _design_at_a_step(
 
     def reward(share: float) -> Array:
         """Below zero, people are more careful unpaid than the rate asks for."""
-        return share * strongest if share >= 0 else -share * game._cost_scale * careless
+        return share * strongest if share >= 0 else -share * game.cost_scale * careless
 
     share = increasing_root(
         lambda share: rate - float(choice(reward(share) - costs[0]) @ game.betas),
@@ -226,12 +222,12 @@ class _DesignProgram:
     """The full problem in β and r, both scaled to order one."""
 
     def __init__(self, game: Game, choice: ChoiceFunction, budget: float, size: float) -> None:
-        (self._low, high), self._size = game._target_range(), size
+        (self._low, high), self._size = game.effects.endemic_range, size
         self._span = high - self._low
         variables = ca.SX.sym("design", 1 + game.strategies)
         rate, reward = self._low + self._span * variables[0], size * variables[1:]
-        payoffs = reward - game._relative_cost(game._endemic_level(rate))
-        shares = choice._shares(payoffs / choice.mu)
+        payoffs = reward - game.costs_of(game.level_of(rate), game.params)
+        shares = choice.shares_of(payoffs / choice.mu)
         constraints = ca.vertcat(
             (ca.dot(ca.DM(game.betas), shares) - rate) / self._span,
             ca.dot(reward, shares) / budget - 1,
@@ -254,11 +250,12 @@ def _verified(
     """Hold an answer to the original constraints."""
     shares = choice(reward - _costs_at(game, rate)[0])
     spend, transmission = float(reward @ shares), float(game.betas @ shares)
-    if spend > budget * (1 + 1e-8) or abs(transmission - rate) > 1e-8 * game._beta_span:
+    if spend > budget * (1 + 1e-8) or abs(transmission - rate) > 1e-8 * game.effects.span:
         raise SolverError(
             f"optimal_design failed its own check: reward = {show(reward)} spends {show(spend)} of "
             f"{show(budget)}, and gives the rate {transmission!r} instead of {rate!r}. "
             f"mu = {choice.mu:g} may be too small beside the costs; design for Smith instead."
         )
-    level = float(game._endemic_levels(np.array([rate]))[0])
+    level = float(game.endemic_levels(np.array([rate]))[0])
+    reward, shares = (with_names(values, game.names) for values in (reward, shares))
     return Design(float(rate), reward, shares, level, spend, is_global)

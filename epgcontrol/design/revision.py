@@ -10,13 +10,13 @@ from epgcontrol.analysis.bounds.anytime import Bound, plain_bound
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.design.optimal import Design
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.mechanisms.base import Mechanism
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, as_flag, show
+from epgcontrol.support.validation import as_flag, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.systems.model import Params
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,9 +40,9 @@ class Revision(Result):
     level: float
     peak: Bound
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         names = ("params", "state", "level")
-        return [*((name, getattr(self, name)) for name in names), ("peak", self.peak._verdict)]
+        return [*((name, getattr(self, name)) for name in names), ("peak", self.peak.verdict)]
 
 
 @interruptible
@@ -68,10 +68,10 @@ def revise(
     params : mapping, optional
         Overrides that hold both before and after.
     """
-    before = Feedback.of(loop, params)
+    before = LoopParts.of(loop, params)
     point = find_equilibrium(before) if state is None else before.read(state)
     revised = {**(params or {}), **as_overrides("design", design)}
-    after = Feedback.of(loop, revised)
+    after = LoopParts.of(loop, revised)
     if as_flag("bumpless", bumpless):
         point = bumpless_state(after, point)
     peak = plain_bound("peak", after, after.read(point))
@@ -88,9 +88,9 @@ def as_overrides(name: str, design: Any) -> dict[str, Any]:
     return dict(design)
 
 
-def require_passivity_mechanism(loop: Feedback, purpose: str) -> PassivityMechanism:
+def require_passivity_mechanism(loop: LoopParts, purpose: str) -> Mechanism:
     loop.require_direct(purpose)
-    if not isinstance(loop.mechanism, PassivityMechanism):
+    if not loop.mechanism.is_passive:
         raise NotApplicableError(
             f"{purpose} needs a PassivityMechanism, and this loop has a "
             f"{type(loop.mechanism).__name__}; use sweep to explore its parameters."
@@ -98,7 +98,7 @@ def require_passivity_mechanism(loop: Feedback, purpose: str) -> PassivityMechan
     return loop.mechanism
 
 
-def bumpless_state(loop: Feedback, state: Array) -> Array:
+def bumpless_state(loop: LoopParts, state: Array) -> Array:
     """Return the state with q where it makes the rule's storage least."""
     require_passivity_mechanism(loop, "a bumpless revision")
     reset = state.copy()

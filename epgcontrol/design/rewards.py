@@ -13,8 +13,9 @@ from scipy.optimize import brentq
 from scipy.optimize.elementwise import find_root
 
 from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 
 
 def best_rewards(choice: ChoiceFunction, betas: Array, costs: Array, budget: float) -> Array:
@@ -27,7 +28,7 @@ def best_rewards(choice: ChoiceFunction, betas: Array, costs: Array, budget: flo
         rewards = spend_along(choice, hinge_shapes(betas, hinges), costs[rows], budget)
         unrewarded = choice(rewards - costs[rows]) * np.maximum(betas - hinges[:, None], 0)
         slopes = rewards[:, 0] / (hinges - betas[0])
-        return np.tanh(slopes * unrewarded.sum(axis=1) / (choice.mu * choice._spread) - 1)
+        return np.tanh(slopes * unrewarded.sum(axis=1) / (choice.mu * choice.spread) - 1)
 
     # Any hinge up to the second rate rewards the first strategy alone.
     hinges = np.full(len(costs), betas[1])
@@ -48,7 +49,7 @@ def spend_along(choice: ChoiceFunction, shapes: Array, costs: Array, budget: flo
         return (rewards * choice(rewards - costs[rows])).sum(axis=1) / budget - 1
 
     rows = np.arange(len(costs))
-    enough = np.full(len(costs), budget + costs.max() + choice.mu * choice._spread)
+    enough = np.full(len(costs), budget + costs.max() + choice.mu * choice.spread)
     for _ in range(100):
         if not (short := overspend(enough, rows) <= 0).any():
             return _root(overspend, budget / 2, enough, rows)[:, None] * shapes

@@ -10,22 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
-from epgcontrol.analysis.bounds.extremes import highest_peaks
 from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.design.optimal import Design
 from epgcontrol.design.scan import lowest_root, telling_rates
-from epgcontrol.games.game import Game, as_game
+from epgcontrol.games.game import Game, as_game, checked_target
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import EradicationError, SolverError
-from epgcontrol.support.validation import (
-    Array,
-    as_flag,
-    as_nonnegative,
-    as_positive,
-    as_vector,
-    show,
-)
+from epgcontrol.support.labelled import with_names
+from epgcontrol.support.validation import as_flag, as_nonnegative, as_positive, as_vector, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.roots import increasing_root
+from epgcontrol.symbolic.solvers.scalar import highest_peaks, increasing_root
 
 
 @interruptible
@@ -45,7 +39,7 @@ def budget_bound(game: Game, choice: ChoiceFunction, beta_bar: float, mu_upper: 
         The largest noise scale thought possible.
     """
     game, unit = as_game(game), as_choice(choice).with_mu(1)
-    target, mu_upper = game._checked_target("beta_bar", beta_bar), as_positive("mu_upper", mu_upper)
+    target, mu_upper = checked_target(game, "beta_bar", beta_bar), as_positive("mu_upper", mu_upper)
     if target >= (indifferent := float(unit(np.zeros(game.strategies)) @ game.betas)):
         raise ValueError(
             f"beta_bar = {show(target)} must be below {show(indifferent)}, the rate at equal "
@@ -86,7 +80,9 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
     rates = telling_rates(game)
     further = [
         _tilt_for(game, unit, 0 * game.betas, rate)
-        for rate in rates[(game.betas[0] + 1e-6 * game._beta_span < rates) & (rates < indifferent)]
+        for rate in rates[
+            (game.betas[0] + 1e-6 * game.effects.span < rates) & (rates < indifferent)
+        ]
     ]
     tilt = lowest_root(lambda tilts: bounds(tilts) - budget, steepest, 0.0, np.array(further))
     shares = unit(tilt * game.betas)
@@ -100,9 +96,11 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
             f"{show(mu_upper)}; that begins at a spend of {show(needed)}. Pass a lower budget.",
             float(needed),
         )
-    level = float(game._endemic_levels(np.array([rate]))[0])
+    level = float(game.endemic_levels(np.array([rate]))[0])
     spend, caveat = float(bounds(np.array([tilt]))[0]), f"none: safe for mu up to {show(mu_upper)}"
-    return Design(rate, game.relative_cost(level), shares, level, spend, False, caveat)
+    return Design(
+        rate, game.relative_cost(level), with_names(shares, game.names), level, spend, False, caveat
+    )
 
 
 @interruptible
@@ -128,14 +126,14 @@ def worst_spend(
     """
     game, choice = as_game(game), as_choice(choice)
     target, shifted = (
-        game._checked_target("beta_bar", beta_bar),
+        checked_target(game, "beta_bar", beta_bar),
         as_flag("nonnegative", nonnegative),
     )
-    reward = game._per_strategy("r_bar", r_bar)
+    reward = game.per_strategy("r_bar", r_bar)
     low, high = as_vector("mu_range", mu_range, 2, finite=False)
     if not (0 <= low <= high and high > 0 and low < math.inf):
         raise ValueError(f"mu_range = {show([low, high])} must be (lower, upper), from 0 upward.")
-    payoffs = reward - game._relative_costs(game._endemic_levels(np.array([target])))[0]
+    payoffs = reward - game.costs_at(game.endemic_levels(np.array([target])))[0]
 
     def spend(log_mu: float) -> float:
         noisy = choice.with_mu(math.exp(log_mu))
@@ -143,11 +141,11 @@ def worst_spend(
         return float((reward + tilt) @ noisy(payoffs + tilt) - shifted * (reward + tilt).min())
 
     # This far from the scale of the costs, the spend has reached its limit or is running off.
-    scale = max(game._cost_scale, np.ptp(reward)) / choice._spread
+    scale = max(game.cost_scale, np.ptp(reward)) / choice.spread
     ends = low or 1e-8 * min(scale, high), high if high < math.inf else 1e6 * max(scale, low)
     grid = np.linspace(math.log(ends[0]), math.log(ends[1]), 49)
     spends = np.array(list(map(spend, grid)))
-    if high == math.inf and spends[-1] - spends[-2] > 1e-3 * scale * choice._spread:
+    if high == math.inf and spends[-1] - spends[-2] > 1e-3 * scale * choice.spread:
         return math.inf
     brackets = (grid[np.clip([k - 1, k + 1], 0, 48)] for k in highest_peaks(spends, 2))
     refined = (-minimize_scalar(lambda at: -spend(at), bounds=ends).fun for ends in brackets)
@@ -156,7 +154,7 @@ def worst_spend(
 
 def _tilt_for(game: Game, choice: ChoiceFunction, payoffs: Array, rate: float) -> float:
     """The q at which β'C(payoffs + q β) is `rate`."""
-    step = choice.mu * choice._spread / game._beta_span
+    step = choice.mu * choice.spread / game.effects.span
     tilt = increasing_root(
         lambda q: float(choice(payoffs + q * game.betas) @ game.betas) - rate, step
     )
@@ -170,5 +168,5 @@ def _tilt_for(game: Game, choice: ChoiceFunction, payoffs: Array, rate: float) -
 def _bounds(game: Game, unit: ChoiceFunction, tilts: Array, mu_upper: float) -> Array:
     shares = unit(tilts[:, None] * game.betas)
     rates = shares @ game.betas
-    costs = game._relative_costs(game._endemic_levels(rates))
+    costs = game.costs_at(game.endemic_levels(rates))
     return mu_upper * tilts * (rates - game.betas[-1]) + (costs * shares).sum(axis=1)

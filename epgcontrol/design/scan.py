@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from epgcontrol.games.game import Game
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function
 from epgcontrol.symbolic.expressions.landmarks import landmarks_of, outline
 
@@ -19,10 +19,10 @@ _BESIDE = 1e-9
 
 def telling_rates(game: Game) -> Array:
     """Transmission rates that resolve every step, kink and dip of the endemic costs."""
-    if not len(game._landmarks.places):
+    if not len(game.cost_landmarks(game.params).places):
         return np.empty(0)
-    (low, high), share = game._target_range(), ca.SX.sym("share")
-    costs = game._relative_cost(game._endemic_level(low + (high - low) * share))
+    (low, high), share = game.effects.endemic_range, ca.SX.sym("share")
+    costs = game.costs_of(game.level_of(low + (high - low) * share), game.params)
     places, grid = landmarks_of(costs, share)
     beside = np.r_[places - _BESIDE, places + _BESIDE]
     clear = np.searchsorted(places - _BESIDE, grid) == np.searchsorted(places + _BESIDE, grid)

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.design.tuning import Tuning, tune
 from epgcontrol.plots.curves import plot_curve
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.results import TabularResult
-from epgcontrol.support.validation import Array, as_vector, show
+from epgcontrol.support.validation import as_vector, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 
@@ -30,7 +31,7 @@ class Tradeoff(TabularResult):
     spend_limits: Array
     tunings: tuple[Tuning, ...]
 
-    def _table(self) -> Mapping[str, Sequence[str]]:
+    def printed_columns(self) -> Mapping[str, Sequence[str]]:
         return {
             "spend limit": list(map(show, self.spend_limits)),
             "met": ["yes" if tuning else "NO" for tuning in self.tunings],

@@ -14,17 +14,18 @@ import control as ct
 import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.closing import open_loop
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, as_count, as_positive, show
+from epgcontrol.support.validation import as_count, as_positive, show
 from epgcontrol.symbolic.solvers.coordinates import coordinate_rates
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.nlp import Program
-from epgcontrol.symbolic.systems.model import Params
 
 _DEGREE = 3
 _REPLAYS_PER_INTERVAL = 24
@@ -64,7 +65,7 @@ class Transient(Result):
     state: dict[str, Any]
     response: Response
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         return [
             ("peak", f"I = {show(self.peak)}, {self.ratio:.5g} times the endemic level"),
             ("highest spend", self.highest_spend),
@@ -107,13 +108,13 @@ def optimal_transient(
     ipopt_options : mapping, optional
         Passed on to IPOPT.
     """
-    closed = Feedback.of(loop, params)
+    closed = LoopParts.of(loop, params)
     point, limit = closed.read(state), as_positive("spend_limit", spend_limit)
     horizon, count = as_positive("horizon", horizon), as_count("intervals", intervals, 4, 2000)
-    endemic = closed.target or float(find_equilibrium(closed)[closed.infectious])
+    endemic = beliefs_in(closed).target or float(find_equilibrium(closed)[closed.infectious])
     system = open_loop(closed.game, closed.rule)
     system.params.update({name: closed.params[name] for name in system.params})
-    plant, start = Feedback.of(system), np.concatenate([point[closed.y], point[closed.x]])
+    plant, start = LoopParts.of(system), np.concatenate([point[closed.y], point[closed.x]])
     for pieces in (count, 2 * count, 4 * count):
         knots = horizon * np.sinh(np.linspace(0, 5, pieces + 1)) / np.sinh(5)
         knots[-1] = horizon
@@ -139,7 +140,7 @@ def optimal_transient(
 
 
 def _solve(
-    plant: Feedback, start: Array, knots: Array, limit: float, options: Params
+    plant: LoopParts, start: Array, knots: Array, limit: float, options: Params
 ) -> tuple[Array, float]:
     """Return the rewards at the knots, in columns, and the peak that the program expects."""
     compiled, count = plant.compiled, plant.game.strategies
@@ -157,8 +158,8 @@ def _solve(
         block = points[:, k * _DEGREE : (k + 1) * _DEGREE + 1]
         for j, fraction in enumerate(fractions):
             reward = (1 - fraction) * rewards[:, k] + fraction * rewards[:, k + 1]
-            constants = ca.vertcat(0, limit * reward, np.zeros(count), compiled.values)
-            defects.append(block @ slopes[:, j] - length * rates(block[:, j + 1], 0, constants))
+            rate = rates(block[:, j + 1], 0, 0, limit * reward, 0, compiled.values)
+            defects.append(block @ slopes[:, j] - length * rate)
             spends.append(ca.dot(reward, block[plant.x, j + 1]))
     # After the peak the rewards are free; a faint price on them and on their jumps settles them.
     tidiness = ca.sumsqr(rewards) + 10 * ca.sumsqr(rewards[:, 1:] - rewards[:, :-1])

@@ -15,15 +15,14 @@ from epgcontrol.analysis.checks.theory import require_guarantee
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.performance import SETTLING_BAND, Performance
 from epgcontrol.design.revision import require_passivity_mechanism
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, as_number, as_positive, refuse_unknown, show
-from epgcontrol.symbolic.solvers.integration import Settings
+from epgcontrol.support.validation import as_number, as_positive, refuse_unknown, show
+from epgcontrol.symbolic.solvers.integration import Integrator, Settings
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.saturation import integrator_for
 from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.systems.model import Params
 
 # Decades around the loop's own gains; decades and multiples of q's typical size around its rest.
 _RANGES: dict[str, list[tuple[float, float]]] = {
@@ -69,14 +68,14 @@ class Tuning(Result):
     def __bool__(self) -> bool:
         return self.feasible
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         verdict = f"NOT MET; at the closest point found, {self.shortfall}"
         return [
             ("limits", "met" if self.feasible else verdict),
             ("params", self.params),
             ("start", self.state),
-            ("peak", self.peak._verdict),
-            ("spend", self.spend._verdict),
+            ("peak", self.peak.verdict),
+            ("spend", self.spend.verdict),
             ("settling time", f"{self.settling_time:.4g} days"),
         ]
 
@@ -160,7 +159,7 @@ class _Problem:
         horizon: float | None,
     ) -> None:
         self.loop, self.params, self.limits, self.objective = loop, params, limits, objective
-        base = self.base = Feedback.of(loop, params)
+        base = self.base = LoopParts.of(loop, params)
         require_passivity_mechanism(base, "tune")
         require_guarantee(base)
         self.start, self.rest = base.read(state), find_equilibrium(base)
@@ -168,11 +167,11 @@ class _Problem:
         if horizon is None:
             no_input = np.zeros(base.compiled.system.ninputs)
             alone = slopes(base.compiled, "rates", self.rest, no_input)[base.y, base.y]
-            horizon = max(20 / -np.linalg.eigvals(alone).real.max(), 300 / base.betas[-1])
+            horizon = max(20 / -np.linalg.eigvals(alone).real.max(), 300 / base.effects.high)
         self.times = fine_times(base, 0, as_positive("horizon", horizon))
         self.tried: list[tuple[float, Choices]] = []
 
-    def decode(self, settings: Choices) -> tuple[Feedback, dict[str, Any], Array]:
+    def decode(self, settings: Choices) -> tuple[LoopParts, dict[str, Any], Array]:
         base, start, overrides = self.base, self.start.copy(), dict(self.params)
         (resting,) = self.rest[base.q]
         for name in ("kappa", "upsilon"):
@@ -182,17 +181,17 @@ class _Problem:
             overrides["q_limits"] = (float(resting - below), float(resting + above))
         if "q" in settings:
             start[base.q] = resting + base.q_scale * np.sinh(settings["q"])
-        trial = Feedback.of(self.loop, overrides)
+        trial = LoopParts.of(self.loop, overrides)
         if "q" not in settings and "q_limits" in settings:
             low, high = overrides["q_limits"]
             (q,) = start[base.q].tolist()
             overrides["q_limits"] = (min(low, q), max(high, q))
-            trial = Feedback.of(self.loop, overrides)
+            trial = LoopParts.of(self.loop, overrides)
         start[base.q] = start[base.q].clip(*trial.limits)
         return trial, overrides, start
 
-    def run(self, trial: Feedback, start: Array) -> Performance:
-        integrator = integrator_for(
+    def run(self, trial: LoopParts, start: Array) -> Performance:
+        integrator = Integrator(
             trial.compiled, start, Settings({"rtol": 1e-7}, _EVALUATIONS_PER_TRIAL)
         )
         return Performance(trial, self.times, integrator.advance(start, self.times))
@@ -201,7 +200,7 @@ class _Problem:
         """By what share each limit is exceeded."""
         reached, floors = (
             {"peak": peak, "spend": spend},
-            {"peak": 0, "spend": 1e-2 * self.base.game._cost_scale},
+            {"peak": 0, "spend": 1e-2 * self.base.game.cost_scale},
         )
         return {
             name: (reached[name] - limit) / max(abs(limit), floors[name])

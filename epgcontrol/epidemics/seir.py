@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from epgcontrol.epidemics.base import Epidemic, log_distance
+from epgcontrol.epidemics.custom import Epidemic, Route, log_distance
+from epgcontrol.support.aliases import NumpyCode, Params
 from epgcontrol.support.validation import as_positive
-from epgcontrol.symbolic.systems.model import Params
 
 
 class SEIR(Epidemic):
@@ -22,10 +22,10 @@ class SEIR(Epidemic):
         θ. It must be positive, since births alone keep the disease endemic.
     """
 
-    _built_in = True
+    is_proven = True
 
     def __init__(self, recovery_rate: float, incubation_rate: float, birth_rate: float) -> None:
-        flows = {
+        flows: dict[Route, NumpyCode] = {
             ("S", "E"): lambda y, B: B * y[0] * y[2],
             ("E", "I"): lambda y, B, params: params["incubation_rate"] * y[1],
             ("I", None): lambda y, B, params: params["recovery_rate"] * y[2],
@@ -39,12 +39,12 @@ class SEIR(Epidemic):
             "incubation_rate": incubation_rate,
             "birth_rate": birth_rate,
         }
-        super().__init__(flows, _endemic, ["S", "E", "I"], _storage, params)  # type: ignore[arg-type]
+        super().__init__(flows, _endemic, ["S", "E", "I"], _storage, params)
 
-    def _checked_params(self, params: Params) -> Params:
-        return {name: as_positive(name, params[name]) for name in self._params}
+    def checked_params(self, params: Params) -> Params:
+        return {name: as_positive(name, params[name]) for name in self.params}
 
-    def _threshold(self, params: Params) -> float:
+    def threshold_at(self, params: Params) -> float:
         return float(_threshold(params))
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from epgcontrol.epidemics.base import Epidemic, log_distance
+from epgcontrol.epidemics.custom import Epidemic, Route, log_distance
+from epgcontrol.support.aliases import NumpyCode, Params
 from epgcontrol.support.validation import as_nonnegative, as_positive, show
-from epgcontrol.symbolic.systems.model import Params
 
 
 class SIRS(Epidemic):
@@ -26,12 +26,12 @@ class SIRS(Epidemic):
         δ, the rate at which the disease kills. It must be below both γ and ω.
     """
 
-    _built_in = True
+    is_proven = True
 
     def __init__(
         self, recovery_rate: float, waning_rate: float, birth_rate: float = 0, death_rate: float = 0
     ) -> None:
-        flows = {
+        flows: dict[Route, NumpyCode] = {
             (None, "I"): lambda y, B: B * (1 - y[0] - y[1]) * y[0],
             # A death shrinks the population, so the other compartments' fractions grow.
             ("I", "R"): lambda y, B, k: (k["recovery_rate"] + k["death_rate"] * y[1]) * y[0],
@@ -46,10 +46,10 @@ class SIRS(Epidemic):
             "birth_rate": birth_rate,
             "death_rate": death_rate,
         }
-        super().__init__(flows, _endemic, ["I", "R"], _storage, params)  # type: ignore[arg-type]
+        super().__init__(flows, _endemic, ["I", "R"], _storage, params)
 
-    def _checked_params(self, params: Params) -> Params:
-        checked = {name: as_nonnegative(name, params[name]) for name in self._params}
+    def checked_params(self, params: Params) -> Params:
+        checked = {name: as_nonnegative(name, params[name]) for name in self.params}
         recovery = as_positive("recovery_rate", checked["recovery_rate"])
         renewal = checked["waning_rate"] + checked["birth_rate"]
         if renewal == 0:
@@ -64,7 +64,7 @@ class SIRS(Epidemic):
             )
         return checked
 
-    def _threshold(self, params: Params) -> float:
+    def threshold_at(self, params: Params) -> float:
         return float(_removal_rate(params))
 
 

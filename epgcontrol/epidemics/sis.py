@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from epgcontrol.epidemics.base import Epidemic, log_distance
+from epgcontrol.epidemics.custom import Epidemic, Route, log_distance
+from epgcontrol.support.aliases import NumpyCode, Params
 from epgcontrol.support.validation import as_nonnegative, as_positive
-from epgcontrol.symbolic.systems.model import Params
 
 
 class SIS(Epidemic):
@@ -18,23 +18,23 @@ class SIS(Epidemic):
         θ. The newborn are susceptible.
     """
 
-    _built_in = True
+    is_proven = True
 
     def __init__(self, recovery_rate: float, birth_rate: float = 0) -> None:
-        flows = {
+        flows: dict[Route, NumpyCode] = {
             (None, "I"): lambda y, B: B * (1 - y[0]) * y[0],
             ("I", None): lambda y, B, params: _removal_rate(params) * y[0],
         }
         params = {"recovery_rate": recovery_rate, "birth_rate": birth_rate}
-        super().__init__(flows, _endemic, ["I"], _storage, params)  # type: ignore[arg-type]
+        super().__init__(flows, _endemic, ["I"], _storage, params)
 
-    def _checked_params(self, params: Params) -> Params:
+    def checked_params(self, params: Params) -> Params:
         return {
             "recovery_rate": as_positive("recovery_rate", params["recovery_rate"]),
             "birth_rate": as_nonnegative("birth_rate", params["birth_rate"]),
         }
 
-    def _threshold(self, params: Params) -> float:
+    def threshold_at(self, params: Params) -> float:
         return float(_removal_rate(params))
 
 

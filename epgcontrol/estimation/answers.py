@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.validation import (
     MAX_STRATEGIES,
-    Array,
     as_array,
     as_count,
     as_flag,

@@ -12,8 +12,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import betainc
 
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.choice.logit import Logit
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function
 
 # At u = ±FAR, people answer as they do at mu = 0 and at mu = infinity.
@@ -32,19 +31,19 @@ class Polls:
 
     def __init__(self, choice: ChoiceFunction, gaps: Array, counts: Array) -> None:
         # Fixed by the first poll, since the sequential method's prior must not follow the answers.
-        self.scale = float(-gaps[:, 0].min(initial=0, where=gaps[:, 0] > -np.inf)) / choice._spread
+        self.scale = float(-gaps[:, 0].min(initial=0, where=gaps[:, 0] > -np.inf)) / choice.spread
         # A positive gap cannot occur, so it marks an absence.
         marked, self.counts = _merged(np.where(gaps > -np.inf, gaps, self.scale), counts)
         self._marked, self._choice = marked / self.scale, choice
         self.gaps = np.minimum(self._marked, 0)
         self._known: dict[float, float] = {}
-        self._logs, self._total = choice._once(("likelihood", len(gaps)), self._compile)
+        self._logs, self._total = choice.once(("likelihood", len(gaps)), self._compile)
 
     def _compile(self) -> tuple[ca.Function, ca.Function]:
         gaps, counts = (ca.SX.sym(name, len(self.gaps)) for name in ("gaps", "counts"))
         sharpness = ca.SX.sym("sharpness")
-        logs = self._choice._log_shares(
-            ca.if_else(gaps > 0, -_ABSENT * self._choice._spread, sharpness * gaps)
+        logs = self._choice.log_shares_of(
+            ca.if_else(gaps > 0, -_ABSENT * self._choice.spread, sharpness * gaps)
         )
         return (
             function("log_shares", [gaps, sharpness], [logs]),
@@ -69,9 +68,7 @@ class Polls:
         if not self.counts[self.gaps < 0].any():
             return FAR
         # Logit's likelihood has one peak. Another family's may have more.
-        grid = (
-            [-1.0, 0.0, 1.0] if isinstance(self._choice, Logit) else list(np.arange(-6, 6.1, 0.5))
-        )
+        grid = [-1.0, 0.0, 1.0] if self._choice.is_entropic else list(np.arange(-6, 6.1, 0.5))
         while True:
             top = int(np.argmax(list(map(self.log_likelihood, grid))))
             if 0 < top < len(grid) - 1 or abs(grid[top]) >= FAR:

@@ -15,7 +15,7 @@ from epgcontrol.estimation.likelihood import FAR, Polls
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_number, refuse_unknown, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.roots import increasing_root
+from epgcontrol.symbolic.solvers.scalar import increasing_root
 
 _PLAIN_MISFIT = 1e-3
 # The estimate and the two ends of its interval, as values of u.
@@ -53,7 +53,7 @@ class Estimate(Result):
         """False if the answers plainly do not fit the family: `fit_p_value` is below 0.001."""
         return self.fit_p_value >= _PLAIN_MISFIT
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         misfit = (
             f"POOR (p = {self.fit_p_value:.1g}): no mu explains these answers, so do not trust the "
             "interval. Check the order of the strategies, or try another family."

@@ -11,8 +11,10 @@ from epgcontrol.estimation.answers import read_polls
 from epgcontrol.estimation.likelihood import Polls
 from epgcontrol.estimation.noise_scale import read_method
 from epgcontrol.games.game import Game, as_game
+from epgcontrol.support.aliases import Array
+from epgcontrol.support.labelled import with_names
 from epgcontrol.support.results import Result
-from epgcontrol.support.validation import Array, as_positive, show
+from epgcontrol.support.validation import as_positive, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 MAX_RESPONDENTS = 10**9
@@ -71,7 +73,7 @@ def plan_poll(
     costs, (interval, confidence) = game.relative_cost(infectious), read_method(method, confidence)
     if payoffs is None:
         payoffs = choice.mu * telling_payoffs(choice, game.strategies)
-    offered = game._per_strategy("payoffs", payoffs)
+    offered = game.per_strategy("payoffs", payoffs)
     gaps, shares = read_polls(offered, np.ones(game.strategies))[0], choice(offered)
 
     def suffices(respondents: int) -> bool:
@@ -89,7 +91,7 @@ def plan_poll(
         middle = max(math.isqrt(few * many), few + 1)
         few, many = (few, middle) if suffices(middle) else (middle, many)
     reward = offered + costs
-    return PollPlan(many, reward - reward.min(), offered)
+    return PollPlan(many, with_names(reward - reward.min(), game.names), offered)
 
 
 def telling_payoffs(choice: ChoiceFunction, strategies: int) -> Array:
@@ -97,7 +99,7 @@ def telling_payoffs(choice: ChoiceFunction, strategies: int) -> Array:
     unit = choice.with_mu(1)
     favoured = np.unique(np.geomspace(1, strategies - 1, 5).astype(int))
     patterns = np.arange(strategies) < favoured[:, None]
-    sizes = choice._spread * np.geomspace(0.5, 30, 60)
+    sizes = choice.spread * np.geomspace(0.5, 30, 60)
     trials = (sizes[:, None, None] * patterns).reshape(-1, strategies)
     shares, slopes = unit(trials), (unit(1.001 * trials) - unit(0.999 * trials)) / 0.002
     return trials[(slopes**2 / np.maximum(shares, 1e-9)).sum(axis=1).argmax()]

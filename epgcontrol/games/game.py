@@ -1,29 +1,38 @@
 """The setting: an epidemic, and the strategies among which people choose."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Sequence
+from types import MappingProxyType
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from epgcontrol.epidemics.base import Epidemic
+from epgcontrol.epidemics.custom import Epidemic
+from epgcontrol.games.base import GameContract
+from epgcontrol.games.effects import Effects
+from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy
+from epgcontrol.support.labelled import with_names
 from epgcontrol.support.validation import (
     MAX_STRATEGIES,
-    Array,
-    Fixed,
     as_instance,
     as_number,
+    as_parameters,
+    as_parameters_like,
     as_vector,
     in_order_of,
     labels_of,
+    refuse_shared_names,
     show,
 )
-from epgcontrol.symbolic.expressions.evaluation import column, evaluate, function
-from epgcontrol.symbolic.expressions.landmarks import Landmarks, landmarks_of
+from epgcontrol.symbolic.expressions.evaluation import column
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.tracing.user_code import UserFunction
+from epgcontrol.symbolic.tracing.symbols import stand_in
+from epgcontrol.symbolic.tracing.user_code import (
+    UserFunction,
+    as_expression,
+    is_traced,
+    takes_params,
+)
 
 _HOW_TO_ORDER = (
     "List the strategies from the most careful (lowest beta, highest cost) to the least, "
@@ -35,7 +44,7 @@ _HOW_TO_LEVEL_OFF = (
 )
 
 
-class Game(Fixed):
+class Game(GameContract):
     """Strategy i transmits at the rate betas[i], and costs its user cost(I)[i].
 
     The population transmits at B = betas'x. Only the differences between costs matter.
@@ -44,111 +53,119 @@ class Game(Fixed):
     ----------
     epidemic : Epidemic
         Such as ``SIRS(0.1, 0.005)``.
-    betas : array_like
+    betas : array_like or mapping
         Transmission rates per day, strictly increasing.
-    cost : array_like or callable
+    cost : array_like, mapping or callable
         One cost for each strategy, strictly decreasing; or a NumPy-style function of the
-        infectious fraction I that returns such costs for every I from 0 to 1.
+        infectious fraction I that returns such costs for every I from 0 to 1. The function may
+        take `params` as a second argument.
+    names : sequence of str, optional
+        The strategies' names, for printed results and plots. By default the keys of `betas`, or
+        else of `cost`, if that is a mapping or a Series. Any value for each strategy may then be
+        given by name.
+    params : mapping, optional
+        Default values for the cost function, which python-control's `params` can override.
 
     Attributes
     ----------
     epidemic : Epidemic
     betas : ndarray
     strategies : int
+    names : tuple of str
+        Empty if the strategies have none.
     """
+
+    betas: Array
 
     @interruptible
     def __init__(
-        self, epidemic: Epidemic, betas: ArrayLike, cost: ArrayLike | Callable[..., Any]
+        self,
+        epidemic: Epidemic,
+        betas: PerStrategy,
+        cost: PerStrategy | NumpyCode,
+        *,
+        names: Sequence[str] | None = None,
+        params: Params | None = None,
     ) -> None:
-        self._epidemic = as_instance("epidemic", epidemic, Epidemic, "one such as SIRS(0.1, 0.005)")
-        self._betas = checked_betas(betas)
-        self._labels = labels_of(betas)
+        self.epidemic = as_instance("epidemic", epidemic, Epidemic, "one such as SIRS(0.1, 0.005)")
+        self.names = _read_names(names, betas, cost)
+        self.labels = self.names or labels_of(betas)
+        rates = _checked_betas(in_order_of(self.labels, "betas", betas))
+        if len(self.names) not in (0, len(rates)):
+            raise ValueError(
+                f"names = {show(self.names)} must name each of {len(rates)} strategies."
+            )
+        self.betas, self.strategies = with_names(rates, self.names), len(rates)
+        self._own = as_parameters(params)
+        owners = {"the epidemic": epidemic.params, "the game": ["betas"], "the cost": self._own}
+        refuse_shared_names("parameter", owners)
         self._cost: UserFunction | Array
+        if self._own and not (callable(cost) and takes_params("cost", cost, 1)):
+            raise ValueError(
+                f"params = {{{show(self._own)}}} would have no effect; write cost(I, params)."
+            )
         if callable(cost):
             levels = [0.02, 0, 1e-9, 1e-6, 1e-4, 1e-3, 0.005, 0.01, *np.linspace(0.05, 1, 20)]
             points = [(float(level),) for level in levels]
-            self._cost = UserFunction("cost", cost, points, None, must_trace=True)
+            self._cost = UserFunction("cost", cost, points, None, self._own, True, self.labels)
         else:
-            self._cost = as_vector("cost", in_order_of(self._labels, "cost", cost))
+            self._cost = as_vector("cost", in_order_of(self.labels, "cost", cost))
         if self._cost.size != self.strategies:
             raise ValueError(
                 f"cost has {self._cost.size} entries and betas = {show(self.betas)} has "
                 f"{self.strategies}; give one cost for each strategy. {_HOW_TO_ORDER}"
             )
-        self._check_cost_order()
-        self._beta_span = float(self.betas[-1] - self.betas[0])
-        self._cost_scale = float(self.relative_cost(0.0)[0])
+        self._check_cost_order(self.params)
+        self.effects, self.cost_scale = (
+            self.effects_at(self.params),
+            float(self.relative_cost(0.0)[0]),
+        )
 
     @property
-    def epidemic(self) -> Epidemic:
-        return self._epidemic
-
-    @property
-    def betas(self) -> Array:
-        return self._betas
-
-    @property
-    def strategies(self) -> int:
-        return len(self._betas)
+    def params(self) -> Params:
+        return MappingProxyType({**self.epidemic.params, "betas": self.betas, **self._own})
 
     def relative_cost(self, infectious: float) -> Array:
         """Return c̃(I): what each strategy costs beyond the last, at this infectious fraction."""
+        if is_traced(infectious):
+            costs = self.costs_of(as_expression("infectious", infectious, 1), self.params)
+            return stand_in(costs, (self.strategies,))
         level = as_number("infectious", infectious)
         if not 0 <= level <= 1:
             raise ValueError(f"infectious = {show(level)} is no fraction; pass one from 0 to 1.")
-        return self._relative_costs(np.array([level]))[0]
+        return with_names(self.costs_at(np.array([level]))[0], self.names)
 
-    def _relative_cost(self, infectious: Any) -> ca.SX:
-        costs = self._cost(infectious) if callable(self._cost) else column(self._cost)
+    def checked_params(self, params: Params) -> Params:
+        own = as_parameters_like(params, self._own)
+        if not all(np.array_equal(own[name], default) for name, default in self._own.items()):
+            self._check_cost_order(own)
+        betas = self.per_strategy("betas", params["betas"])
+        _checked_betas(betas)
+        return {**self.epidemic.checked_params(params), "betas": betas, **own}
+
+    def input_of(self, x: ca.SX, params: Params) -> ca.SX:
+        return ca.dot(column(params["betas"]), x)
+
+    def costs_of(self, infectious: ca.SX, params: Params) -> ca.SX:
+        costs = (
+            self._cost(infectious, params=params) if callable(self._cost) else column(self._cost)
+        )
         return costs - costs[-1]
 
-    @cached_property
-    def _cost_function(self) -> ca.Function:
-        infectious = ca.SX.sym("I")
-        return function("relative_cost", [infectious], [self._relative_cost(infectious)])
+    def costs_at(self, levels: Array, params: Params | None = None) -> Array:
+        if not callable(self._cost):
+            return np.tile(self._cost - self._cost[-1], (len(levels), 1))
+        costs = self._cost.at(levels[:, None], params=params or self._own)
+        with np.errstate(invalid="ignore"):
+            return costs - costs[:, -1:]
 
-    @cached_property
-    def _landmarks(self) -> Landmarks:
-        infectious = ca.SX.sym("I")
-        return landmarks_of(self._relative_cost(infectious), infectious)
+    def effects_at(self, params: Params) -> Effects:
+        return Effects(np.asarray(params["betas"]), self.epidemic.threshold_at(params))
 
-    def _relative_costs(self, levels: Array) -> Array:
-        return evaluate(self._cost_function, levels[:, None])[0]
-
-    def _endemic_levels(self, rates: Array) -> Array:
-        """Î(B) for each rate, and 0 where the disease dies out."""
-        levels = self.epidemic._endemic_points(rates)[:, self.epidemic._infectious]
-        return np.where(rates > self.epidemic.threshold, np.maximum(levels, 0), 0)
-
-    def _endemic_level(self, rate: Any) -> ca.SX:
-        """Î(B) as an expression."""
-        epidemic = self.epidemic
-        return epidemic._endemic(rate, params=epidemic._params)[epidemic._infectious]
-
-    def _target_range(self) -> tuple[float, float]:
-        """The open range of transmission rates that can be held, with the disease endemic."""
-        return max(self.epidemic.threshold, float(self.betas[0])), float(self.betas[-1])
-
-    def _per_strategy(self, name: str, value: Any) -> Array:
-        """Return one number for each strategy, matched by label if both have labels."""
-        return as_vector(name, in_order_of(self._labels, name, value), self.strategies)
-
-    def _checked_target(self, name: str, value: Any) -> float:
-        target, (low, high) = as_number(name, value), self._target_range()
-        if not low < target < high:
-            raise ValueError(
-                f"{name} = {target!r} cannot be held; pass a rate strictly between {show(low)} "
-                f"(the larger of the epidemic's threshold sigma and the lowest beta) and "
-                f"{show(high)} (the highest beta)."
-            )
-        return target
-
-    def _check_cost_order(self) -> None:
-        levels = self._landmarks.grid
+    def _check_cost_order(self, params: Params) -> None:
+        levels = self.cost_landmarks(params).grid
         # Beside a zero at I = 1, a cost is lost in rounding.
-        levels = levels[(levels < 1 - 1e-4) | (levels == 1)]
-        costs = self._relative_costs(levels)
+        costs = self.costs_at(levels := levels[(levels < 1 - 1e-4) | (levels == 1)], params)
         steps = np.diff(costs, axis=1)
         # With everybody infectious there is nobody left to protect, so costs may meet there.
         ordered = (steps < 0) | ((steps <= 1e-12 * np.abs(costs[0, 0])) & (levels == 1)[:, None])
@@ -168,7 +185,30 @@ class Game(Fixed):
         return f"Game({self.epidemic!r}, betas={show(self.betas)}, cost={cost})"
 
 
-def checked_betas(betas: Any) -> Array:
+def _read_names(given: Sequence[str] | None, *sources: object) -> tuple[str, ...]:
+    found = (
+        labels for labels in map(labels_of, sources) if any(isinstance(k, str) for k in labels)
+    )
+    names = tuple(next(found, ()) if given is None else np.atleast_1d(given).tolist())
+    if len(set(names)) == len(names) and all(isinstance(name, str) for name in names):
+        return tuple(map(str, names))
+    if given is None:
+        return ()
+    raise ValueError(f"names = {show(given)} must be distinct strings, such as ['mask', 'none'].")
+
+
+def checked_target(game: GameContract, name: str, value: float) -> float:
+    target, (low, high) = as_number(name, value), game.effects.endemic_range
+    if not low < target < high:
+        raise ValueError(
+            f"{name} = {target!r} cannot be held; pass a rate strictly between {show(low)} "
+            f"(the larger of the epidemic's threshold sigma and the lowest beta) and "
+            f"{show(high)} (the highest beta)."
+        )
+    return target
+
+
+def _checked_betas(betas: Any) -> Array:
     values = as_vector("betas", betas)
     if not 2 <= len(values) <= MAX_STRATEGIES:
         raise ValueError(f"betas = {show(values)} must list 2 to {MAX_STRATEGIES} strategies.")

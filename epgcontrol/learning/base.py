@@ -1,209 +1,72 @@
-"""A learning rule dx/dt = v(x, p), with an optional storage S(x, p).
+"""What every learning rule provides: dx/dt = v(x, p), and perhaps a storage S(x, p).
 
 The rule is δ-passive if dS/dt ≤ ṗ'ẋ along every motion: that is, ∇ₚS = ẋ and ∇ₓS · ẋ ≤ 0.
 """
 
-from collections.abc import Callable
-from typing import Any
+from abc import abstractmethod
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import (
-    MAX_STRATEGIES,
-    Array,
-    as_count,
-    as_parameters,
-    as_parameters_like,
-    as_shares,
-    show,
-)
-from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.choice.base import ChoiceFunction
+from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.labelled import indexed
+from epgcontrol.support.validation import MAX_STRATEGIES, as_count, as_shares
 from epgcontrol.symbolic.systems.block import Block
-from epgcontrol.symbolic.systems.model import Equations, Params
-from epgcontrol.symbolic.tracing.user_code import UserFunction, review
+from epgcontrol.symbolic.systems.model import Equations
 
 
-def indexed(name: str, count: int) -> list[str]:
-    return [f"{name}[{index}]" for index in range(count)]
+class RuleContract(Block):
+    """All that the package asks of a rule, beyond a block's. `…_of` builds an expression.
 
-
-class LearningRule(Block):
-    """A learning rule of your own, and the base class of the built-in ones: p[i] → x[i].
-
-    Give `rates` or `field`. Each function is NumPy-style code of the shares x and the payoffs p,
-    and may take `params` as one more argument.
-
-    Parameters
-    ----------
-    strategies : int
-        How many there are.
-    rates : callable, optional
-        ``rates(x, p)[i, j]`` is the rate at which one agent switches from i to j.
-    field : callable, optional
-        ``field(x, p)`` is dx/dt. `simulate_agents` cannot use this form.
-    storage : callable, optional
-        ``storage(x, p)``, for the Lyapunov checks and the bounds.
-    params : mapping, optional
-        Default values, which python-control's `params` can override.
-    name : str, optional
-        The system's name.
+    `accuracy` is how far the computed equations may be from the true ones, and `costly` says that
+    they take an inner solve. `is_proven` says that δ-passivity is a theorem, with nothing in it
+    that had to be searched. `best_responds` says that the rule rests exactly at best responses.
     """
 
-    # Whether the subclass states its own equations, and the package vouches for its storage.
-    _built_in = False
-    # How far the computed equations may be from the true ones, and how costly they are to search.
-    _accuracy = 1e-15
-    _costly = False
-    _last_fragile: tuple[bytes, dict[int, bool]] | None = None
+    accuracy = 1e-15
+    costly = is_proven = best_responds = False
 
-    @interruptible
-    def __init__(
-        self,
-        strategies: int,
-        *,
-        rates: Callable[..., Any] | None = None,
-        field: Callable[..., Any] | None = None,
-        storage: Callable[..., Any] | None = None,
-        params: Params | None = None,
-        name: str = "rule",
-    ) -> None:
+    def __init__(self, strategies: int, params: Params, name: str) -> None:
         self.strategies = count = as_count("strategies", strategies, 2, MAX_STRATEGIES)
-        defaults = dict(params or {}) if self._built_in else as_parameters(params)
-        shares = indexed("x", count)
-        super().__init__(name, indexed("p", count), shares, shares, defaults)
-        self._codes: dict[str, UserFunction] = {}
-        if self._built_in:
-            return
-        if (rates is None) == (field is None):
-            raise TypeError("LearningRule takes either rates= or field=; pass exactly one.")
-        points = _trial_points(count)
-        for role, code, size in (
-            ("rates", rates, count**2),
-            ("field", field, count),
-            ("storage", storage, 1),
-        ):
-            if code is not None:
-                label = f"rates (a {count} by {count} matrix)" if role == "rates" else role
-                self._codes[role] = UserFunction(label, code, points, size, defaults)
-        self._user_code = tuple(self._codes.values())
-        review(f"Block {name!r}", self._user_code)
-        self._check_keeps_simplex(points)
+        super().__init__(
+            name, indexed("p", count), indexed("x", count), indexed("x", count), params
+        )
 
-    def storage(self, state: ArrayLike, input: ArrayLike, params: Params | None = None) -> float:
-        """Return S at the shares `state` and the payoffs `input`."""
-        return self._storage_value(state, input, params)
+    @abstractmethod
+    def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+        """The rate at which one agent switches from strategy i to strategy j, at [i, j]."""
 
-    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
-        if "storage" not in self._codes:
-            raise NotApplicableError(
-                f"the learning rule {self.name!r} has no storage; pass storage= to LearningRule."
-            )
-        # On an edge, x ln x and its like mean their limit from inside.
-        return self._codes["storage"](ca.fmax(state, 1e-300), inputs, params=params)
-
-    def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
-        """The rate from strategy i to strategy j, at [i, j]."""
-        if "rates" not in self._codes:
-            raise NotApplicableError(
-                f"the learning rule {self.name!r} does not say how single agents switch; "
-                "build it with rates= instead of field=."
-            )
-        by_rows = self._codes["rates"](shares, payoffs, params=params)
-        return ca.reshape(by_rows, self.strategies, self.strategies).T
-
-    def _field(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
-        if "field" in self._codes:
-            return self._codes["field"](shares, payoffs, params=params)
-        rates = self._switching_rates(shares, payoffs, params)
+    def field_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+        """v."""
+        rates = self.switching_of(shares, payoffs, params)
         return rates.T @ shares - shares * ca.sum2(rates)
 
-    def _rest_shares(self, payoffs: ca.SX, params: Params) -> ca.SX | None:
-        """The shares at which the rule rests, if the payoffs alone decide them."""
+    def rest_of(self, payoffs: ca.SX, params: Params) -> ca.SX | None:
+        """The shares at rest, if the payoffs alone decide them. S is then vertical on the edges."""
         return None
 
-    def _payoff_scale(self, params: Params) -> float | None:
+    def choice_at(self, params: Params) -> ChoiceFunction | None:
+        """The choice function that gives those shares."""
+        return None
+
+    def payoff_scale(self, params: Params) -> float | None:
         """The payoff gap over which the rule's response changes, if it has one."""
         return None
 
-    def _storage_unit(self, params: Params) -> Any:
+    def storage_unit(self, params: Params) -> ca.SX | float:
         """The size of the terms that cancel in the storage at rest."""
         return 0.0
 
-    def _is_proven(self) -> bool:
-        """Whether its δ-passivity is a theorem, with nothing in it that had to be searched."""
-        return self._built_in
+    def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
+        return Equations(self.field_of(state, inputs, params), state)
 
-    def _is_steep(self) -> bool:
-        """Whether the storage's slope is infinite where a share is zero."""
-        return False
-
-    def _equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
-        return Equations(self._field(state, inputs, params), state)
-
-    def _checked_params(self, params: Params) -> Params:
-        return as_parameters_like(params, self._defaults)
-
-    def _checked_state(self, state: Array, params: Params) -> Array:
+    def checked_state(self, state: Array, params: Params) -> Array:
         return as_shares("x", state, self.strategies)
 
-    def _state_scales(self, params: Params) -> Array:
+    def state_scales(self, params: Params) -> Array:
         return np.full(self.strategies, 0.1 / self.strategies)
 
-    def _tidy(self, states: Array, params: Params) -> None:
+    def tidy(self, states: Array, params: Params) -> None:
         np.maximum(states, 0, out=states)
         states /= states.sum(axis=1, keepdims=True)
-
-    def _fragile_shares(self, values: Array) -> dict[int, bool] | None:
-        if self._built_in:
-            return None
-        last = self._last_fragile
-        if last is None or last[0] != values.tobytes():
-            last = self._last_fragile = values.tobytes(), self._imitated(values)
-        return last[1]
-
-    def _imitated(self, values: Array) -> dict[int, bool]:
-        """Try each share at two tiny sizes, as the best strategy, the worst, and in between."""
-        count = self.strategies
-        shares, payoffs = (
-            np.array(column[:4]) for column in zip(*_trial_points(count), strict=True)
-        )
-        own = np.eye(count, dtype=bool)[:, None]
-        payoffs = np.where(own, np.c_[[5, -5, 0, 1e6]], payoffs).reshape(-1, count)
-        others = np.where(own, 0, shares)
-        others /= others.sum(axis=2, keepdims=True)
-
-        def growth(size: float) -> Array:
-            points = np.where(own, size, others).reshape(-1, count)
-            (fields,) = evaluate(self._model().rates, 0, points, payoffs, values)
-            return np.nan_to_num(np.einsum("iki->ik", fields.reshape(count, -1, count))) / size
-
-        shallow, deep = growth(1e-150), growth(1e-200)
-        imitated = np.flatnonzero((np.abs(deep).max(axis=1) < 1e20) & shallow.any(axis=1))
-        return {int(i): bool(np.allclose(shallow[i], deep[i], 1e-9, 1e-30)) for i in imitated}
-
-    def _check_keeps_simplex(self, points: list[tuple[Array, Array]]) -> None:
-        shares, payoffs = (np.array(values) for values in zip(*points, strict=True))
-        model = self._model()
-        (fields,) = evaluate(model.rates, 0, shares, payoffs, self._values)
-        slack = 1e-9 * np.nanmax(np.abs(fields))
-        leaks = np.abs(fields.sum(axis=1)) > slack
-        leaks |= ((shares == 0) & (fields < -slack)).any(axis=1)
-        for row in np.flatnonzero(leaks):
-            raise ValueError(
-                f"the rule leaves the simplex: at x = {show(shares[row])}, p = "
-                f"{show(payoffs[row])} it gives dx/dt = {show(fields[row])}. A field must sum to "
-                "zero and never lower a share of zero; rates must not be negative."
-            )
-
-
-def _trial_points(strategies: int) -> list[tuple[Array, Array]]:
-    generator = np.random.default_rng(0)
-    shares = generator.dirichlet(np.ones(strategies), 16)
-    shares[np.arange(8, 16), generator.integers(strategies, size=8)] = 0
-    shares /= shares.sum(axis=1, keepdims=True)
-    payoffs = generator.normal(size=shares.shape) * np.tile([0.3, 0.01, 1, 10], 4)[:, None]
-    return list(zip(shares, payoffs, strict=True))

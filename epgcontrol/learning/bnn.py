@@ -3,7 +3,7 @@
 import casadi as ca
 
 from epgcontrol.learning.noiseless import NoiselessRule, switching_integral, switching_rate
-from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.support.aliases import Params
 
 
 class BNN(NoiselessRule):
@@ -12,10 +12,10 @@ class BNN(NoiselessRule):
     The arguments, φ and Φ are as for `Smith`.
     """
 
-    def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+    def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
         return ca.repmat(switching_rate(_excess(shares, payoffs), params).T, self.strategies, 1)
 
-    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+    def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
         return ca.sum1(switching_integral(_excess(state, inputs), params))
 
 

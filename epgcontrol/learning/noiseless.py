@@ -8,15 +8,17 @@ from typing import Any
 
 import casadi as ca
 
-from epgcontrol.learning.base import LearningRule
+from epgcontrol.learning.base import RuleContract
+from epgcontrol.learning.custom import LearningRule
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_positive
-from epgcontrol.symbolic.systems.model import Equations, Guard, Params
+from epgcontrol.symbolic.systems.model import Equations, Guard
 
 
 class NoiselessRule(LearningRule):
     """The base of Smith, BNN and Replicator."""
 
-    _built_in = True
+    is_proven = best_responds = True
 
     def __init__(
         self,
@@ -26,26 +28,26 @@ class NoiselessRule(LearningRule):
         *,
         name: str | None = None,
     ) -> None:
-        params = self._checked_params({"gain": gain, "max_rate": max_rate})
-        super().__init__(strategies, params=params, name=name or type(self).__name__.lower())
+        params = self.checked_params({"gain": gain, "max_rate": max_rate})
+        RuleContract.__init__(self, strategies, params, name or type(self).__name__.lower())
 
-    def _equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
+    def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         # The maximum in φ would hide a NaN.
         finite = Guard(
             ca.fabs(ca.sum1(inputs)) < math.inf,
             "A payoff stops being finite",
             "keep the arguments of the reward function inside its domain.",
         )
-        return Equations(self._field(state, inputs, params), state, [finite])
+        return Equations(self.field_of(state, inputs, params), state, [finite])
 
-    def _checked_params(self, params: Params) -> Params:
+    def checked_params(self, params: Params) -> Params:
         cap = math.inf if params["max_rate"] is None else params["max_rate"]
         return {
             "gain": as_positive("gain", params["gain"]),
             "max_rate": as_positive("max_rate", cap, finite=False),
         }
 
-    def _payoff_scale(self, params: Params) -> float | None:
+    def payoff_scale(self, params: Params) -> float | None:
         return params["max_rate"] / params["gain"] if params["max_rate"] < math.inf else None
 
 

@@ -5,10 +5,11 @@ from typing import Any
 import casadi as ca
 
 from epgcontrol.choice.base import ChoiceFunction, as_choice
-from epgcontrol.learning.base import LearningRule
+from epgcontrol.learning.base import RuleContract
+from epgcontrol.learning.custom import LearningRule
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_positive
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.systems.model import Params
 
 
 class PBR(LearningRule):
@@ -28,9 +29,8 @@ class PBR(LearningRule):
         The system's name.
     """
 
-    _built_in = True
     # An error in the shares decays at the revision rate, so it does not add up.
-    _tolerance_factors, _forgets_errors = 1000.0, True
+    tolerance_factors, forgets_errors = 1000.0, True
 
     @interruptible
     def __init__(
@@ -38,33 +38,36 @@ class PBR(LearningRule):
     ) -> None:
         self.choice = as_choice(choice)
         params = {"mu": choice.mu, "rate": as_positive("rate", rate)}
-        super().__init__(strategies, params=params, name=name)
-        choice._unit_function(self.strategies)
-        self._accuracy, self._costly = choice.accuracy, choice._costly
+        RuleContract.__init__(self, strategies, params, name)
+        choice.unit_function(self.strategies)
+        self.accuracy, self.costly, self.is_proven = (
+            choice.accuracy,
+            choice.costly,
+            choice.is_proven,
+        )
 
-    def _rest_shares(self, payoffs: ca.SX, params: Params) -> ca.SX:
-        return self.choice._shares(payoffs / params["mu"])
+    def rest_of(self, payoffs: ca.SX, params: Params) -> ca.SX:
+        return self.choice.shares_of(payoffs / params["mu"])
 
-    def _field(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
-        return params["rate"] * (self._rest_shares(payoffs, params) - shares)
+    def field_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+        return params["rate"] * (self.rest_of(payoffs, params) - shares)
 
-    def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
-        return ca.repmat(params["rate"] * self._rest_shares(payoffs, params).T, self.strategies, 1)
+    def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+        return ca.repmat(params["rate"] * self.rest_of(payoffs, params).T, self.strategies, 1)
 
-    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
-        return params["rate"] * params["mu"] * self.choice._shortfall(state, inputs / params["mu"])
+    def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+        return (
+            params["rate"] * params["mu"] * self.choice.shortfall_of(state, inputs / params["mu"])
+        )
 
-    def _payoff_scale(self, params: Params) -> float:
-        return float(params["mu"]) * self.choice._spread
+    def payoff_scale(self, params: Params) -> float:
+        return float(params["mu"]) * self.choice.spread
 
-    def _storage_unit(self, params: Params) -> Any:
-        return params["rate"] * params["mu"] * self.choice._spread
+    def storage_unit(self, params: Params) -> Any:
+        return params["rate"] * params["mu"] * self.choice.spread
 
-    def _is_proven(self) -> bool:
-        return self.choice._is_proven
+    def choice_at(self, params: Params) -> ChoiceFunction:
+        return self.choice.with_mu(params["mu"])
 
-    def _is_steep(self) -> bool:
-        return True
-
-    def _checked_params(self, params: Params) -> Params:
+    def checked_params(self, params: Params) -> Params:
         return {name: as_positive(name, params[name]) for name in ("mu", "rate")}

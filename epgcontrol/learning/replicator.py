@@ -3,9 +3,8 @@
 import casadi as ca
 
 from epgcontrol.learning.noiseless import NoiselessRule, pairwise_gaps, switching_rate
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import Array
-from epgcontrol.symbolic.systems.model import Params
 
 
 class Replicator(NoiselessRule):
@@ -15,15 +14,17 @@ class Replicator(NoiselessRule):
     The arguments and φ are as for `Smith`.
     """
 
-    def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+    is_proven = best_responds = False
+
+    def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
         role_models = ca.repmat(shares.T, self.strategies, 1)
         return role_models * switching_rate(pairwise_gaps(payoffs), params)
 
-    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+    def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
         raise NotApplicableError(
             "the replicator rule is not δ-passive, so it has no storage and no guarantee; "
             "use PBR, Smith or BNN, or rely on simulate and check_stability."
         )
 
-    def _fragile_shares(self, values: Array) -> dict[int, bool]:
+    def fragile_shares(self, values: Array) -> dict[int, bool]:
         return dict.fromkeys(range(self.strategies), True)

@@ -8,7 +8,7 @@ from epgcontrol.learning.noiseless import (
     switching_integral,
     switching_rate,
 )
-from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.support.aliases import Params
 
 
 class Smith(NoiselessRule):
@@ -28,8 +28,8 @@ class Smith(NoiselessRule):
         The system's name.
     """
 
-    def _switching_rates(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
+    def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
         return switching_rate(pairwise_gaps(payoffs), params)
 
-    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+    def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
         return ca.dot(state, ca.sum2(switching_integral(pairwise_gaps(inputs), params)))

@@ -1,57 +1,103 @@
-"""How the planner's model differs from the true game."""
+"""What the planner believes, and how that differs from the true game."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
+from epgcontrol.games.effects import Effects
 from epgcontrol.games.game import Game
-from epgcontrol.mechanisms.base import Mechanism, TargetedMechanism
-from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.mechanisms.base import Mechanism
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function
-from epgcontrol.symbolic.systems.model import Params
 
 
-class Beliefs(NamedTuple):
-    """`mismatch` is empty if no difference was found. `is_proven` says that the theory covers the
-    EPG with no search: built-in parts, and a model that is the true game's very expressions."""
+@dataclass
+class Beliefs:
+    """`params` are those of the `true` game and of the mechanism."""
 
-    mismatch: str
-    is_proven: bool
+    mechanism: Mechanism
+    true: Game
+    params: Params
+
+    @property
+    def target_input(self) -> float | None:
+        return self.mechanism.target(self.params)
+
+    @cached_property
+    def target(self) -> float | None:
+        """The infectious fraction that the planner aims at."""
+        believed, u = self.mechanism.game, self.target_input
+        return None if believed is None else float(believed.endemic_levels(np.array([u]))[0])
+
+    @cached_property
+    def effects(self) -> Effects:
+        """The true effects, with the higher of the two thresholds: above it, both have a rest."""
+        true = self.true.effects_at(self.params)
+        believed = self.mechanism.game.effects if self.mechanism.game else true
+        return replace(true, threshold=max(true.threshold, believed.threshold))
+
+    @cached_property
+    def mismatch(self) -> str:
+        """How the planner's model differs from the true game; empty if no difference is found."""
+        if (believed := self.mechanism.game) is None:
+            return ""
+        true, params = self.true, self.params
+        differences = [
+            f"{name} is {show(params[name])}, not {show(value)}"
+            for name, value in believed.params.items()
+            if name in true.params and not np.array_equal(params[name], value)
+        ]
+        if not self._has_the_same_costs(believed):
+            grids = (
+                believed.cost_landmarks(believed.params).grid,
+                true.cost_landmarks(params).grid,
+            )
+            assumed, actual = (
+                believed.costs_at(levels := np.union1d(*grids)),
+                true.costs_at(levels, params),
+            )
+            if not np.allclose(assumed, actual, rtol=0, atol=1e-9 * true.cost_scale):
+                differences.append("the costs differ")
+        if believed is not true and not differences and not self._has_the_same_dynamics(believed):
+            differences.append("the epidemics' equations differ")
+        return "; ".join(differences)
+
+    @cached_property
+    def is_proven(self) -> bool:
+        """Whether the theory covers the EPG with no search: the model is the truth itself."""
+        believed, true = self.mechanism.game, self.true.epidemic
+        if believed is None or not (self.mechanism.is_passive and true.is_proven):
+            return False
+        same = type(true) is type(believed.epidemic) and self._has_the_same_costs(believed)
+        return same and not self.mismatch
+
+    def _has_the_same_costs(self, believed: Game) -> bool:
+        """As expressions. One game's can differ only in its parameters, which are compared too."""
+        if believed is self.true:
+            return True
+        infectious = ca.SX.sym("I")
+        costs = (
+            believed.costs_of(infectious, believed.params),
+            self.true.costs_of(infectious, self.params),
+        )
+        assumed, actual = (function("costs", [infectious], [each]).serialize() for each in costs)
+        return assumed == actual
+
+    def _has_the_same_dynamics(self, believed: Game) -> bool:
+        y, u = ca.SX.sym("y", len(believed.epidemic.states)), ca.SX.sym("u")
+        both = [
+            believed.epidemic.rates_of(y, u, believed.params),
+            self.true.epidemic.rates_of(y, u, self.params),
+        ]
+        states, inputs = zip(*believed.epidemic.trial_points(), strict=True)
+        assumed, actual = evaluate(function("both", [y, u], both), states, np.c_[list(inputs)])
+        return bool(np.allclose(assumed, actual, rtol=1e-10, atol=0))
 
 
-def compare_beliefs(mechanism: Mechanism | None, true: Game, params: Params) -> Beliefs:
-    """`params` are those of the true epidemic, and its betas."""
-    if not isinstance(mechanism, TargetedMechanism):
-        return Beliefs("", False)
-    believed = mechanism.game
-    differences = [
-        f"{name} is {show(params[name])}, not {show(value)}"
-        for name, value in {**believed.epidemic.params, "betas": believed.betas}.items()
-        if not np.array_equal(params.get(name, value), value)
-    ]
-    same_costs = believed is true or (
-        believed._cost_function.serialize() == true._cost_function.serialize()
-    )
-    if not same_costs:
-        levels = np.union1d(believed._landmarks.grid, true._landmarks.grid)
-        assumed, actual = (game._relative_costs(levels) for game in (believed, true))
-        if not np.allclose(assumed, actual, rtol=0, atol=1e-9 * true._cost_scale):
-            differences.append("the costs differ")
-    if believed is not true and not differences and not _same_dynamics(believed, true, params):
-        differences.append("the epidemics' equations differ")
-    known = true.epidemic._built_in and type(true.epidemic) is type(believed.epidemic)
-    is_proven = isinstance(mechanism, PassivityMechanism) and known and same_costs
-    return Beliefs("; ".join(differences), is_proven and not differences)
-
-
-def _same_dynamics(believed: Game, true: Game, params: Params) -> bool:
-    state, rate = ca.SX.sym("y", len(believed.epidemic.states)), ca.SX.sym("B")
-    both = [
-        believed.epidemic._rates(state, rate, believed.epidemic.params),
-        true.epidemic._rates(state, rate, params),
-    ]
-    states, rates = zip(*believed.epidemic._trial_points(), strict=True)
-    assumed, actual = evaluate(function("both", [state, rate], both), states, np.c_[list(rates)])
-    return bool(np.allclose(assumed, actual, rtol=1e-10, atol=0))
+@once_per_loop
+def beliefs_in(loop: LoopParts) -> Beliefs:
+    return Beliefs(loop.mechanism, loop.game, {**loop.params, **loop.population.params})

@@ -6,10 +6,12 @@ import control as ct
 import numpy as np
 
 from epgcontrol.games.game import Game
-from epgcontrol.learning.base import LearningRule, indexed
-from epgcontrol.loop.epg import EpidemicBlock, MechanismBlock
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.support.validation import Array, as_instance, refuse_shared_names, show
+from epgcontrol.learning.custom import LearningRule
+from epgcontrol.loop.halves import EpidemicBlock, MechanismBlock
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array
+from epgcontrol.support.labelled import indexed
+from epgcontrol.support.validation import as_instance, refuse_shared_names, show
 from epgcontrol.symbolic.systems.interconnection import Interconnection
 
 
@@ -71,11 +73,11 @@ def closed_loop(
     return loop
 
 
-def canonical(loop: Feedback, state: Any, purpose: str) -> tuple[Feedback, Array]:
+def canonical(loop: LoopParts, state: Any, purpose: str) -> tuple[LoopParts, Array]:
     """Return a direct loop, however it was wired, and a state of it, as `closed_loop` has them."""
     loop.require_direct(purpose)
     start = loop.read(state, "initial_state")
-    rebuilt = Feedback.of(closed_loop(loop.population.system, loop.rule), loop.params)
+    rebuilt = LoopParts.of(closed_loop(loop.population.system, loop.rule), loop.params)
     return rebuilt, np.concatenate([start[loop.y], start[loop.q], start[loop.x]])
 
 

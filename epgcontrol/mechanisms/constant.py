@@ -1,15 +1,16 @@
 """The open-loop policy: a reward that never changes."""
 
 import copy
+from collections.abc import Mapping
 from typing import Self
 
 import casadi as ca
-from numpy.typing import ArrayLike
 
 from epgcontrol.games.game import Game
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.support.validation import as_vector, labels_of
-from epgcontrol.symbolic.systems.model import Params
+from epgcontrol.support.aliases import Params, PerStrategy
+from epgcontrol.support.labelled import with_names
+from epgcontrol.support.validation import as_vector, in_order_of, labels_of
 
 
 class ConstantReward(Mechanism):
@@ -23,18 +24,20 @@ class ConstantReward(Mechanism):
 
     _game: Game
 
-    def __init__(self, r_bar: ArrayLike) -> None:
-        self._params = {"r_bar": as_vector("r_bar", r_bar)}
-        self._labelled = copy.copy(r_bar) if labels_of(r_bar) else self._params["r_bar"]
+    def __init__(self, r_bar: PerStrategy) -> None:
+        names = tuple(r_bar) if isinstance(r_bar, Mapping) else getattr(r_bar, "strategies", ())
+        self.defaults = {
+            "r_bar": with_names(as_vector("r_bar", in_order_of(names, "r_bar", r_bar)), names)
+        }
+        self._given = copy.copy(r_bar) if labels_of(r_bar) else self.defaults["r_bar"]
 
-    def _for_game(self, game: Game) -> Self:
-        fitted = copy.copy(self)
+    def for_game(self, game: Game) -> Self:
+        fitted = type(self)(game.per_strategy("r_bar", self._given))
         fitted._game = game
-        fitted._params = dict(fitted._checked_params({"r_bar": self._labelled}))
         return fitted
 
-    def _checked_params(self, params: Params) -> Params:
-        return {"r_bar": self._game._per_strategy("r_bar", params["r_bar"])}
+    def checked_params(self, params: Params) -> Params:
+        return {"r_bar": self._game.per_strategy("r_bar", params["r_bar"])}
 
-    def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+    def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         return params["r_bar"]

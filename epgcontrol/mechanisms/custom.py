@@ -8,11 +8,11 @@ import cloudpickle
 import numpy as np
 
 from epgcontrol.games.game import Game
-from epgcontrol.learning.base import indexed
 from epgcontrol.mechanisms.base import Mechanism
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.labelled import indexed
 from epgcontrol.support.validation import as_count, as_labels, as_parameters, as_parameters_like
-from epgcontrol.symbolic.systems.model import Params
 from epgcontrol.symbolic.tracing.tracer import Point
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review, takes_params
 
@@ -50,13 +50,13 @@ class CustomMechanism(Mechanism):
         params: Params | None = None,
     ) -> None:
         if isinstance(states, str) or np.ndim(states):
-            self._state_labels = as_labels("states", states)
+            self.states = as_labels("states", states)
         else:
             count = as_count("states", states, 0, _MAX_STATES)
-            self._state_labels = ["q"] if count == 1 else indexed("q", count)
-        self._params = as_parameters(params)
+            self.states = ["q"] if count == 1 else indexed("q", count)
+        self.defaults = as_parameters(params)
         self._sources: dict[str, Any] = {"reward": reward}
-        if self._state_labels:
+        if self.states:
             self._sources["update"] = update
         if storage is not None:
             self._sources["storage"] = storage
@@ -64,46 +64,46 @@ class CustomMechanism(Mechanism):
             takes_params(role, code, 3)
         self._codes: dict[str, UserFunction] = {}
 
-    def _for_game(self, game: Game) -> Self:
-        sizes = {"reward": game.strategies, "update": len(self._state_labels), "storage": 1}
+    def for_game(self, game: Game) -> Self:
+        sizes = {"reward": game.strategies, "update": len(self.states), "storage": 1}
         points = self._trial_points(game)
         fitted = object.__new__(type(self))
-        vars(fitted).update(vars(self))
+        vars(fitted).update({k: v for k, v in vars(self).items() if k != "user_code"})
         fitted._codes = {
-            role: UserFunction(role, code, points, sizes[role], self._params)
+            role: UserFunction(role, code, points, sizes[role], self.defaults)
             for role, code in self._sources.items()
         }
-        fitted._user_code = tuple(fitted._codes.values())
-        review("This CustomMechanism", fitted._user_code)
+        fitted.user_code = tuple(fitted._codes.values())
+        review("This CustomMechanism", fitted.user_code)
         return fitted
 
     def _trial_points(self, game: Game) -> list[Point]:
         generator = np.random.default_rng(0)
         points: list[Point] = []
-        for index, (compartments, _) in enumerate(game.epidemic._trial_points() * 2):
+        for index, (compartments, _) in enumerate(game.epidemic.trial_points() * 2):
             shares = generator.dirichlet(np.ones(game.strategies))
             if index % 2:  # A law may exist only where B is high enough for the disease to last.
                 shares *= 0.01
                 shares[-1] += 0.99
-            states = generator.normal(size=len(self._state_labels)) * 10.0 ** (index % 4 - 2)
+            states = generator.normal(size=len(self.states)) * 10.0 ** (index % 4 - 2)
             points.append((compartments, shares, np.abs(states) if index < 6 else states))
         for share in (0.5, 0.9):  # Near where a loop will run.
             shares = (1 - share) / game.strategies + share * np.eye(game.strategies)[-1]
-            (endemic,) = game.epidemic._endemic_points(shares[None] @ game.betas)
+            (endemic,) = game.epidemic.endemic_points(game.effects(shares[None]))
             if (endemic > 0).all():
-                points.append((endemic, shares, np.zeros(len(self._state_labels))))
+                points.append((endemic, shares, np.zeros(len(self.states))))
         return points
 
-    def _checked_params(self, params: Params) -> Params:
-        return as_parameters_like(params, self._params)
+    def checked_params(self, params: Params) -> Params:
+        return as_parameters_like(params, self.defaults)
 
-    def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+    def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         return self._codes["reward"](y, x, q, params=params)
 
-    def _rates(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        return self._codes["update"](y, x, q, params=params) if self._state_labels else ca.SX(0, 1)
+    def rates_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return self._codes["update"](y, x, q, params=params) if self.states else ca.SX(0, 1)
 
-    def _storage(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+    def storage_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         if "storage" not in self._codes:
             raise NotApplicableError(
                 "the mechanism has no storage; pass storage= to CustomMechanism."

@@ -5,16 +5,20 @@ G = −κ ∂𝒮/∂B makes κ d𝒮/dt ≤ −ṗ'ẋ, so V = S/κ + 𝒮 cann
 """
 
 import math
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 from numpy.typing import ArrayLike
 
 from epgcontrol.games.game import Game, as_game
-from epgcontrol.mechanisms.base import TargetedMechanism
+from epgcontrol.mechanisms.peak_scan import descent_for, scan_for_peak
+from epgcontrol.mechanisms.targeted import TargetedMechanism
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_nonnegative, as_positive, as_vector, show
 from epgcontrol.symbolic.expressions.evaluation import column, derivative
-from epgcontrol.symbolic.systems.model import Guard, Params
+from epgcontrol.symbolic.systems.model import Guard
 
 
 class PassivityMechanism(TargetedMechanism):
@@ -41,6 +45,8 @@ class PassivityMechanism(TargetedMechanism):
         epidemic's threshold. `q_limits_for` finds one. An end may be infinite.
     """
 
+    is_passive = limits_hold_input = True
+
     def __init__(
         self,
         game: Game,
@@ -62,36 +68,35 @@ class PassivityMechanism(TargetedMechanism):
         )
 
     def _declare(self, game: Game, nonnegative: bool, **params: Any) -> None:
-        if as_game(game).epidemic._storage is None:
+        if not as_game(game).epidemic.has_storage:
             raise ValueError(
                 "game has an epidemic without a storage, from which this mechanism derives "
                 "its law; pass storage= to Epidemic."
             )
-        self._user_code = game.epidemic._user_code
+        self.user_code = game.epidemic.user_code
         super().__init__(game, nonnegative, **params)
 
-    def _checked_params(self, params: Params) -> Params:
+    def checked_params(self, params: Params) -> Params:
         given = (-math.inf, math.inf) if params["q_limits"] is None else params["q_limits"]
         limits = as_vector("q_limits", given, 2, finite=False)
         if not limits[0] < limits[1]:
             raise ValueError(f"q_limits = {show(limits)} is empty; pass (low, high), low first.")
         return {
-            **super()._checked_params(params),
+            **super().checked_params(params),
             "kappa": as_nonnegative("kappa", params["kappa"]),
             "upsilon": as_positive("upsilon", params["upsilon"]),
             "q_limits": limits,
         }
 
     def _transmission(self, x: ca.SX) -> ca.SX:
-        return ca.dot(column(self.game.betas), x)
+        return self.game.input_of(x, self.game.params)
 
     def _storage_at(self, y: ca.SX, transmission: ca.SX, params: Params) -> ca.SX:
         """𝒮, which depends on the shares through B alone."""
-        epidemic: Any = self.game.epidemic
         distance = params["upsilon"] * (transmission - params["beta_bar"])
-        return epidemic._storage(y, transmission, params=epidemic._params) + distance**2 / 2
+        return self.game.epidemic.storage_of(y, transmission, self.game.params) + distance**2 / 2
 
-    def _storage(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+    def storage_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         return self._storage_at(y, self._transmission(x), params)
 
     def _drive(self, y: ca.SX, transmission: ca.SX, params: Params) -> ca.SX:
@@ -100,7 +105,7 @@ class PassivityMechanism(TargetedMechanism):
         slope = derivative(self._storage_at(state, rate, params), rate)
         return -ca.substitute(slope, ca.vertcat(state, rate), ca.vertcat(y, transmission))
 
-    def _rates(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+    def rates_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         rate = params["kappa"] * self._drive(y, self._transmission(x), params)
         low, high = ca.vertsplit(column(params["q_limits"]))
         outward = _is_set(low) * (q <= low) * (rate < 0) + _is_set(high) * (q >= high) * (rate > 0)
@@ -114,13 +119,13 @@ class PassivityMechanism(TargetedMechanism):
             _is_set(low) * (q < low), low, ca.if_else(_is_set(high) * (q > high), high, q)
         )
 
-    def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+    def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         game = self.game
-        now = game._relative_cost(y[game.epidemic._infectious])
-        at_target = game._relative_cost(game._endemic_level(params["beta_bar"]))
-        return self._tilted_reward(self._tilt(x, q, params), params["r_bar"] + now - at_target)
+        now = game.costs_of(y[game.epidemic.infectious], game.params)
+        at_target = game.costs_of(game.level_of(params["beta_bar"]), game.params)
+        return self.tilted_reward(self._tilt(x, q, params), params["r_bar"] + now - at_target)
 
-    def _guards(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> list[Guard]:
+    def guards_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> list[Guard]:
         epidemic = self.game.epidemic
         above_threshold = Guard(
             self._transmission(x) - epidemic.threshold,
@@ -135,19 +140,42 @@ class PassivityMechanism(TargetedMechanism):
                 "it takes a logarithm of it. epgcontrol.simulate keeps the true value positive; "
                 "a measured input must be connected, start at rest, and not undershoot zero.",
             )
-            for index in epidemic._positive
+            for index in epidemic.positive_states
         ]
         return [
-            guard._replace(margin=ca.if_else(params["kappa"] > 0, guard.margin, 1))
+            replace(guard, margin=ca.if_else(params["kappa"] > 0, guard.margin, 1))
             for guard in (above_threshold, *positive)
         ]
 
-    def _storage_weight(self, params: Params) -> Any:
+    def storage_weight(self, params: Params) -> Any:
         return params["kappa"]
 
-    def _limits(self, params: Params) -> tuple[float, float]:
+    def limits(self, params: Params) -> tuple[float, float]:
         low, high = params["q_limits"]
         return float(low), float(high)
+
+    def reach(self, level: float, params: Params) -> tuple[float, float]:
+        distance = math.sqrt(2 * level) / params["upsilon"]
+        return params["beta_bar"] - distance, params["beta_bar"] + distance
+
+    def peak_within(
+        self, level: float, inputs: tuple[float, float], params: Params
+    ) -> float | None:
+        if not self.game.epidemic.is_proven:
+            return None
+        # Rounded up, so that the steps of a gradual revision, all at one level, share one scan.
+        mantissa, exponent = math.frexp(level)
+        level = math.ldexp(math.ceil(mantissa * 2**24) / 2**24, exponent)
+        low, high = self.reach(level, params)
+        constants = (level, params["beta_bar"], params["upsilon"])
+        return scan_for_peak(self._descent, constants, max(low, inputs[0]), min(high, inputs[1]))
+
+    @cached_property
+    def _descent(self) -> ca.Function:
+        return descent_for(self.game, self._storage_at)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_descent"}
 
 
 class DampedMechanism(PassivityMechanism):
@@ -162,6 +190,8 @@ class DampedMechanism(PassivityMechanism):
     damping : float
         The proportional gain, 0 or more. It is one of the `params`.
     """
+
+    limits_hold_input = False
 
     def __init__(
         self,
@@ -184,9 +214,9 @@ class DampedMechanism(PassivityMechanism):
             q_limits=None,
         )
 
-    def _checked_params(self, params: Params) -> Params:
+    def checked_params(self, params: Params) -> Params:
         damping = as_nonnegative("damping", params["damping"])
-        return {**super()._checked_params(params), "damping": damping}
+        return {**super().checked_params(params), "damping": damping}
 
     def _tilt(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         shortfall = params["beta_bar"] - self._transmission(x)

@@ -4,9 +4,9 @@ import casadi as ca
 from numpy.typing import ArrayLike
 
 from epgcontrol.games.game import Game
-from epgcontrol.mechanisms.base import TargetedMechanism
+from epgcontrol.mechanisms.targeted import TargetedMechanism
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_nonnegative
-from epgcontrol.symbolic.systems.model import Params
 
 
 class PIMechanism(TargetedMechanism):
@@ -33,15 +33,15 @@ class PIMechanism(TargetedMechanism):
     ) -> None:
         super().__init__(game, nonnegative, beta_bar=beta_bar, r_bar=r_bar, kp=kp, ki=ki)
 
-    def _checked_params(self, params: Params) -> Params:
+    def checked_params(self, params: Params) -> Params:
         gains = {name: as_nonnegative(name, params[name]) for name in ("kp", "ki")}
-        return {**super()._checked_params(params), **gains}
+        return {**super().checked_params(params), **gains}
 
     def _error(self, y: ca.SX, params: Params) -> ca.SX:
-        return self.game._endemic_level(params["beta_bar"]) - y[self.game.epidemic._infectious]
+        return self.game.level_of(params["beta_bar"]) - y[self.game.epidemic.infectious]
 
-    def _rates(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+    def rates_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
         return params["ki"] * self._error(y, params)
 
-    def _reward(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        return self._tilted_reward(q + params["kp"] * self._error(y, params), params["r_bar"])
+    def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return self.tilted_reward(q + params["kp"] * self._error(y, params), params["r_bar"])

@@ -12,26 +12,26 @@ from epgcontrol.estimation.noise_scale import Estimate, estimate_mu
 from epgcontrol.games.game import Game
 from epgcontrol.loop.closing import closed_loop
 from epgcontrol.loop.epg import EPG
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.support.validation import Array
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.storage import loop_storage
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.systems.model import Params
 
 
 class Planner:
     """Knows its mechanism, the family of the noise, the revision rate, and that mu ≤ mu_upper."""
 
-    def __init__(self, loop: Feedback, mu_upper: float, method: str, confidence: float) -> None:
+    def __init__(self, loop: LoopParts, mu_upper: float, method: str, confidence: float) -> None:
         mechanism, rule = loop.population.system.mechanism, loop.learner.system
         self.game: Game = mechanism.game
         self.family: ChoiceFunction = rule.choice.with_mu(1)
         self.mu_upper, self._method = mu_upper, (method, confidence)
         # The loop's equations serve again, if they are the planner's; every value is overridden.
         same_game = self.game is loop.game
-        self._model = (
+        self._system = (
             loop.compiled.system if same_game else closed_loop(EPG(self.game, mechanism), rule)
         )
-        self._beliefs = {**self.game.epidemic.params, "betas": self.game.betas}
+        self._beliefs = self.game.params
         self._policy_names = [*mechanism.params, "rate"]
         self._polls: list[tuple[Array, Any]] = []
         self.estimate: Estimate | None = None
@@ -72,10 +72,10 @@ class Planner:
         }
         return " ".join(text for text, applies in doubts.items() if applies)
 
-    def view(self, policy: Params) -> Feedback:
+    def view(self, policy: Params) -> LoopParts:
         """The loop as the planner believes it to be."""
         own = {name: policy[name] for name in self._policy_names}
-        return Feedback.of(self._model, {**self._beliefs, **own, "mu": self.mu})
+        return LoopParts.of(self._system, {**self._beliefs, **own, "mu": self.mu})
 
     def step_toward(
         self, policy: Params, goal: Array, state: Array, level: float
@@ -85,8 +85,8 @@ class Planner:
         If none can, the share is the one with the least V. V is convex along the line.
         """
         here = self.view(policy)
-        lyapunov, values, epg = here.lyapunov, here.compiled.values.copy(), here.population
-        moved = epg.system._packed({**epg.params, "r_bar": goal})
+        lyapunov, values, epg = loop_storage(here), here.compiled.values.copy(), here.population
+        moved = epg.system.packed({**epg.params, "r_bar": goal})
         moving = np.flatnonzero(moved != epg.values)
         first, whole_way = epg.values[moving], moved[moving] - epg.values[moving]
 

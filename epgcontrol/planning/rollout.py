@@ -12,14 +12,14 @@ from epgcontrol.design.safe import safe_design
 from epgcontrol.estimation.answers import read_polls
 from epgcontrol.estimation.noise_scale import read_method
 from epgcontrol.estimation.poll_design import MAX_RESPONDENTS, telling_payoffs
-from epgcontrol.learning.pbr import PBR
 from epgcontrol.loop.closing import canonical
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.storage import require_weight
 from epgcontrol.planning.planner import Planner
 from epgcontrol.planning.timeline import Rollout, Timeline
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import (
-    Array,
     as_count,
     as_generator,
     as_nonnegative,
@@ -32,7 +32,6 @@ from epgcontrol.support.validation import (
     show,
 )
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.systems.model import Params
 
 MAX_EVENTS = 10_000
 # From the day and the payoffs shown to the counts, or to None when there are no more answers.
@@ -100,10 +99,12 @@ def rollout(
         For a gradual transition. `max_level` turns an overshoot into a level. If no move meets
         the level, the one with the least V is made, and the event's note says so.
     """
-    true_loop, start = canonical(Feedback.of(loop, params), initial_state, "rollout")
+    true_loop, start = canonical(LoopParts.of(loop, params), initial_state, "rollout")
     mechanism = require_passivity_mechanism(true_loop, "rollout")
-    if not isinstance(rule := true_loop.rule, PBR):
-        raise NotApplicableError(f"rollout learns the noise of PBR, and {rule.name!r} has none.")
+    if (true_choice := true_loop.rule.choice_at(true_loop.params)) is None:
+        raise NotApplicableError(
+            f"rollout learns the noise of PBR, and {true_loop.rule.name!r} has none."
+        )
     refuse_unknown("transition", [transition], ["at_once", "bumpless", "gradual"])
     if (transition == "gradual") != (level is not None):
         raise ValueError(
@@ -112,7 +113,7 @@ def rollout(
         )
     if level is not None:
         level, step_days = as_positive("level", level), as_positive("step_days", step_days)
-        mechanism._require_weight(true_loop.params)
+        require_weight(mechanism, true_loop.params)
     budget, width = as_nonnegative("budget", budget), as_positive("width", width)
     mu_upper, confidence = as_positive("mu_upper", mu_upper), read_method(method, confidence)[1]
     planner = Planner(true_loop, mu_upper, method, confidence)
@@ -125,12 +126,12 @@ def rollout(
                 f"switch_day = {show(switch_day)} comes before any poll; move it later."
             )
     shown = (
-        None if poll_payoffs is None else planner.game._per_strategy("poll_payoffs", poll_payoffs)
+        None if poll_payoffs is None else planner.game.per_strategy("poll_payoffs", poll_payoffs)
     )
     if answers is None:
-        ask = _simulated(rule.choice.with_mu(true_loop.params["mu"]), respondents, seed)
+        ask = _simulated(true_choice, respondents, seed)
     else:
-        ask = _supplied(answers, shown, planner.game._labels or labels_of(poll_payoffs))
+        ask = _supplied(answers, shown, planner.game.labels or labels_of(poll_payoffs))
 
     if first_design is None:
         first_design = safe_design(planner.game, planner.family, budget, mu_upper)

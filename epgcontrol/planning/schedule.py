@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.design.optimal import Design
 from epgcontrol.design.revision import as_overrides, bumpless_state
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.planning.timeline import Rollout, Timeline
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_flag, as_number, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.systems.model import Params
 
 
 @interruptible
@@ -48,7 +48,7 @@ def simulate_revisions(
         for day, design in revisions.items()
     }
     for overrides in changes.values():  # Refuse a bad one before simulating anything.
-        Feedback.of(loop, {**(params or {}), **overrides})
+        LoopParts.of(loop, {**(params or {}), **overrides})
     timeline.record("start", timeline.loop)
     for day in sorted(changes):
         timeline.advance_to(day)

@@ -2,23 +2,26 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.bounds.anytime import level_at, plain_bound
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.analysis.bounds.anytime import plain_bound
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.storage import level_at
 from epgcontrol.plots.curves import mark_events
 from epgcontrol.simulation.response import Response, Stretch
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.labelled import with_names
 from epgcontrol.support.optional import import_pandas
 from epgcontrol.support.results import Result, TabularResult
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.integration import Settings
 from epgcontrol.symbolic.solvers.trajectories import integrate, outputs_along, read_times
-from epgcontrol.symbolic.systems.model import Params
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,10 +76,11 @@ class Rollout(TabularResult):
         """The day on which the planner left the safe design, if it did."""
         return next((event.day for event in self.events if event.kind == "switch"), None)
 
-    def _table(self) -> Mapping[str, Sequence[str]]:
+    def printed_columns(self) -> Mapping[str, Sequence[str]]:
         def brief(value: Any) -> str:
             if isinstance(value, np.ndarray):
-                return show([float(f"{entry:.4g}") for entry in value])
+                rounded = np.array([float(f"{entry:.4g}") for entry in value])
+                return show(with_names(rounded, getattr(value, "strategies", ())))
             return "" if value is None else value if isinstance(value, str) else f"{value:.5g}"
 
         names = (field.name for field in dataclasses.fields(Event))
@@ -103,7 +107,7 @@ class Timeline:
 
     def __init__(self, loop: Any, timepts: Any, state: Any, params: Params | None) -> None:
         self._system, self._overrides = loop, dict(params or {})
-        self.loop = Feedback.of(loop, params)
+        self.loop = LoopParts.of(loop, params)
         system = self.loop.compiled.system
         self.times = read_times("timepts", timepts, system.nstates + system.noutputs)
         self.day, self.state = float(self.times[0]), self.loop.read(state, "initial_state")
@@ -130,20 +134,22 @@ class Timeline:
 
     def put_in_force(self, overrides: Params) -> None:
         self._overrides.update(overrides)
-        self.loop = Feedback.of(self._system, self._overrides)
+        self.loop = LoopParts.of(self._system, self._overrides)
         self.loop.compiled.tidy(self.state[None])  # New limits may cut q.
 
     def record(
-        self, kind: str, view: Feedback | None, estimate: Any = None, note: str = ""
+        self, kind: str, view: LoopParts | None, estimate: Any = None, note: str = ""
     ) -> None:
         """Add an event, with the level and the bound as the loop `view` has them."""
         level = bound = None
         if view is not None:
             try:
-                level = level_at(view, self.state)
-                bound = plain_bound("peak", view, self.state).value
+                found = plain_bound("peak", view, self.state)
+                level, bound = found.level, found.value
             except NotApplicableError as error:
                 note = f"{note} No bound: {error}".strip()
+                with suppress(NotApplicableError):
+                    level = level_at(view, self.state)
         mu, lower, upper = (getattr(estimate, name, None) for name in ("mu", "lower", "upper"))
         target, reward = map(self.loop.params.get, ("beta_bar", "r_bar"))
         self._events.append(

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from epgcontrol.plots.canvas import axes_for, control_plot, finish, ink, next_colour
 from epgcontrol.plots.time_response import INFECTIOUS, SPEND, TIME
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 
 _AXIS_LABELS = {
     "I": INFECTIOUS,

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from epgcontrol.plots.canvas import axes_for, control_plot, finish, guide, ink, next_colour
 from epgcontrol.plots.time_response import INFECTIOUS
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
 

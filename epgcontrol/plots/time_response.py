@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from epgcontrol.plots.canvas import axes_for, control_plot, finish, guide, ink, next_colour
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 
 TIME = "Time (days)"
 INFECTIOUS = "Infectious fraction I"

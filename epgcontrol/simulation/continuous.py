@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.simulation.response import Response, Responses
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.integration import Settings
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.trajectories import (
@@ -20,7 +21,7 @@ from epgcontrol.symbolic.solvers.trajectories import (
     read_times,
 )
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
-from epgcontrol.symbolic.systems.model import Modelled, Params
+from epgcontrol.symbolic.systems.model import Modelled
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import read_state
 
@@ -108,7 +109,7 @@ def simulate(
         raise ValueError(f"inputs = {{{show(inputs)}}} names states; pass it as initial_state=.")
     samples = read_inputs(inputs, system.input_labels, len(knots))
     if isinstance(system, Modelled):
-        samples = np.array([system._checked_input(row) for row in samples])
+        samples = np.array([system.checked_input(row) for row in samples])
     compiled = compile_system(system, params)
     start = read_state(compiled, initial_state, "initial_state", samples[0])
     options, evaluation_times = _solver_options(

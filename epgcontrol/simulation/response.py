@@ -7,13 +7,16 @@ import control as ct
 import matplotlib
 import numpy as np
 
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.storage import loop_storage
 from epgcontrol.plots.canvas import place_legends
 from epgcontrol.plots.planes import plot_triangle
 from epgcontrol.plots.time_response import Curves, plot_curves
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.optional import import_pandas
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 # A stretch of a response, and the compiled system that was in force during it.
@@ -65,7 +68,7 @@ class Response(ct.TimeResponseData):
         """What the plot shows, or None if the system is no epidemic loop. Computed on demand."""
         if self._stretches is not None:
             try:
-                pieces = [self._curves_of(Feedback(c), span) for c, span in self._stretches]
+                pieces = [self._curves_of(LoopParts(c), span) for c, span in self._stretches]
             except NotApplicableError:
                 return None
             whole = (
@@ -75,17 +78,21 @@ class Response(ct.TimeResponseData):
             self._known_curves, self._stretches = Curves(self.t, *whole), None  # type: ignore[arg-type]
         return self._known_curves
 
-    def _curves_of(self, loop: Feedback, span: slice) -> tuple[Any, ...]:
+    def _curves_of(self, loop: LoopParts, span: slice) -> tuple[Any, ...]:
         states, inputs, times = self.x.T[span], self.u.T[span], self.t[span, None]
 
         def along(function: Any) -> Array:
             return loop.compiled.call(function, states, inputs, times)[0][:, 0]
 
         try:
-            lyapunov = along(loop.lyapunov)
+            lyapunov = along(loop_storage(loop))
         except NotApplicableError:
             lyapunov = None
-        target = None if loop.target is None else np.full(len(states), loop.target)
+        target = (
+            None
+            if beliefs_in(loop).target is None
+            else np.full(len(states), beliefs_in(loop).target)
+        )
         labels = self.output_labels
         # The output is what was paid, which a sampled loop's equations do not tell.
         spend = self.y[labels.index("spend"), span] if "spend" in labels else along(loop.spend)

@@ -7,18 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.loop.closing import canonical, open_loop
-from epgcontrol.loop.epg import MechanismBlock
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.halves import MechanismBlock
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.response import Response
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_nonnegative, as_positive, show
-from epgcontrol.symbolic.solvers.integration import Settings
+from epgcontrol.symbolic.solvers.integration import Integrator, Settings
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.saturation import integrator_for
 from epgcontrol.symbolic.solvers.trajectories import outputs_along, read_times
 from epgcontrol.symbolic.solvers.troughs import Troughs
 from epgcontrol.symbolic.systems.compilation import compile_system
-from epgcontrol.symbolic.systems.model import Params
 
 MAX_DECISIONS = 200_000
 
@@ -56,8 +55,8 @@ def simulate_sampled(
         With the signals of `closed_loop`. As `period` and `delay` go to zero it tends to that of
         `simulate`.
     """
-    feedback, start = canonical(Feedback.of(loop, params), initial_state, "simulate_sampled")
-    system = feedback.compiled.system
+    parts, start = canonical(LoopParts.of(loop, params), initial_state, "simulate_sampled")
+    system = parts.compiled.system
     times = read_times("timepts", timepts, system.nstates + system.noutputs)
     period, delay = as_positive("period", period), as_nonnegative("delay", delay)
     if (count := math.floor((times[-1] - times[0]) / period * (1 + 1e-12)) + 1) > MAX_DECISIONS:
@@ -70,17 +69,17 @@ def simulate_sampled(
     grid = np.unique(np.concatenate([times, decisions, readings]))
     decided, read, kept = (np.searchsorted(grid, days) for days in (decisions, readings, times))
 
-    game, strategies = feedback.game, feedback.game.strategies
-    planner = MechanismBlock(game, feedback.population.system.mechanism)
-    plant = compile_system(open_loop(game, feedback.rule, planner), feedback.params)
-    law = compile_system(planner, planner._resolve(feedback.params)[0])
+    game, strategies = parts.game, parts.game.strategies
+    planner = MechanismBlock(game, parts.population.system.mechanism)
+    plant = compile_system(open_loop(game, parts.rule, planner), parts.params)
+    law = compile_system(planner, planner.resolve(parts.params)[0])
     states, held = np.empty((len(grid), len(start))), np.empty((len(grid), plant.system.ninputs))
     states[0], troughs = start, Troughs(plant)
     while True:
-        integrator = integrator_for(plant, start, Settings(shrinking=troughs.shrinking))
+        integrator = Integrator(plant, start, Settings(shrinking=troughs.shrinking))
         for first, last, reading in zip(decided, [*decided[1:], len(grid) - 1], read, strict=True):
-            seen = np.concatenate([states[reading, feedback.y], states[reading, feedback.x]])
-            rewards = law.call(law.model.outputs, states[first, feedback.q], seen)[0][:strategies]
+            seen = np.concatenate([states[reading, parts.y], states[reading, parts.x]])
+            rewards = law.call(law.model.outputs, states[first, parts.q], seen)[0][:strategies]
             if not np.isfinite(rewards).all():
                 day = grid[first]
                 raise SimulationError(f"the reward is {show(rewards)} on day {day:.4g}.", day)
@@ -92,7 +91,7 @@ def simulate_sampled(
             break
     columns = [plant.system.find_output(label) for label in system.output_labels]
     outputs = outputs_along(plant, times, states[kept], held[kept])[:, columns]
-    return Response([(feedback.compiled, slice(None))], times, outputs, states[kept], params=params)
+    return Response([(parts.compiled, slice(None))], times, outputs, states[kept], params=params)
 
 
 def _snapped(days: Any, times: Any) -> Any:

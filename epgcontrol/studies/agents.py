@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.loop.closing import canonical
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.studies.ensemble import Ensemble
 from epgcontrol.studies.leaping import Populations
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.support.validation import Array, as_count, as_generator, as_positive, show
+from epgcontrol.support.validation import as_count, as_generator, as_positive, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.trajectories import read_times
 from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.systems.model import Params
 
 MAX_POPULATION = 10**12
 MAX_REPLICATES = 1_000_000
@@ -58,20 +58,20 @@ def simulate_agents(
         at most a twentieth of the time between infections at the highest beta; less if the loop
         rings for long.
     """
-    feedback, start = canonical(Feedback.of(loop, params), initial_state, "simulate_agents")
+    parts, start = canonical(LoopParts.of(loop, params), initial_state, "simulate_agents")
     size = as_count("population", population, 1, MAX_POPULATION)
     replicates = as_count("replicates", replicates, 1, MAX_REPLICATES)
-    system = feedback.compiled.system
+    system = parts.compiled.system
     times = read_times("timepts", timepts, replicates * system.noutputs)
-    populations = Populations(feedback, start, size, replicates, as_generator(seed))
+    populations = Populations(parts, start, size, replicates, as_generator(seed))
     if populations.note_extinctions(times[0]).extinct[0]:
         raise ValueError(
-            f"initial_state has I = {show(start[feedback.infectious])}, which is nobody in "
+            f"initial_state has I = {show(start[parts.infectious])}, which is nobody in "
             f"population = {size}; raise one of them."
         )
-    deterministic = simulate(system, times, 0, start, feedback.params)
+    deterministic = simulate(system, times, 0, start, parts.params)
     longest = (
-        _default_step(feedback, deterministic.x.T, np.ptp(times))
+        _default_step(parts, deterministic.x.T, np.ptp(times))
         if step is None
         else as_positive("step", step)
     )
@@ -100,7 +100,7 @@ def simulate_agents(
     )
 
 
-def _default_step(loop: Feedback, path: Array, horizon: float) -> float:
+def _default_step(loop: LoopParts, path: Array, horizon: float) -> float:
     states = path[np.unique(np.geomspace(1, len(path), 20).astype(int) - 1)]
     no_input = np.zeros(loop.compiled.system.ninputs)
     matrices = slopes(loop.compiled, "rates", states, no_input)[:, :, : path.shape[1]]
@@ -108,4 +108,4 @@ def _default_step(loop: Feedback, path: Array, horizon: float) -> float:
     # A ringing mode's phase drifts by (ω · step)² / 6 a radian, for as long as it rings.
     radians = np.abs(modes.imag) / np.maximum(np.abs(modes.real), 1 / horizon)
     for_phase = np.abs(modes.imag) * np.sqrt(radians / (6 * _PHASE_DRIFT))
-    return float(1 / max(3.9 * np.abs(modes).max(), for_phase.max(), 20 * loop.betas[-1]))
+    return float(1 / max(3.9 * np.abs(modes).max(), for_phase.max(), 20 * loop.effects.high))

@@ -10,8 +10,9 @@ from scipy.stats import binomtest
 
 from epgcontrol.plots.curves import QUANTILES, plot_bands
 from epgcontrol.simulation.response import Response
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, refuse_unknown
+from epgcontrol.support.validation import refuse_unknown
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,7 +46,7 @@ class Ensemble(Result):
         """The share of replicates in which the disease died out."""
         return float(np.isfinite(self.extinction_day).mean())
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         extinct, replicates = int(np.isfinite(self.extinction_day).sum()), len(self.extinction_day)
         low, high = binomtest(extinct, replicates).proportion_ci()
         held = np.count_nonzero(self.held_days)

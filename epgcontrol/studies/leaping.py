@@ -12,10 +12,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SimulationError
-from epgcontrol.support.validation import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, split, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate, function, stack
 
 # The most that an agent's chance of moving may be in one leap.
 _MOST_LIKELY_MOVE = 0.25
@@ -38,13 +38,13 @@ class Populations:
 
     def __init__(
         self,
-        loop: Feedback,
+        loop: LoopParts,
         start: Array,
         size: int,
         replicates: int,
         generator: np.random.Generator,
     ) -> None:
-        if not loop.game.epidemic._flows:
+        if not loop.game.epidemic.flows_of(start[loop.y], loop.effects.high, loop.params):
             raise NotApplicableError(
                 "the epidemic does not say how single agents move; give Epidemic its dynamics as "
                 "flows, {(source, target): function}."
@@ -154,30 +154,28 @@ def _rounded(shares: Array, size: int) -> Array:
     return counts
 
 
-def _compile(loop: Feedback) -> tuple[ca.Function, ca.Function, ca.Function]:
+def _compile(loop: LoopParts) -> tuple[ca.Function, ca.Function, ca.Function]:
     """The rates (row by row, with zero diagonals), the outputs, and the epidemic's rates alone."""
     block, epidemic, count = loop.population.system, loop.game.epidemic, loop.game.strategies
-    params, size = loop.arguments(loop.population)[2], len(epidemic.states)
+    params, size = loop.compiled.arguments(loop.population)[2], len(epidemic.states)
     fractions, x = ca.SX.sym("fractions", size + 1), ca.SX.sym("x", count)
     q, half_an_agent = ca.SX.sym("q", loop.q.stop - loop.q.start), ca.SX.sym("half_an_agent")
     y, seen = fractions[:size], fractions[:size]
-    for index in epidemic._positive:  # The mechanism may take their logarithms.
+    for index in epidemic.positive_states:  # The mechanism may take their logarithms.
         seen[index] = ca.fmax(y[index], half_an_agent)
-    planner = block._planner._equations(q, ca.vertcat(seen, x), params)
+    planner = block.planner.equations(q, ca.vertcat(seen, x), params)
     rewards = planner.outputs[:count]
-    outputs = block._population._equations(y, ca.vertcat(x, rewards), params).outputs
-    payoffs, _, transmission, spend = split(outputs, [count, size, 1, 1])
+    _, payoffs, transmission, spend = block.population.signals_of(y, ca.vertcat(x, rewards), params)
 
     moves, into_infectious = ca.SX.zeros(size + 1, size + 1), ca.SX(0)
-    for (source, target), code in epidemic._flows.items():
-        flow = code(y, transmission, params=params)
+    for (source, target), flow in epidemic.flows_of(y, transmission, params).items():
         # An empty last compartment, computed as 1 − Σy, can come out a rounding error below zero.
         flow = ca.if_else(ca.logic_and(flow < 0, flow > -1e-12 * transmission), 0, flow)
         moves[source, target] = ca.if_else(fractions[source] > 0, flow / fractions[source], 0)
-        into_infectious += flow if target == epidemic._infectious else 0
-    switches = loop.rule._switching_rates(x, payoffs, loop.arguments(loop.learner)[2])
+        into_infectious += flow if target == epidemic.infectious else 0
+    switches = loop.rule.switching_of(x, payoffs, loop.compiled.arguments(loop.learner)[2])
     switches = switches * (1 - np.eye(count))
-    extinct = ca.logic_and(y[epidemic._infectious] == 0, into_infectious == 0)
+    extinct = ca.logic_and(y[epidemic.infectious] == 0, into_infectious == 0)
     conditions = [guard.margin > 0 for guard in planner.guards]
     defined = ca.logic_all(stack([*conditions, ca.fabs(planner.rates) < np.inf, 1]))
     drift = (

@@ -10,10 +10,10 @@ import cloudpickle
 import numpy as np
 
 from epgcontrol.analysis.performance import METRICS, Performance
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.response import Response
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.validation import (
-    Array,
     as_number,
     as_vector,
     in_order_of,
@@ -49,7 +49,7 @@ class Job:
         metrics = np.full(len(self.metrics), np.nan)
         try:
             params = {**self.params, **{k: v for k, v in case.items() if k in self.varied_params}}
-            loop = Feedback.of(self.loop, params)
+            loop = LoopParts.of(self.loop, params)
             states = integrate(loop.compiled, self._start(loop, case), self.times)
             response = None
             if self.signals or any(map(callable, self.metrics.values())):
@@ -78,14 +78,14 @@ class Job:
         """A labelled value in the order in which a run uses it, if one can."""
         with suppress(ValueError, TypeError):
             if name in self.varied_params:
-                return Feedback.of(self.loop, {**self.params, name: value}).params.get(name, value)
-            loop = Feedback.of(self.loop, self.params)
+                return LoopParts.of(self.loop, {**self.params, name: value}).params.get(name, value)
+            loop = LoopParts.of(self.loop, self.params)
             if name == "initial_state":
                 return loop.read(value)
             return _in_order(loop, name, value)
         return value
 
-    def _start(self, loop: Feedback, case: Mapping[str, Any]) -> Array:
+    def _start(self, loop: LoopParts, case: Mapping[str, Any]) -> Array:
         start = case.get("initial_state", self.start)
         changed = case.keys() - self.varied_params - {"initial_state"}
         if changed:
@@ -104,10 +104,10 @@ class Job:
         return loop.read(start, "initial_state")
 
 
-def _in_order(loop: Feedback, name: str, value: Any) -> Any:
+def _in_order(loop: LoopParts, name: str, value: Any) -> Any:
     """A vector of states has the signals' own labels, or those of the game's strategies."""
     own = [f"{name}[{place}]" for place in range(len(state_names(loop.compiled)[name]))]
-    return in_order_of(own if set(own) & set(labels_of(value)) else loop.game._labels, name, value)
+    return in_order_of(own if set(own) & set(labels_of(value)) else loop.game.labels, name, value)
 
 
 def _describe(error: BaseException) -> str:

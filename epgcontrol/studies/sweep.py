@@ -13,15 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.performance import METRICS
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.dispatch import cores_for, dispatch, own_executor
 from epgcontrol.studies.runs import Job, Outcome
 from epgcontrol.studies.table import Sweep
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_count, as_instance, refuse_unknown, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.trajectories import MAX_OUTPUT_VALUES, read_times
-from epgcontrol.symbolic.systems.model import Params
 from epgcontrol.symbolic.systems.states import state_names
 
 # Starting other processes takes seconds, so shorter work stays in this one.
@@ -101,7 +101,7 @@ def sweep(
     SweepInterrupted
         On Ctrl-C, with the finished runs.
     """
-    base, cases = Feedback.of(loop, params), Cases(grid, sample, runs, seed)
+    base, cases = LoopParts.of(loop, params), Cases(grid, sample, runs, seed)
     compiled, labels = base.compiled, base.compiled.system.output_labels
     refuse_unknown(
         "name to vary:", cases.names, [*compiled.names, *state_names(compiled), "initial_state"]

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epgcontrol.plots.curves import QUANTILES, plot_bands, plot_heatmap
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.optional import import_pandas
 from epgcontrol.support.results import TabularResult
-from epgcontrol.support.validation import Array, refuse_unknown, show
+from epgcontrol.support.validation import refuse_unknown, show
 
 _ROWS_SHOWN = 12
 
@@ -52,7 +53,7 @@ class Sweep(TabularResult):
         refuse_unknown("column", [name], columns)
         return columns[name]
 
-    def _title(self) -> str:
+    def printed_title(self) -> str:
         title = f"Sweep of {len(self):,} runs"
         if not self.finished.all():
             title += f"; {np.sum(~self.finished):,} NOT RUN"
@@ -60,7 +61,7 @@ class Sweep(TabularResult):
             title += f"; {len(self.errors):,} FAILED, the first being run {index}: {reason}"
         return title
 
-    def _table(self) -> Mapping[str, Sequence[str]]:
+    def printed_columns(self) -> Mapping[str, Sequence[str]]:
         columns = {"run": range(len(self)), **self.varied, **self.metrics}
         more = ["..."] * (len(self) > _ROWS_SHOWN)
         return {name: [*map(show, values[:_ROWS_SHOWN]), *more] for name, values in columns.items()}

@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from epgcontrol.support.validation import Array, refuse_unknown
+from epgcontrol.support.aliases import Array
+from epgcontrol.support.validation import read_only, refuse_unknown
+
+
+def indexed(name: str, count: int) -> list[str]:
+    return [f"{name}[{index}]" for index in range(count)]
 
 
 def with_families(labels: list[str]) -> dict[str, list[int]]:
@@ -40,7 +45,19 @@ class Labelled(np.ndarray):
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Labelled, (np.asarray(self), self.labels)
+        return type(self), (np.asarray(self), self.labels)
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+class Named(Labelled):
+    """A value for each strategy, which prints with their names and can be indexed by them."""
+
+    @property
+    def strategies(self) -> Sequence[str]:
+        return self.labels
+
+
+def with_names(values: Array, names: Sequence[str]) -> Array:
+    return read_only(Named(values, names)) if names else values

@@ -22,26 +22,26 @@ class Result:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, np.ndarray):
+            if isinstance(value, np.ndarray) and value.flags.writeable:
                 object.__setattr__(self, name, read_only(value.view()))
 
-    def _title(self) -> str:
+    def printed_title(self) -> str:
         return type(self).__name__
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         """Label and value of each printed line; a value of None or "" is left out."""
         names = (field.name for field in dataclasses.fields(self))
         return [(name, getattr(self, name)) for name in names if not name.startswith("_")]
 
     def _cells(self) -> list[tuple[str, str]]:
-        rows = ((label, value) for label, value in self._rows() if value is not None)
+        rows = ((label, value) for label, value in self.printed_rows() if value is not None)
         cells = ((label, v if isinstance(v, str) else show(v)) for label, v in rows)
         return [(label, spelt_out(text)) for label, text in cells if text]
 
     def __repr__(self) -> str:
         cells = self._cells()
         width = max((len(label) for label, _ in cells), default=0)
-        lines = [self._title()]
+        lines = [self.printed_title()]
         for label, text in cells:
             lead = f"  {label:<{width}}  "
             lines += textwrap.wrap(
@@ -55,7 +55,7 @@ class Result:
             f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
             for label, text in self._cells()
         )
-        return f"<table><caption {left}>{html.escape(self._title())}</caption>{rows}</table>"
+        return f"<table><caption {left}>{html.escape(self.printed_title())}</caption>{rows}</table>"
 
 
 def text_table(columns: Mapping[str, Sequence[str]]) -> str:
@@ -70,11 +70,11 @@ class TabularResult(Result, ABC):
     """A result that prints as a title over the columns that `_table` gives."""
 
     @abstractmethod
-    def _table(self) -> Mapping[str, Sequence[str]]:
+    def printed_columns(self) -> Mapping[str, Sequence[str]]:
         """The text of each column, by its heading."""
 
     def __repr__(self) -> str:
-        return printable(spelt_out(f"{self._title()}\n{text_table(self._table())}"))
+        return printable(spelt_out(f"{self.printed_title()}\n{text_table(self.printed_columns())}"))
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

@@ -2,13 +2,13 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from epgcontrol.support.aliases import Array, Numbers
 
 MAX_STRATEGIES = 300
 # Loose enough for shares typed to six decimals.
@@ -19,16 +19,22 @@ def show(value: Any) -> str:
     """Format a value for a message or a table."""
     if isinstance(value, Mapping):
         return ", ".join(f"{key} = {show(item)}" for key, item in value.items())
+    if (names := getattr(value, "strategies", ())) and isinstance(value, np.ndarray):
+        return _listed([f"{name}: {show(item)}" for name, item in zip(names, value, strict=True)])
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        if len(value) > 8:
-            return f"{show(value[:4])[:-1]}, ..., {show(value[-2:])[1:]}"
-        return f"[{', '.join(show(item) for item in value)}]"
+        return _listed(
+            [show(item) for item in (value if len(value) < 10 else [*value[:5], *value[-4:]])]
+        )
     if isinstance(value, complex):
         return f"{value:.4g}" if value.imag else f"{value.real:.4g}"
     text = f"{value:.6g}" if isinstance(value, float) else repr(value)
     return f"<{type(value).__name__}>" if "\n" in text or len(text) > 120 else text
+
+
+def _listed(items: list[str]) -> str:
+    return f"[{', '.join(items if len(items) <= 8 else [*items[:4], '...', *items[-2:]])}]"
 
 
 def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
@@ -130,15 +136,25 @@ def as_instance(name: str, value: Any, kind: Any, example: str) -> Any:
     return value
 
 
-def labels_of(value: Any) -> tuple[Any, ...]:
-    """The labels of a pandas Series, or of a DataFrame's columns; empty for anything else."""
+def labels_of(value: Numbers) -> tuple[Hashable, ...]:
+    """The keys of a mapping, or the labels of a Series or of a DataFrame's columns; else empty."""
+    if isinstance(value, Mapping):
+        return tuple(value)
     return tuple(value.axes[-1]) if hasattr(value, "to_numpy") and hasattr(value, "axes") else ()
 
 
-def in_order_of(labels: Sequence[Any], name: str, value: Any) -> Any:
-    """Return a pandas object in the order of `labels`, if it has those; refuse other names."""
+def in_order_of(labels: Sequence[Hashable], name: str, value: Numbers) -> Numbers:
+    """Return a labelled value in the order of `labels`, if it has those; refuse other names."""
+    if (
+        isinstance(value, np.ndarray)
+        and labels
+        and set(names := getattr(value, "strategies", ())) == set(labels)
+    ):
+        value = dict(zip(names, value, strict=True))
     own = labels_of(value)
     if own and len(own) == len(set(labels)) and set(own) == set(labels):
+        if isinstance(value, Mapping):
+            return [value[label] for label in labels]
         return value[list(labels)] if value.ndim == 2 else value.loc[list(labels)]
     if all(any(isinstance(label, str) for label in side) for side in (own, labels)):
         raise ValueError(f"{name} is labelled {show(own)}; give it the labels {show(labels)}.")
@@ -202,10 +218,11 @@ def refuse_unknown(what: str, given: Iterable[Any], known: Iterable[str]) -> Non
 
 
 class Fixed:
-    """Refuses a public attribute, which would be set without any effect."""
+    """Each declared attribute is set once. A later change would have no effect, and is refused."""
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if not name.startswith("_"):
+    def __setattr__(self, name: str, value: object) -> None:
+        declared = any(name in getattr(kind, "__annotations__", ()) for kind in type(self).__mro__)
+        if not name.startswith("_") and (name in vars(self) or not declared):
             raise AttributeError(
                 f"{name} cannot be set on a {type(self).__name__}; build a new one, or override a "
                 "parameter through params= or loop.params."

@@ -10,20 +10,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from epgcontrol.analysis.bounds.advice import condition_on, why_trivial
-from epgcontrol.analysis.bounds.excursion import Excursion, error_of_level
+from epgcontrol.analysis.bounds.excursion import Excursion
 from epgcontrol.analysis.bounds.suprema import TRIVIAL, basis_of, is_hopeless, signal_of, supremum
 from epgcontrol.analysis.checks.domain import guarded_range, is_guarded
-from epgcontrol.analysis.checks.lyapunov import is_proven
 from epgcontrol.analysis.checks.theory import require_guarantee
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.mechanisms.passivity import PassivityMechanism
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.storage import error_of_level, is_proven, level_at
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import ExhaustedError, NotApplicableError, SimulationError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, as_flag, as_nonnegative, show
+from epgcontrol.support.validation import as_flag, as_nonnegative, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.systems.block import storage_at
-from epgcontrol.symbolic.systems.model import Params
 
 # A refined bound stops growing its horizon once it is this close to the simulated peak.
 _CLOSE_ENOUGH = 1e-3
@@ -68,15 +67,15 @@ class Bound(Result):
     basis: str = "search"
 
     @property
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
         claim = f"{'I' if self.quantity == 'peak' else 'spend'} ≤ {show(self.value)}"
         ratio = "" if self.ratio is None else f", {self.ratio:.5g} times the endemic level"
         verdict = f"{claim}{ratio} (basis: {self.basis}). {self.reason}".strip()
         return f"TRIVIAL: {verdict}" if self.trivial else verdict
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         day = f" on day {self.horizon:.5g}, simulated until then" if self.horizon else ""
-        return [("bound", self._verdict), ("level", f"V ≤ {show(self.level)}{day}")]
+        return [("bound", self.verdict), ("level", f"V ≤ {show(self.level)}{day}")]
 
 
 @interruptible
@@ -109,7 +108,7 @@ def peak_bound(
         If the theory does not cover the loop: it has no storage, a check of a part fails, V rises
         from this start, or the planner's model differs from the true game.
     """
-    return _bound_from_arguments("peak", Feedback.of(loop, params), state, level, refine)
+    return _bound_from_arguments("peak", LoopParts.of(loop, params), state, level, refine)
 
 
 @interruptible
@@ -121,11 +120,11 @@ def spend_bound(
     params: Params | None = None,
 ) -> Bound:
     """Bound the spend r'x for all time. The arguments and errors are those of `peak_bound`."""
-    return _bound_from_arguments("spend", Feedback.of(loop, params), state, level, refine)
+    return _bound_from_arguments("spend", LoopParts.of(loop, params), state, level, refine)
 
 
 def _bound_from_arguments(
-    quantity: str, loop: Feedback, state: Any, level: Any, refine: Any
+    quantity: str, loop: LoopParts, state: Any, level: Any, refine: Any
 ) -> Bound:
     if (state is None) == (level is None):
         raise ValueError(f"state = {show(state)} and level = {show(level)}; pass exactly one.")
@@ -136,22 +135,18 @@ def _bound_from_arguments(
     return (refined_bound if refine else plain_bound)(quantity, loop, loop.read(state))
 
 
-def level_at(loop: Feedback, state: Array) -> float:
-    return max(storage_at(loop.compiled, loop.lyapunov, state), 0.0)
-
-
-def plain_bound(quantity: str, loop: Feedback, state: Array) -> Bound:
+def plain_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
     require_guarantee(loop)
     if not is_guarded(loop, state):
         raise NotApplicableError(
-            f"state has B = {show(state[loop.x] @ loop.betas)}, outside the range "
+            f"state has B = {show(loop.input_at(state))}, outside the range "
             f"{show(guarded_range(loop))} that q_limits hold, where V may increase; "
             "pass refine=True, or widen the limits."
         )
     return _tested(bound_at_level(quantity, loop, level_at(loop, state), state), loop, state)
 
 
-def _tested(bound: Bound, loop: Feedback, state: Array) -> Bound:
+def _tested(bound: Bound, loop: LoopParts, state: Array) -> Bound:
     """Hold a bound that rests on a search to the simulation from its start."""
     if bound.basis != "search" or bound.trivial:
         return bound
@@ -159,7 +154,7 @@ def _tested(bound: Bound, loop: Feedback, state: Array) -> Bound:
     # A run that cannot go on has been tested as far as it went.
     with contextlib.suppress(SimulationError):
         for _ in run:
-            if level_at(loop, run.state) <= max(1e-4 * bound.level, 1e3 * error_of_level(loop, 0)):
+            if run.level <= max(1e-4 * bound.level, 1e3 * error_of_level(loop, 0)):
                 break
     if run.seen <= bound.value:
         return bound
@@ -170,7 +165,7 @@ def _tested(bound: Bound, loop: Feedback, state: Array) -> Bound:
 
 def bound_at_level(
     quantity: str,
-    loop: Feedback,
+    loop: LoopParts,
     level: float,
     state: Array | None = None,
     anchors: Sequence[Array] = (),
@@ -185,29 +180,29 @@ def bound_at_level(
     reason = (
         why_trivial(quantity, loop, level, state, refined) if trivial else condition_on(loop, level)
     )
-    if state is None and not trivial and not isinstance(loop.mechanism, PassivityMechanism):
+    if state is None and not trivial and not loop.mechanism.is_passive:
         reason = f"{reason} {_IN_ONE_PIECE}".strip()
     ratio = _ratio(quantity, loop, value)
     return Bound(quantity, value, ratio, level, 0.0, trivial, reason, basis_of(quantity, loop))
 
 
-def _ratio(quantity: str, loop: Feedback, value: float) -> float | None:
+def _ratio(quantity: str, loop: LoopParts, value: float) -> float | None:
     if quantity != "peak":
         return None
-    return value / (loop.target or float(find_equilibrium(loop)[loop.infectious]))
+    return value / (beliefs_in(loop).target or float(find_equilibrium(loop)[loop.infectious]))
 
 
-def _size(quantity: str, loop: Feedback, seen: float) -> float:
-    return max(abs(seen), 0.0 if quantity == "peak" else 1e-2 * loop.game._cost_scale)
+def _size(quantity: str, loop: LoopParts, seen: float) -> float:
+    return max(abs(seen), 0.0 if quantity == "peak" else 1e-2 * loop.game.cost_scale)
 
 
-def _integration_error(quantity: str, loop: Feedback, seen: float) -> float:
+def _integration_error(quantity: str, loop: LoopParts, seen: float) -> float:
     """A margin for the integrator's error, also that of `simulate` at its defaults."""
-    of_terms = 0.0 if quantity == "peak" else loop.q_scale * loop.betas[-1]
+    of_terms = 0.0 if quantity == "peak" else loop.q_scale * loop.effects.high
     return 1e-6 * max(_size(quantity, loop, seen), of_terms)
 
 
-def refined_bound(quantity: str, loop: Feedback, state: Array) -> Bound:
+def refined_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
     """The larger of the peak simulated until a day, and the plain bound from that day's state."""
     require_guarantee(loop)
     signal = signal_of(quantity, loop)
@@ -217,19 +212,19 @@ def refined_bound(quantity: str, loop: Feedback, state: Array) -> Bound:
     )
 
     def from_there() -> Bound:
-        return bound_at_level(quantity, loop, level_at(loop, run.state), run.state, refined=True)
+        return bound_at_level(quantity, loop, run.level, run.state, refined=True)
 
     promising, tight, why_not = math.inf, None, "V falls so slowly"
     try:
         for _ in run:
-            if not is_guarded(loop, run.state) or level_at(loop, run.state) > promising:
+            if not is_guarded(loop, run.state) or run.level > promising:
                 continue
             later = from_there()
             enough = max(run.seen, at_rest) + _CLOSE_ENOUGH * _size(quantity, loop, run.seen)
             # Only under the passivity mechanism does a lower level lift the caveat on B.
-            unconditional = not later.reason or not isinstance(loop.mechanism, PassivityMechanism)
+            unconditional = not later.reason or not loop.mechanism.is_passive
             if (later.value <= enough and unconditional) or (
-                later.trivial and is_hopeless(quantity, loop)
+                later.trivial and is_hopeless(loop, quantity)
             ):
                 tight = later
                 break

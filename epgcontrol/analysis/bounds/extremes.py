@@ -3,34 +3,26 @@
 import casadi as ca
 import numpy as np
 
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.support.validation import Array
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.landmarks import BESIDE
 from epgcontrol.symbolic.solvers.integration import Integrator
+from epgcontrol.symbolic.solvers.scalar import highest_peaks
 
 _MOST_TIMES = 200_000
 # I counts as reaching a landmark that it misses by less than the integrator's error.
 _TOUCHING = 1e-6
 
 
-def fine_times(loop: Feedback, start: float, stop: float) -> Array:
+def fine_times(loop: LoopParts, start: float, stop: float) -> Array:
     """Times that resolve an outbreak, and the much faster first moves of the shares."""
-    count = int(np.clip(10 * loop.betas[-1] * (stop - start), 500, _MOST_TIMES))
+    count = int(np.clip(10 * loop.effects.high * (stop - start), 500, _MOST_TIMES))
     times = np.linspace(start, stop, count)
     return np.union1d(times, stop * np.geomspace(1e-7, 0.9, 300)) if start == 0 else times
 
 
-def highest_peaks(values: Array, count: int) -> list[int]:
-    """The indices of the highest local maxima, the ends included."""
-    if count == 1:
-        return [int(values.argmax())]
-    padded = np.concatenate([[-np.inf], values, [-np.inf]])
-    peaks = np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
-    return peaks[np.argsort(values[peaks])[-count:]].tolist()
-
-
 def highest(
-    loop: Feedback, integrator: Integrator, signal: ca.Function, times: Array, states: Array
+    loop: LoopParts, integrator: Integrator, signal: ca.Function, times: Array, states: Array
 ) -> tuple[float, Array]:
     """Return the maximum of `signal` on a trajectory, and a state near it.
 
@@ -50,7 +42,7 @@ def highest(
     return zoom(times, states, 2 if len(places) else 1)
 
 
-def _with_crossings(loop: Feedback, signal: ca.Function, states: Array, places: Array) -> Array:
+def _with_crossings(loop: LoopParts, signal: ca.Function, states: Array, places: Array) -> Array:
     """The signal at each row, or beside a landmark that I passes before the next, if higher."""
     values, levels = loop.call(signal, states)[:, 0], states[:, loop.infectious]
     if not len(places):

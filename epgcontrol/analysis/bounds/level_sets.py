@@ -11,10 +11,10 @@ import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
-from epgcontrol.analysis.checks.domain import Domain, domain_of, loop_states, with_rate
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.analysis.checks.domain import Domain, domain_of, loop_states
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
-from epgcontrol.support.validation import Array
 from epgcontrol.symbolic.expressions.evaluation import function, jacobian
 from epgcontrol.symbolic.expressions.landmarks import BESIDE, outline
 from epgcontrol.symbolic.solvers.barrier import Ascent
@@ -28,7 +28,7 @@ _MOST_BANDS = 500
 class LevelSet:
     """The states of a direct loop that can occur, with `storage` ≤ `level` and I in `band`."""
 
-    loop: Feedback
+    loop: LoopParts
     storage: ca.Function
     level: float
     band: tuple[float, float] = (0.0, 1.0)
@@ -41,7 +41,7 @@ class LevelSet:
         method finishes from the best members. Where the objective jumps, bends or spikes with I,
         the set is cut there, and each band is searched by itself.
         """
-        loop, domain, size = self.loop, domain_of(self.loop), 32 if self._costly else 512
+        loop, domain, size = self.loop, domain_of(self.loop), 32 if self.costly else 512
         members = self._spread(domain, self._seeds(domain, centre, size))
         places, grid = loop.landmarks(objective)
         if not len(places):
@@ -76,8 +76,8 @@ class LevelSet:
         return max(peaks, key=lambda peak: peak[0])
 
     @property
-    def _costly(self) -> bool:
-        return self.loop.rule._costly or self.loop.model.numeric
+    def costly(self) -> bool:
+        return self.loop.rule.costly or self.loop.model.numeric
 
     def _level_of_i(self, sign: int) -> ca.SX:
         return sign * self.loop.model.symbols.states[self.loop.infectious]
@@ -110,7 +110,7 @@ class LevelSet:
 
     def _spread(self, domain: Domain, members: Array) -> Array:
         generator = np.random.default_rng(0)
-        for _ in range(6 if self._costly else 30):
+        for _ in range(6 if self.costly else 30):
             trials, inside = self._offspring(domain, members, generator)
             members[inside] = trials[inside]
         return members
@@ -124,7 +124,7 @@ class LevelSet:
         rivals: Sequence[tuple[float, Array]] = (),
     ) -> tuple[float, Array]:
         """A climb that cannot beat the `rivals` may stop early, with a value that is too high."""
-        loop, costly, members = self.loop, self._costly, members.copy()
+        loop, costly, members = self.loop, self.costly, members.copy()
         generator, generations = np.random.default_rng(1), 6 if costly else 30
         spread = np.ptp(members, axis=0)
         values = self._values(objective, members)
@@ -140,7 +140,7 @@ class LevelSet:
         unlike = np.abs((good - best) / np.maximum(spread, 1e-300)).max(axis=1)
         starts = [best, good[unlike.argmax()], early_best][: 2 if costly else 3]
         base = float(self._values(objective, centre[None])[0])
-        span = max(span, values.max() - base, 1e-9 * abs(base)) or loop.game._cost_scale
+        span = max(span, values.max() - base, 1e-9 * abs(base)) or loop.game.cost_scale
         ascent, beaten = (
             self._ascent(domain, objective),
             max((top for top, _ in rivals), default=-math.inf),
@@ -164,7 +164,7 @@ class LevelSet:
         spine = np.zeros_like(states)
         if self.loop.rest_shares is not None:
             rest = self.loop.call(self.loop.rest_shares, states)
-            spine[..., self.loop.x] = np.nan_to_num(rest, nan=1 / len(self.loop.betas))
+            spine[..., self.loop.x] = np.nan_to_num(rest, nan=1 / self.loop.game.strategies)
         return spine
 
     def _q_range(self) -> Array:
@@ -197,7 +197,7 @@ class LevelSet:
         loop.compiled.tidy(trials)
         trials[:, loop.q] = trials[:, loop.q].clip(*self._q_range())
         trials[:, loop.y] /= np.maximum(trials[:, loop.y].sum(axis=1, keepdims=True), 1)
-        rates, (low, high) = trials[:, loop.x] @ loop.betas, domain.transmission
+        rates, (low, high) = loop.input_at(trials), domain.transmission
         return trials, (low <= rates) & (rates <= high) & self._contains(trials)
 
     def _ascent(self, domain: Domain, objective: ca.Function) -> Ascent:
@@ -222,12 +222,12 @@ class LevelSet:
             return gradients.reshape(2, size), hessians.reshape(2, size, size)
 
         each, (low, high) = np.eye(size), domain.transmission
-        rate, (q_low, q_high) = loop.betas @ each[loop.x], self._q_range()
+        rate, (q_low, q_high) = loop.effects(each[:, loop.x]), self._q_range()
         walls: list[tuple[Array, float]]
         walls = [(-each[loop.y], 0), (-each[loop.x], 0), (each[loop.y].sum(axis=0), 1)]
         walls += [(-each[loop.q], -q_low), (each[loop.q], q_high)]
-        walls += [(-rate, -low)] * bool(low > loop.betas[0]) + [(rate, high)] * bool(
-            high < loop.betas[-1]
+        walls += [(-rate, -low)] * bool(low > loop.effects.low) + [(rate, high)] * bool(
+            high < loop.effects.high
         )
         if self.band != (0, 1):
             walls += [
@@ -249,8 +249,8 @@ class LevelSet:
     def _off_the_walls(self, ascent: Ascent, state: Array, centre: Array) -> Array | None:
         """Nudge a member, which may lie on an edge of the domain, strictly inside."""
         loop, inner = self.loop, centre.copy()
-        even = np.full((1, len(loop.betas)), 1 / len(loop.betas))
-        inner[loop.x] = with_rate(even, loop.betas, centre[None, loop.x] @ loop.betas)[0]
+        even = np.full((1, loop.game.strategies), 1 / loop.game.strategies)
+        inner[loop.x] = loop.effects.moved_to(even, loop.input_at(centre[None]))[0]
         if self.band != (0, 1):  # The objective may have a narrow spike at this I.
             inner[loop.infectious] = np.clip(
                 state[loop.infectious], *(self.band * (1 + np.array([1, -1]) * BESIDE))

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epgcontrol.epidemics.base import Epidemic
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.mechanisms.passivity import PassivityMechanism
-from epgcontrol.support.validation import Array, show
+from epgcontrol.epidemics.custom import Epidemic
+from epgcontrol.games.effects import Effects
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.support.aliases import Array
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.evaluation import jacobian
 from epgcontrol.symbolic.expressions.jumps import Region
 
@@ -52,23 +54,13 @@ def simplex(cube: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def with_rate(shares: Array, betas: Array, rates: Array) -> Array:
-    """Mix each row of shares with an end strategy, so that it transmits at its rate."""
-    present = shares @ betas
-    ends = np.where(rates < present, 0, len(betas) - 1)
-    gaps = betas[ends] - present
-    weights = np.divide(rates - present, gaps, out=np.zeros_like(gaps), where=gaps != 0).clip(0, 1)
-    mixed = (1 - weights[:, None]) * shares
-    mixed[np.arange(len(mixed)), ends] += weights
-    return mixed
-
-
 @dataclass(frozen=True)
 class Domain:
     """The compartments, the mechanism's states and the shares of an EPG, in that order."""
 
     epidemic: Epidemic
-    betas: Array
+    effects: Effects
+    strategies: int
     transmission: tuple[float, float]
     q_count: int
     q_scale: float
@@ -76,7 +68,7 @@ class Domain:
 
     @property
     def dimension(self) -> int:
-        return len(self.epidemic.states) + self.q_count + len(self.betas) + 2
+        return len(self.epidemic.states) + self.q_count + self.strategies + 2
 
     def points(
         self,
@@ -91,11 +83,11 @@ class Domain:
         else:
             q = self.q_scale * signed(of_q)
         q, (low, high) = q.clip(*self.q_limits), self.transmission
-        x = with_rate(simplex(of_x), self.betas, low + (high - low) * fraction(of_rate[:, 0]))
+        x = self.effects.moved_to(simplex(of_x), low + (high - low) * fraction(of_rate[:, 0]))
         anywhere, near = self._compartments(of_y), closeness(of_focus)
 
         def drawn_to_endemic(shares: Array) -> Array:
-            endemic = self.epidemic._endemic_points(shares @ self.betas)
+            endemic = self.epidemic.endemic_points(self.effects(shares))
             drawn = near * anywhere + (1 - near) * endemic
             return np.where((endemic > 0).all(axis=1, keepdims=True), drawn, anywhere)
 
@@ -110,7 +102,7 @@ class Domain:
         shares[x] = 1
 
         def contains(rows: Array) -> Array:
-            rates = rows[:, x] @ self.betas
+            rates = self.effects(rows[:, x])
             positive = (rows[:, y] > 0).all(axis=1) & (rows[:, x] > TINY / 2).all(axis=1)
             held = ((self.q_limits[0] <= rows[:, q]) & (rows[:, q] <= self.q_limits[1])).all(axis=1)
             return positive & held & (rows[:, y].sum(axis=1) < 1) & (low < rates) & (rates < high)
@@ -119,11 +111,11 @@ class Domain:
 
     def _compartments(self, cube: Array) -> Array:
         y, left = fraction(cube), np.ones(len(cube))
-        first = self.epidemic._infectious
+        first = self.epidemic.infectious
         for index in np.roll(np.arange(y.shape[1]), -first):
             y[:, index] *= left
             left = np.maximum(left - y[:, index], 0)
-        positive = list(self.epidemic._positive)
+        positive = list(self.epidemic.positive_states)
         y[:, positive] = np.maximum(y[:, positive], TINY)
         return y
 
@@ -137,49 +129,56 @@ class Domain:
         return f"{text}; q in {show(limits)}" if self.q_count else text
 
 
-def endemic_range(betas: Array, *thresholds: float) -> tuple[float, float]:
-    """The transmission rates that the strategies reach, and that are above every threshold."""
-    threshold, highest = max(thresholds), float(betas[-1])
-    return max(float(betas[0]), threshold + 1e-9 * (highest - threshold)), highest
+def searched_inputs(effects: Effects) -> tuple[float, float]:
+    """The inputs that the strategies reach, a little clear of the threshold."""
+    return max(
+        effects.low, effects.threshold + 1e-9 * (effects.high - effects.threshold)
+    ), effects.high
 
 
-def can_be_guarded(loop: Feedback) -> bool:
+def can_be_guarded(loop: LoopParts) -> bool:
     """Whether limits on q would hold B in a range: they do under the undamped law with PBR."""
-    return type(loop.mechanism) is PassivityMechanism and loop.rest_shares is not None
+    return loop.mechanism.limits_hold_input and loop.rest_shares is not None
 
 
-def guarded_range(loop: Feedback) -> tuple[float, float] | None:
+@once_per_loop
+def guarded_range(loop: LoopParts) -> tuple[float, float] | None:
     """The range of B that q's limits hold it in, if the loop has limits that do so."""
     if not (np.isfinite(loop.limits).any() and can_be_guarded(loop)):
         return None
     state = np.zeros(loop.compiled.system.nstates)
-    state[loop.y] = loop.endemic_points(loop.betas[-1:])[0]
+    state[loop.y] = loop.endemic_points(np.array([loop.effects.high]))[0]
     ends = []
-    for limit, unlimited in zip(loop.limits, loop.betas[[0, -1]], strict=True):
+    for limit, unlimited in zip(loop.limits, (loop.effects.low, loop.effects.high), strict=True):
         if np.isfinite(limit):
             state[loop.q] = limit
-            ends.append(float(loop.call(loop.rest_shares, state) @ loop.betas))
+            ends.append(float(loop.effects(loop.call(loop.rest_shares, state))))
         else:
             ends.append(float(unlimited))
     return ends[0], ends[1]
 
 
-def is_guarded(loop: Feedback, state: Array) -> bool:
+def holds_its_target(loop: LoopParts) -> bool:
+    """Whether q is free, or its limits keep B in a range that has the target in it."""
+    (low, high), target = guarded_range(loop) or (np.inf, -np.inf), beliefs_in(loop).target_input
+    return bool(np.isinf(loop.limits).all() or (target is not None and low < target < high))
+
+
+def is_guarded(loop: LoopParts, state: Array) -> bool:
     """Whether B is in the range that q's limits hold it in, if there are any."""
     low, high = guarded_range(loop) or (-math.inf, math.inf)
-    return bool(low * (1 - 1e-12) <= state[loop.x] @ loop.betas <= high * (1 + 1e-12))
+    return bool(low * (1 - 1e-12) <= loop.input_at(state) <= high * (1 + 1e-12))
 
 
-def domain_of(loop: Feedback) -> Domain:
-    believed = getattr(loop.mechanism, "game", loop.game).epidemic.threshold
-    low, high = endemic_range(loop.betas, loop.threshold, believed)
+def domain_of(loop: LoopParts) -> Domain:
+    low, high = searched_inputs(beliefs_in(loop).effects)
     if guarded := guarded_range(loop):
         low, high = max(low, guarded[0]), max(low, guarded[1])
-    count = loop.q.stop - loop.q.start
-    return Domain(loop.game.epidemic, loop.betas, (low, high), count, loop.q_scale, loop.limits)
+    of_q = (len(loop.mechanism.states), loop.q_scale, loop.limits)
+    return Domain(loop.game.epidemic, loop.effects, loop.game.strategies, (low, high), *of_q)
 
 
-def loop_states(loop: Feedback, domain: Domain, cube: Array) -> Array:
+def loop_states(loop: LoopParts, domain: Domain, cube: Array) -> Array:
     """Map a cube with one more coordinate than the domain to states of a direct loop."""
     states = np.empty((len(cube), loop.compiled.system.nstates))
 
@@ -193,7 +192,7 @@ def loop_states(loop: Feedback, domain: Domain, cube: Array) -> Array:
         else:
             rest = loop.call(loop.rest_shares, states)
         shares = np.where(np.isfinite(rest), near * x + (1 - near) * rest, x)
-        return q, with_rate(shares, loop.betas, np.clip(shares @ loop.betas, *domain.transmission))
+        return q, loop.effects.moved_to(shares, np.clip(loop.effects(shares), *domain.transmission))
 
     states[:, loop.y], states[:, loop.q], states[:, loop.x] = domain.points(
         cube[:, 1:], drawn_to_rest
@@ -201,7 +200,7 @@ def loop_states(loop: Feedback, domain: Domain, cube: Array) -> Array:
     return states
 
 
-def _tie_for_best(loop: Feedback, states: Array, mix: Array) -> tuple[Array, Array]:
+def _tie_for_best(loop: LoopParts, states: Array, mix: Array) -> tuple[Array, Array]:
     """Where a rule without noise rests: a q that ties the two best strategies, and their mix."""
     rows, payoffs = np.arange(len(states))[:, None], loop.call(loop.payoffs, states)
     pair, tied, shares = (

@@ -1,4 +1,4 @@
-"""The loop's Lyapunov function V = S/κ + 𝒮, assembled from its blocks' storages."""
+"""The loop's Lyapunov function V = S/κ + 𝒮: its value, its rate, and whether it can rise."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,7 +7,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epgcontrol.analysis.checks.domain import TINY, closeness, domain_of, guarded_range, loop_states
+from epgcontrol.analysis.checks.domain import (
+    TINY,
+    closeness,
+    domain_of,
+    holds_its_target,
+    loop_states,
+)
 from epgcontrol.analysis.checks.passivity import DISSIPATION
 from epgcontrol.analysis.checks.search import (
     Check,
@@ -18,13 +24,14 @@ from epgcontrol.analysis.checks.search import (
     not_negative,
 )
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.storage import game_storage, is_proven, loop_storage, storage_terms
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError, SolverError
-from epgcontrol.support.validation import Array
 from epgcontrol.symbolic.expressions.evaluation import derivative, function
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.block import storage_at
-from epgcontrol.symbolic.systems.model import Params
 
 
 @interruptible
@@ -38,8 +45,8 @@ def lyapunov(loop: Any, state: Any, params: Params | None = None) -> float:
     NotApplicableError
         If the loop has no V: a block lacks a storage, or kappa is 0.
     """
-    feedback = Feedback.of(loop, params)
-    return storage_at(feedback.compiled, feedback.lyapunov, feedback.read(state))
+    parts = LoopParts.of(loop, params)
+    return storage_at(parts.compiled, loop_storage(parts), parts.read(state))
 
 
 @interruptible
@@ -48,15 +55,15 @@ def lyapunov_rate(loop: Any, state: Any, params: Params | None = None) -> float:
 
     Under PBR it is minus infinity where a share is zero, since the storage is vertical there.
     """
-    feedback = Feedback.of(loop, params)
-    value, point, symbols = feedback.lyapunov, feedback.read(state), feedback.model.symbols
-    rate = feedback.expression(
+    parts = LoopParts.of(loop, params)
+    value, point, symbols = loop_storage(parts), parts.read(state), parts.model.symbols
+    rate = parts.expression(
         "lyapunov_rate",
-        lambda: derivative(value(*symbols), symbols.states, feedback.model.rates(*symbols)),
+        lambda: derivative(value(*symbols), symbols.states, parts.model.rates(*symbols)),
     )
-    vertical = feedback.rule._is_steep() and not point[feedback.x].all()
-    point[feedback.x] = np.maximum(point[feedback.x], TINY)
-    from_inside = storage_at(feedback.compiled, rate, point)
+    vertical = parts.rest_shares is not None and not point[parts.x].all()
+    point[parts.x] = np.maximum(point[parts.x], TINY)
+    from_inside = storage_at(parts.compiled, rate, point)
     return -math.inf if vertical else from_inside
 
 
@@ -82,27 +89,26 @@ def check_lyapunov(loop: Any, params: Params | None = None, *, samples: int | No
     NotApplicableError
         If the loop has no V.
     """
-    return lyapunov_check_of(Feedback.of(loop, params), samples)
+    return _lyapunov_search(LoopParts.of(loop, params)).run(samples)
 
 
-def lyapunov_check_of(loop: Feedback, samples: int | None = None) -> Check:
-    key = f"lyapunov check, {samples}"
-    if key not in loop.found:
-        loop.found[key] = _lyapunov_search(loop).run(samples)
-    return loop.found[key]
+@once_per_loop
+def lyapunov_check_of(loop: LoopParts) -> Check:
+    return _lyapunov_search(loop).run(None)
 
 
-def supply_check_of(loop: Feedback, suspect: Mapping[str, Any]) -> Check:
+@once_per_loop
+def supply_check_of(loop: LoopParts, suspect: Mapping[str, Any]) -> Check:
     """Search for κ d𝒮/dt > −ṗ'ẋ along the loop's own motions, which is all that V needs.
 
     Some of the points share parts of their state with `suspect`, where it fails for another motion.
     """
-    _, symbols = loop.lyapunov, loop.model.symbols
+    _, symbols = loop_storage(loop), loop.model.symbols
 
     def conditions() -> list[Condition]:
         state, rates = symbols.states, loop.model.rates(*symbols)
-        params, payoffs = loop.arguments(loop.population)[2], loop.payoffs(*symbols)
-        storage = loop.population.system.mechanism._storage_weight(params) * loop.storages()[1]
+        (_, of_game, weight), payoffs = storage_terms(loop), loop.payoffs(*symbols)
+        storage = weight * of_game
         terms = [derivative(storage, state[g], rates[g]) for g in _groups(loop)]
         terms += [derivative(payoffs, state[g], rates[g]) * rates[loop.x] for g in _groups(loop)]
         return [at_most_zero(DISSIPATION, terms)]
@@ -113,21 +119,19 @@ def supply_check_of(loop: Feedback, suspect: Mapping[str, Any]) -> Check:
     return _search(loop, "supply_terms", conditions, pinned).run(None)
 
 
-def _groups(loop: Feedback) -> list[slice]:
+def _groups(loop: LoopParts) -> list[slice]:
     return [group for group in (loop.y, loop.q, loop.x) if group.stop > group.start]
 
 
-def _lyapunov_search(loop: Feedback) -> Search:
-    _, symbols = loop.lyapunov, loop.model.symbols
+def _lyapunov_search(loop: LoopParts) -> Search:
+    _, symbols = loop_storage(loop), loop.model.symbols
 
     def conditions() -> list[Condition]:
-        state, rates, storages = symbols.states, loop.model.rates(*symbols), loop.storages()
+        state, rates = symbols.states, loop.model.rates(*symbols)
+        *storages, weight = storage_terms(loop)
         terms = [derivative(part, state[g], rates[g]) for part in storages for g in _groups(loop)]
         interior = ca.mmin(state[loop.y]) > 0
-        weight = loop.population.system.mechanism._storage_weight(
-            loop.arguments(loop.population)[2]
-        )
-        unit = loop.rule._storage_unit(loop.arguments(loop.learner)[2]) / weight
+        unit = loop.rule.storage_unit(loop.compiled.arguments(loop.learner)[2]) / weight
         return [
             at_most_zero("dV/dt ≤ 0", terms),
             not_negative("S", storages[0], interior, unit),
@@ -137,13 +141,8 @@ def _lyapunov_search(loop: Feedback) -> Search:
     return _search(loop, "lyapunov_terms", conditions)
 
 
-def is_proven(loop: Feedback) -> bool:
-    """Whether the loop has only parts whose storages are known from the literature."""
-    return loop.beliefs.is_proven and loop.rule._is_proven()
-
-
 def _search(
-    loop: Feedback,
+    loop: LoopParts,
     name: str,
     conditions: Callable[[], list[Condition]],
     pinned: Array | None = None,
@@ -165,7 +164,7 @@ def _search(
         rows = loop_states(loop, domain, cube[:, 4:])
         if (
             rest is not None
-            and domain.transmission[0] <= rest[loop.x] @ loop.betas <= domain.transmission[1]
+            and domain.transmission[0] <= loop.input_at(rest) <= domain.transmission[1]
         ):
             drawn = cube[:, 3] < 0.25
             for group, focus in zip(_groups(loop), cube[drawn].T, strict=False):
@@ -177,12 +176,11 @@ def _search(
         return rows
 
     at, continuous = (0, loop.model.symbols.states, 0, loop.compiled.values), {}
-    if not loop.beliefs.is_proven:
+    if not beliefs_in(loop).is_proven:
         payoffs = loop.payoffs(*at)
-        continuous = {"the payoffs": payoffs - payoffs[-1], "𝒮": loop.game_storage(*at)}
-    if not loop.rule._built_in:
-        continuous["S"] = loop.expression("rule_storage", lambda: loop.storages()[0])(*at)
-    low, high = guarded_range(loop) or (np.inf, -np.inf)
+        continuous = {"the payoffs": payoffs - payoffs[-1], "𝒮": game_storage(loop)(*at)}
+    if loop.rule.user_code:
+        continuous["S"] = loop.expression("rule_storage", lambda: storage_terms(loop)[0])(*at)
     return Search(
         conditions=names,
         measure=measure,
@@ -195,8 +193,7 @@ def _search(
         continuous=continuous,
         region=lambda rows: domain.region(rows, loop.y, loop.q, loop.x),
         numeric=loop.model.numeric,
-        accuracy=loop.rule._accuracy,
-        costly=loop.rule._costly,
-        is_proven=is_proven(loop)
-        and bool(np.isinf(loop.limits).all() or low < loop.params["beta_bar"] < high),
+        accuracy=loop.rule.accuracy,
+        costly=loop.rule.costly,
+        is_proven=is_proven(loop) and holds_its_target(loop),
     )

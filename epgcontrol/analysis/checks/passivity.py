@@ -1,12 +1,13 @@
 """Check each block's dissipation inequality."""
 
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from epgcontrol.analysis.checks import domain as cube_maps
-from epgcontrol.analysis.checks.domain import TINY, Domain, endemic_range
+from epgcontrol.analysis.checks.domain import TINY, Domain, searched_inputs
 from epgcontrol.analysis.checks.search import (
     Check,
     Condition,
@@ -15,16 +16,18 @@ from epgcontrol.analysis.checks.search import (
     measures,
     not_negative,
 )
-from epgcontrol.learning.base import LearningRule
-from epgcontrol.loop.beliefs import compare_beliefs
+from epgcontrol.learning.custom import LearningRule
+from epgcontrol.loop.beliefs import Beliefs
 from epgcontrol.loop.epg import EPG
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.support.validation import Array, show
+from epgcontrol.loop.parts import LoopParts, once_per_loop, role_of
+from epgcontrol.loop.storage import require_weight
+from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.labelled import with_names
 from epgcontrol.symbolic.expressions.evaluation import derivative, function, jacobian
 from epgcontrol.symbolic.expressions.jumps import Region
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system
-from epgcontrol.symbolic.systems.model import Params, named
+from epgcontrol.symbolic.systems.model import named
 
 DISSIPATION = "κ d𝒮/dt ≤ −ṗ'ẋ"
 
@@ -53,19 +56,14 @@ def check_passivity(
     NotApplicableError
         If the block has no storage.
     """
-    if not isinstance(block, EPG | LearningRule):
-        raise TypeError(
-            f"block = {show(block)} is neither an EPG nor a learning rule; pass one of those, "
-            "or give a loop to check_lyapunov."
-        )
-    build = _game_search if isinstance(block, EPG) else _rule_search
+    build = _game_search if role_of(block) == "EPG" else _rule_search
     return build(compile_system(block, params)).run(samples)
 
 
 def _rule_search(compiled: Compiled) -> Search:
     rule, (_, x, p, values) = compiled.system, compiled.model.symbols
-    unknowns = named(values, rule._defaults)
-    storage = rule._storage(x, p, unknowns)
+    unknowns = named(values, rule.defaults)
+    storage = rule.storage_of(x, p, unknowns)
     field, push = compiled.model.rates(*compiled.model.symbols), ca.SX.sym("dp", p.numel())
     stored, supplied = derivative(storage, p, push), push * field
     conditions = [
@@ -73,10 +71,10 @@ def _rule_search(compiled: Compiled) -> Search:
         Condition(
             "∇ₚS = ẋ", ca.fabs(stored - ca.sum1(supplied)), ca.fabs(stored) + ca.norm_1(supplied)
         ),
-        not_negative("S", storage, True, rule._storage_unit(unknowns)),
+        not_negative("S", storage, True, rule.storage_unit(unknowns)),
     ]
     variables, count = ca.vertcat(x, p, push), rule.strategies
-    scale = rule._payoff_scale(compiled.parts[0].params) or 1.0
+    scale = rule.payoff_scale(compiled.parts[0].params) or 1.0
 
     reach = scale * cube_maps.magnitude(np.ones(1))[0]
 
@@ -100,12 +98,12 @@ def _rule_search(compiled: Compiled) -> Search:
         describe=lambda point: {"x": point[:count], "p": point[count : 2 * count]},
         domain=f"the whole simplex, and payoffs up to {reach:.3g} in size",
         variables=variables,
-        continuous={} if rule._built_in else {"S": ca.substitute(storage, values, compiled.values)},
+        continuous={"S": ca.substitute(storage, values, compiled.values)} if rule.user_code else {},
         region=region,
         numeric=compiled.model.numeric,
-        accuracy=rule._accuracy,
-        costly=rule._costly,
-        is_proven=rule._is_proven(),
+        accuracy=rule.accuracy,
+        costly=rule.costly,
+        is_proven=rule.is_proven,
     )
 
 
@@ -113,10 +111,10 @@ def _game_search(compiled: Compiled) -> Search:
     block, symbols, params = compiled.system, compiled.model.symbols, compiled.parts[0].params
     game, mechanism, count = block.game, block.mechanism, block.game.strategies
     _, state, x, values = symbols
-    unknowns = named(values, block._defaults)
-    storage = block._storage(state, x, unknowns)
-    mechanism._require_weight(params)
-    weighted = mechanism._storage_weight(unknowns) * storage
+    unknowns = named(values, block.defaults)
+    storage = block.storage_of(state, x, unknowns)
+    require_weight(mechanism, params)
+    weighted = mechanism.storage_weight(unknowns) * storage
     rates, payoffs = compiled.model.rates(*symbols), compiled.model.outputs(*symbols)[:count]
     motion = ca.SX.sym("dx", count)
     moves = [*zip(ca.vertsplit(state), ca.vertsplit(rates), strict=True), (x, motion)]
@@ -124,21 +122,21 @@ def _game_search(compiled: Compiled) -> Search:
     terms += [derivative(payoffs, variable, rate) * motion for variable, rate in moves]
     dissipation = at_most_zero(DISSIPATION, terms)
     # Where G is nearly zero it is a small difference, whose rounding is not small.
-    y = block._halves(state)[0]
+    y = state[: len(game.epidemic.states)]
     cancelled = ca.norm_1(jacobian(derivative(weighted, x, motion), y).T * y)
     conditions = [
-        dissipation._replace(size=dissipation.size + 1e-3 * cancelled),
+        replace(dissipation, size=dissipation.size + 1e-3 * cancelled),
         not_negative("𝒮", storage, ca.mmin(y) > 0),
     ]
     variables, size = ca.vertcat(state, x, motion), block.nstates
 
-    believed = getattr(mechanism, "game", game).epidemic.threshold
-    transmission = endemic_range(params["betas"], game.epidemic._threshold(params), believed)
-    scale, limits = mechanism._state_scale(game, params), mechanism._limits(params)
+    beliefs = Beliefs(mechanism, game, params)
+    transmission, is_proven = searched_inputs(beliefs.effects), beliefs.is_proven
+    scale, limits = mechanism.state_scale(game, params), mechanism.limits(params)
     inside = (np.nextafter(limits[0], np.inf), np.nextafter(limits[1], -np.inf))
     inside = tuple(np.where(np.isfinite(limits), inside, limits))
     domain = Domain(
-        game.epidemic, params["betas"], transmission, len(mechanism._state_labels), scale, inside
+        game.epidemic, beliefs.effects, count, transmission, len(mechanism.states), scale, inside
     )
 
     def points(cube: Array) -> Array:
@@ -151,9 +149,9 @@ def _game_search(compiled: Compiled) -> Search:
 
     def describe(point: Array) -> dict[str, Any]:
         by_name = dict(zip(block.state_labels, point[:size].tolist(), strict=True))
-        return {**by_name, "x": point[size:-count], "dx/dt": point[-count:]}
+        shares, motion = (with_names(part, game.names) for part in np.split(point[size:], 2))
+        return {**by_name, "x": shares, "dx/dt": motion}
 
-    is_proven = compare_beliefs(mechanism, game, params).is_proven
     suspects = {} if is_proven else {"the payoffs": payoffs - payoffs[-1], "𝒮": storage}
     places = slice(y.numel()), slice(y.numel(), size), slice(size, size + count)
     return Search(
@@ -174,8 +172,9 @@ def _game_search(compiled: Compiled) -> Search:
     )
 
 
-def passivity_check_of(loop: Feedback, part: Part) -> Check:
-    """`check_passivity` for a block of a loop, made once."""
-    if (key := f"passivity check, {part.states.start}") not in loop.found:
-        loop.found[key] = check_passivity(part.system, part.params)
-    return loop.found[key]
+@once_per_loop
+def passivity_check_of(loop: LoopParts, part: Part) -> Check:
+    """`check_passivity` for a block of a loop, with the game's names for the strategies."""
+    check = check_passivity(part.system, part.params)
+    point = {k: with_names(v, loop.game.names) if np.ndim(v) else v for k, v in check.point.items()}
+    return replace(check, point=point)

@@ -10,16 +10,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import Formula
-from epgcontrol.support.validation import Array, as_count, show
+from epgcontrol.support.validation import as_count, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, stack
 from epgcontrol.symbolic.expressions.jumps import Region, beside_fronts, find_jump
 from epgcontrol.symbolic.expressions.rounding import rounding_of
@@ -82,14 +83,14 @@ class Check(Result):
         return self.holds
 
     @property
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
         if self.holds:
             return f"no counterexample in {self.samples:,} points (basis: {self.basis})"
         return f"REFUTED: {self.condition} fails at {show(self.point)}"
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         return [
-            ("verdict", self._verdict),
+            ("verdict", self.verdict),
             (
                 "worst",
                 f"{self.worst:.2g} of the terms' size; the tolerance is {self.tolerance:.0e}",
@@ -99,7 +100,8 @@ class Check(Result):
         ]
 
 
-class Condition(NamedTuple):
+@dataclass(frozen=True)
+class Condition:
     """`excess` must not be positive. `size` is that of the terms it was added up from."""
 
     name: str

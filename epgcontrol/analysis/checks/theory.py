@@ -2,38 +2,36 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from epgcontrol.analysis.checks.domain import guarded_range
+from epgcontrol.analysis.checks.domain import guarded_range, holds_its_target
 from epgcontrol.analysis.checks.lyapunov import lyapunov_check_of, supply_check_of
 from epgcontrol.analysis.checks.passivity import DISSIPATION, passivity_check_of
 from epgcontrol.analysis.checks.search import Check
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.storage import loop_storage, needs_checks
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import show
 
 
-def require_guarantee(loop: Feedback) -> None:
+def require_guarantee(loop: LoopParts) -> None:
     """Raise NotApplicableError unless V is known, or has been checked, never to increase."""
-    loop.lyapunov  # noqa: B018 (raises if there is no V)
-    if loop.mismatch:
+    loop_storage(loop)  # Raises if there is no V.
+    if mismatch := beliefs_in(loop).mismatch:
         raise NotApplicableError(
-            f"the planner's model differs from the true game ({loop.mismatch}), so V may increase "
+            f"the planner's model differs from the true game ({mismatch}), so V may increase "
             "and bounds nothing. Build the mechanism on the true game, or simulate."
         )
-    if np.isfinite(loop.limits).any():
-        guarded = guarded_range(loop)
-        if guarded is None:
+    if not holds_its_target(loop):
+        if (guarded := guarded_range(loop)) is None:
             raise NotApplicableError(
                 "q_limits keep V from increasing only under PassivityMechanism with PBR; "
                 "remove them, or simulate."
             )
-        if not guarded[0] < loop.params["beta_bar"] < guarded[1]:
-            raise NotApplicableError(
-                f"q_limits = {show(loop.limits)} hold B in {show(guarded)}, which leaves out "
-                f"beta_bar = {show(loop.params['beta_bar'])}; widen them."
-            )
-    if not (loop.beliefs.is_proven and loop.rule._built_in):
+        raise NotApplicableError(
+            f"q_limits = {show(loop.limits)} hold B in {show(guarded)}, which leaves out "
+            f"beta_bar = {show(beliefs_in(loop).target_input)}; widen them."
+        )
+    if needs_checks(loop):
         for check in _checks(loop):
             if not check:
                 raise NotApplicableError(
@@ -43,14 +41,11 @@ def require_guarantee(loop: Feedback) -> None:
                 )
 
 
-def _checks(loop: Feedback) -> Iterator[Check]:
+def _checks(loop: LoopParts) -> Iterator[Check]:
     """In the loop, one block's dissipation can hide a fault of the other, so each is checked."""
     yield lyapunov_check_of(loop)
-    if not loop.rule._built_in:
+    if loop.rule.user_code:
         yield passivity_check_of(loop, loop.learner)
-    if not loop.beliefs.is_proven and not (check := passivity_check_of(loop, loop.population)):
+    if not beliefs_in(loop).is_proven and not (check := passivity_check_of(loop, loop.population)):
         # A law with a leak fails for some motions of the shares, but for none that a rule makes.
-        if "supply check" not in loop.found:
-            in_motion = check.condition == DISSIPATION
-            loop.found["supply check"] = supply_check_of(loop, check.point) if in_motion else check
-        yield loop.found["supply check"]
+        yield supply_check_of(loop, check.point) if check.condition == DISSIPATION else check

@@ -10,15 +10,15 @@ import numpy as np
 
 from epgcontrol.analysis.local.guesses import guesses, read_guess
 from epgcontrol.analysis.local.newton import rest_near, would_stay
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.labelled import Labelled
 from epgcontrol.support.text import printable
-from epgcontrol.support.validation import Array, show
-from epgcontrol.symbolic.solvers.integration import Settings, depends_on_time
+from epgcontrol.support.validation import show
+from epgcontrol.symbolic.solvers.integration import Integrator, Settings, depends_on_time
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.saturation import integrator_for
-from epgcontrol.symbolic.systems.model import Params
 
 # In units of the time between infections at the highest beta.
 _HORIZONS = np.geomspace(10, 1e6, 11)
@@ -58,26 +58,26 @@ def equilibrium(loop: Any, params: Params | None = None, *, guess: Any = None) -
     control.OperatingPoint
         Its `states` and `outputs` can be indexed by name.
     """
-    feedback = loop_at(loop, params, guess)
-    point = operating_point(feedback, find_equilibrium(feedback))
-    point.note = which_equilibrium(feedback)
+    parts = loop_at(loop, params, guess)
+    point = operating_point(parts, find_equilibrium(parts))
+    point.note = which_equilibrium(parts)
     return point
 
 
-def loop_at(loop: Any, params: Params | None, guess: Any) -> Feedback:
+def loop_at(loop: Any, params: Params | None, guess: Any) -> LoopParts:
     """The loop, with the equilibrium nearest to `guess` as the one that analyses use."""
-    feedback = Feedback.of(loop, params)
+    parts = LoopParts.of(loop, params)
     if guess is not None:
-        _require_constant_and_endemic(feedback)
-        state = read_guess(feedback, guess)
-        if not choose_near(feedback, state):
-            follow_to_rest(feedback, state)
-        nearest = min(all_equilibria(feedback), key=lambda rest: _distance(feedback, rest, state))
-        _choose(feedback, nearest)
-    return feedback
+        _require_constant_and_endemic(parts)
+        state = read_guess(parts, guess)
+        if not choose_near(parts, state):
+            follow_to_rest(parts, state)
+        nearest = min(all_equilibria(parts), key=lambda rest: _distance(parts, rest, state))
+        _choose(parts, nearest)
+    return parts
 
 
-def operating_point(loop: Feedback, state: Array) -> ct.OperatingPoint:
+def operating_point(loop: LoopParts, state: Array) -> ct.OperatingPoint:
     system = loop.compiled.system
     return _Equilibrium(
         Labelled(state, system.state_labels),
@@ -86,7 +86,7 @@ def operating_point(loop: Feedback, state: Array) -> ct.OperatingPoint:
     )
 
 
-def find_equilibrium(loop: Feedback) -> Array:
+def find_equilibrium(loop: LoopParts) -> Array:
     """The equilibrium that analyses use: the one chosen for a guess or a start, or the first."""
     if "equilibrium" not in loop.found:
         _require_constant_and_endemic(loop)
@@ -95,7 +95,7 @@ def find_equilibrium(loop: Feedback) -> Array:
     return loop.found["equilibrium"].copy()
 
 
-def all_equilibria(loop: Feedback) -> list[Array]:
+def all_equilibria(loop: LoopParts) -> list[Array]:
     """Those that a search finds, the chosen one among them, by increasing I."""
     if "equilibria" not in loop.found:
         distinct = [find_equilibrium(loop)]
@@ -106,17 +106,17 @@ def all_equilibria(loop: Feedback) -> list[Array]:
     return loop.found["equilibria"]
 
 
-def has_one_level(loop: Feedback) -> bool:
+def has_one_level(loop: LoopParts) -> bool:
     """Whether the theory leaves the loop no endemic level but its target."""
-    covered = loop.beliefs.is_proven and loop.is_direct and np.isinf(loop.limits).all()
+    covered = beliefs_in(loop).is_proven and loop.is_direct and np.isinf(loop.limits).all()
     return bool(
         covered
-        and loop.params["kappa"] > 0
-        and loop.rule._fragile_shares(loop.learner.values) is None
+        and loop.mechanism.storage_weight(loop.params) > 0
+        and loop.rule.fragile_shares(loop.learner.values) is None
     )
 
 
-def which_equilibrium(loop: Feedback) -> str:
+def which_equilibrium(loop: LoopParts) -> str:
     """What a result must say if its equilibrium is not the only one."""
     if len(levels := [state[loop.infectious] for state in all_equilibria(loop)]) == 1:
         return ""
@@ -124,7 +124,7 @@ def which_equilibrium(loop: Feedback) -> str:
     return f"I = {chosen}, one of {len(levels)} equilibria found, with I = {show(levels)}"
 
 
-def choose_near(loop: Feedback, state: Array) -> bool:
+def choose_near(loop: LoopParts, state: Array) -> bool:
     """Have analyses use the equilibrium that Newton's method finds from `state`, if any."""
     _require_constant_and_endemic(loop)
     if (rest := rest_near(loop, state)) is None or not would_stay(loop, rest):
@@ -133,7 +133,7 @@ def choose_near(loop: Feedback, state: Array) -> bool:
     return True
 
 
-def follow_to_rest(loop: Feedback, start: Array) -> bool:
+def follow_to_rest(loop: LoopParts, start: Array) -> bool:
     """Have analyses use the equilibrium that `start` goes to. Say whether it goes to one."""
     _require_constant_and_endemic(loop)
     if has_one_level(loop):
@@ -145,33 +145,33 @@ def follow_to_rest(loop: Feedback, start: Array) -> bool:
     return False
 
 
-def _choose(loop: Feedback, state: Array) -> None:
+def _choose(loop: LoopParts, state: Array) -> None:
     loop.found["equilibrium"] = state
     if known := loop.found.get("equilibria"):
         others = [rest for rest in known if _distance(loop, rest, state, shares=False) > _SAME]
         loop.found["equilibria"] = sorted([state, *others], key=lambda rest: rest[loop.infectious])
 
 
-def _distance(loop: Feedback, first: Array, second: Array, shares: bool = True) -> float:
+def _distance(loop: LoopParts, first: Array, second: Array, shares: bool = True) -> float:
     """Mostly that between the levels of I, in relative terms."""
     gaps = np.abs(first - second)
     of_level = gaps[loop.infectious] / max(first[loop.infectious], second[loop.infectious])
     return float(of_level + 0.1 * gaps[loop.y].max() + 0.01 * shares * gaps[loop.x].max())
 
 
-def _from_guesses(loop: Feedback) -> Iterator[Array]:
+def _from_guesses(loop: LoopParts) -> Iterator[Array]:
     for guess in guesses(loop):
         if (state := rest_near(loop, guess)) is not None and would_stay(loop, state):
             yield state
 
 
-def _stages(loop: Feedback, state: Array) -> Iterator[Array]:
-    integrator = integrator_for(loop.compiled, state, Settings({"rtol": 1e-8}, _EVALUATIONS))
-    for horizon in _HORIZONS / loop.betas[-1]:
+def _stages(loop: LoopParts, state: Array) -> Iterator[Array]:
+    integrator = Integrator(loop.compiled, state, Settings({"rtol": 1e-8}, _EVALUATIONS))
+    for horizon in _HORIZONS / loop.effects.high:
         yield (state := integrator.advance(state, np.array([0, horizon]))[-1])
 
 
-def _destination(loop: Feedback, start: Array) -> Array | None:
+def _destination(loop: LoopParts, start: Array) -> Array | None:
     """A path may linger near an unstable equilibrium, so it has to be seen to come closer still."""
     last, before = None, np.inf
     for state in _stages(loop, start):
@@ -186,9 +186,9 @@ def _destination(loop: Feedback, start: Array) -> Array | None:
     return None
 
 
-def _by_simulation(loop: Feedback) -> Array:
+def _by_simulation(loop: LoopParts) -> Array:
     start = next(guesses(loop))
-    start[loop.x] = 0.99 * start[loop.x] + 0.01 / len(loop.betas)
+    start[loop.x] = 0.99 * start[loop.x] + 0.01 / loop.game.strategies
     outcome = (
         "never comes to rest: it may oscillate, chatter on a jump, or chase a target that the "
         "strategies cannot reach."
@@ -210,7 +210,7 @@ def _by_simulation(loop: Feedback) -> Array:
     )
 
 
-def _unconnected_inputs(loop: Feedback) -> list[str]:
+def _unconnected_inputs(loop: LoopParts) -> list[str]:
     time, states, _, parameters = loop.model.symbols
     wiring = ca.vertsplit(loop.model.wiring(time, states, 0, parameters))
     return [
@@ -221,14 +221,15 @@ def _unconnected_inputs(loop: Feedback) -> list[str]:
     ]
 
 
-def _require_constant_and_endemic(loop: Feedback) -> None:
+def _require_constant_and_endemic(loop: LoopParts) -> None:
     if depends_on_time(loop.compiled) and not loop.model.numeric:
         raise NotApplicableError(
             "the loop's equations change with time, so it has no equilibrium; "
             "simulate it, or analyse it without the block that reads t."
         )
-    if loop.threshold >= loop.betas[-1]:
+    if loop.effects.threshold >= loop.effects.high:
         raise NotApplicableError(
-            f"the disease dies out under every strategy: the threshold {show(loop.threshold)} is "
-            f"not below the highest beta, {show(loop.betas[-1])}."
+            f"the disease dies out under every strategy: the threshold "
+            f"{show(loop.effects.threshold)} is not below the highest beta, "
+            f"{show(loop.effects.high)}."
         )

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from epgcontrol.analysis.local.newton import residual_at
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.support.validation import Array
+from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.landmarks import outline
-from epgcontrol.symbolic.solvers.roots import increasing_root
+from epgcontrol.symbolic.solvers.scalar import increasing_root
 from epgcontrol.symbolic.systems.jacobians import slopes
 from epgcontrol.symbolic.systems.states import linear_parts, read_state, settle_linear_parts
 
@@ -20,21 +21,10 @@ _FURTHER = np.linspace(0, 1, 14)[1:-1]
 _MOST_FOR_LANDMARKS = 60
 
 
-def shares_with_rate(betas: Array, rate: float, payoffs: Array) -> Array:
-    """The shares with the best mean payoff among those that transmit at `rate`."""
-    below, above = np.flatnonzero(betas <= rate)[:, None], np.flatnonzero(betas > rate)[None, :]
-    weight = (rate - betas[below]) / (betas[above] - betas[below])
-    means = (1 - weight) * payoffs[below] + weight * payoffs[above]
-    row, column = np.unravel_index(np.argmax(means), means.shape)
-    shares = np.zeros(len(betas))
-    shares[[below[row, 0], above[0, column]]] = 1 - weight[row, column], weight[row, column]
-    return shares
-
-
-def balancing_q(loop: Feedback, state: Array) -> float:
+def balancing_q(loop: LoopParts, state: Array) -> float:
     """The value of the mechanism's first state at which B does not move.
 
-    Under a δ-passive rule and rewards q·betas, it is the q that minimises the rule's storage.
+    Under a δ-passive rule and rewards tilted by q, it is the q that minimises the rule's storage.
     It is infinite if there is none within the limits' reach.
     """
     trial, scale = state.copy(), loop.q_scale
@@ -42,17 +32,17 @@ def balancing_q(loop: Feedback, state: Array) -> float:
 
     def transmission_rate(q: float) -> float:
         trial[loop.q.start] = q
-        return float(loop.call(drift, trial) @ loop.betas)
+        return float(loop.effects(loop.call(drift, trial)))
 
     # A user's law may turn q the other way.
     sign = -1 if transmission_rate(scale) < transmission_rate(-scale) else 1
     return increasing_root(lambda q: sign * transmission_rate(q), scale, limits=loop.limits)
 
 
-def guesses(loop: Feedback) -> Iterator[Array]:
+def guesses(loop: LoopParts) -> Iterator[Array]:
     """The likeliest first, then an even spread, then some where the payoffs change quickly."""
-    low, high = _endemic_rates(loop)
-    target = [rate for rate in [loop.params.get("beta_bar", low)] if low < rate < high]
+    low, high = loop.effects.endemic_range
+    target = [rate for rate in [beliefs_in(loop).target_input or low] if low < rate < high]
     for rate in (*target, *(low + (high - low) * np.r_[_FIRST, _FURTHER])):
         yield (state := at_rest_for(loop, rate))
     places, grid = loop.landmarks(loop.payoffs)
@@ -68,38 +58,34 @@ def guesses(loop: Feedback) -> Iterator[Array]:
             yield at_rest_for(loop, rate)
 
 
-def read_guess(loop: Feedback, guess: Any) -> Array:
+def read_guess(loop: LoopParts, guess: Any) -> Array:
     """Read a state that may leave names out. Those are put at rest, as far as possible."""
-    low, high = _endemic_rates(loop)
+    low, high = loop.effects.endemic_range
     middle = at_rest_for(loop, (low + high) / 2)
     middle[loop.y] *= 1e-9  # So that any fractions given still fit.
     given = read_state(loop.compiled, guess, "guess", defaults=middle)
-    rate = float(given[loop.x] @ loop.betas)
+    rate = float(loop.input_at(given))
     if given[loop.infectious] != middle[loop.infectious]:
         (rate,) = _rates_for(loop, given[[loop.infectious]])
     inside = np.clip(rate, low + 1e-3 * (high - low), high - 1e-3 * (high - low))
     return read_state(loop.compiled, guess, "guess", defaults=at_rest_for(loop, inside))
 
 
-def _endemic_rates(loop: Feedback) -> tuple[float, float]:
-    return max(loop.threshold, loop.betas[0]), loop.betas[-1]
-
-
-def _rates_for(loop: Feedback, levels: Array) -> Array:
+def _rates_for(loop: LoopParts, levels: Array) -> Array:
     """The transmission rates whose endemic levels these are."""
-    rates = np.linspace(*_endemic_rates(loop), 4097)
+    rates = np.linspace(*loop.effects.endemic_range, 4097)
     endemic = loop.endemic_points(rates)[:, loop.infectious - loop.y.start]
     return np.interp(levels, np.fmax.accumulate(np.nan_to_num(endemic)), rates)
 
 
-def at_rest_for(loop: Feedback, rate: float) -> Array:
+def at_rest_for(loop: LoopParts, rate: float) -> Array:
     """A state in which as much as possible rests while B is `rate`."""
     state = np.zeros(loop.compiled.system.nstates)
     state[loop.y] = loop.endemic_points(np.array([rate]))[0]
     state[loop.q] = np.clip(0, *loop.limits)
-    payoffs = np.zeros(len(loop.betas))
+    payoffs = np.zeros(loop.game.strategies)
     for _ in range(2):
-        state[loop.x] = shares_with_rate(loop.betas, rate, payoffs)
+        state[loop.x] = loop.effects.best_shares(rate, payoffs)
         _settle_users_blocks(loop, state)
         payoffs = np.nan_to_num(loop.call(loop.payoffs, state))
     if loop.q.stop > loop.q.start and residual_at(loop, state)[1][loop.q.start].any():
@@ -112,7 +98,7 @@ def at_rest_for(loop: Feedback, rate: float) -> Array:
     return state
 
 
-def _settle_users_blocks(loop: Feedback, state: Array) -> None:
+def _settle_users_blocks(loop: LoopParts, state: Array) -> None:
     """Put the blocks between the parts at rest, in place, and all states where they have rates."""
     compiled, everything = loop.compiled, np.arange(len(state))
     no_input, linear = np.zeros(compiled.system.ninputs), linear_parts(compiled)

@@ -6,13 +6,13 @@ import control as ct
 import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import Array, as_flag
+from epgcontrol.support.validation import as_flag
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
-from epgcontrol.symbolic.systems.model import Params
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import read_state, read_vector
 
@@ -50,7 +50,7 @@ def linearize(
     if inputs is None:
         inputs = point.inputs if isinstance(point, ct.OperatingPoint) else 0
     compiled = compile_system(with_sizes(as_system(sys), point, inputs, params), params)
-    loop = Feedback(compiled) if as_flag("reduced", reduced) else None
+    loop = LoopParts(compiled) if as_flag("reduced", reduced) else None
     inputs = read_vector(inputs, compiled.system.input_labels, "inputs")
     if point is not None:
         state = read_state(compiled, point, "point", inputs)
@@ -60,7 +60,7 @@ def linearize(
         raise ValueError("inputs is given without point; pass the state that goes with it.")
     else:
         try:
-            loop_to_rest = loop or Feedback(compiled)
+            loop_to_rest = loop or LoopParts(compiled)
         except NotApplicableError as error:
             raise NotApplicableError(
                 f"point = None needs a loop, or pass a point: {error}"
@@ -70,7 +70,7 @@ def linearize(
     return full if loop is None else _reduce(loop, full)
 
 
-def simplex_coordinates(loop: Feedback) -> tuple[Array, Array]:
+def simplex_coordinates(loop: LoopParts) -> tuple[Array, Array]:
     """The maps to and from coordinates that leave out the last share, keeping Σx = 1."""
     to = np.delete(np.eye(loop.compiled.system.nstates), loop.x.stop - 1, axis=0)
     back = to.T.copy()
@@ -78,19 +78,19 @@ def simplex_coordinates(loop: Feedback) -> tuple[Array, Array]:
     return to, back
 
 
-def reduced_coordinates(loop: Feedback, dynamics: Array) -> tuple[Array, Array, list[str]]:
+def reduced_coordinates(loop: LoopParts, dynamics: Array) -> tuple[Array, Array, list[str]]:
     """The maps to and from the reduced states, and their labels."""
     labels, first = loop.compiled.system.state_labels, loop.x.start
     to = np.delete(np.eye(len(labels)), slice(first + 1, loop.x.stop), axis=0)
     back = to.T.copy()
-    to[first, loop.x] = loop.betas
-    back[[first, loop.x.stop - 1], first] = np.array([-1, 1]) / (loop.betas[-1] - loop.betas[0])
+    to[first, loop.x] = loop.effects(np.eye(loop.game.strategies))
+    back[[first, loop.x.stop - 1], first] = np.array([-1, 1]) / (loop.effects.span)
     if _determined(loop, to @ dynamics, np.abs(to) @ np.abs(dynamics), to, back).all():
         return to, back, [*labels[:first], "B", *labels[loop.x.stop :]]
     return *simplex_coordinates(loop), labels[: loop.x.stop - 1] + labels[loop.x.stop :]
 
 
-def _determined(loop: Feedback, rows: Array, sizes: Array, to: Array, back: Array) -> Array:
+def _determined(loop: LoopParts, rows: Array, sizes: Array, to: Array, back: Array) -> Array:
     """Which rows, as functions on the simplex, depend on the reduced states alone."""
     tangent = simplex_coordinates(loop)[1]
     kept = back @ to @ tangent
@@ -99,7 +99,7 @@ def _determined(loop: Feedback, rows: Array, sizes: Array, to: Array, back: Arra
     return (np.abs(rows @ (tangent - kept)) <= slack).all(axis=1)
 
 
-def _reduce(loop: Feedback, full: ct.StateSpace) -> ct.StateSpace:
+def _reduce(loop: LoopParts, full: ct.StateSpace) -> ct.StateSpace:
     to, back, labels = reduced_coordinates(loop, full.A)
     kept = _determined(loop, full.C, np.abs(full.C), to, back)
     return linear_system(

@@ -17,13 +17,13 @@ from scipy.optimize import brentq
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
 from epgcontrol.analysis.local.linearization import simplex_coordinates
 from epgcontrol.analysis.local.stability import dynamics_matrix, stability_of
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, slopes, smooth_slopes
-from epgcontrol.symbolic.systems.model import Params
 
 _POINTS_PER_DECADE = 100
 
@@ -54,19 +54,19 @@ class Margins(Result):
     _where: str = ""
 
     @property
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
         if not self.stable:
             return "none: the loop is not asymptotically stable"
         return f"gain {self.gain:.4g}, phase {self.phase:.3g} degrees, delay {self.delay:.4g} days"
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         crossovers = f"{show(self.crossovers)} rad/day"
-        return [("margins", self._verdict), ("at", self._where), ("crossovers", crossovers)]
+        return [("margins", self.verdict), ("at", self._where), ("crossovers", crossovers)]
 
 
 @interruptible
 def loop_transfer(loop: Any, params: Params | None = None, *, guess: Any = None) -> ct.StateSpace:
-    """Return L(s) for the loop broken at the payoffs, in the convention of negative feedback.
+    """Return L(s) for the loop broken at the payoffs, in the convention of negative parts.
 
     The result has one input and one output when the payoffs move along one direction, as they do
     with two strategies or a `PassivityMechanism`, and otherwise one for each direction. Its time
@@ -92,18 +92,20 @@ def margins(loop: Any, params: Params | None = None, *, guess: Any = None) -> Ma
     NotApplicableError
         If a kink at the equilibrium leaves no linearization.
     """
-    feedback = loop_at(loop, params, guess)
-    return replace(margins_of(feedback), _where=which_equilibrium(feedback))
+    parts = loop_at(loop, params, guess)
+    return replace(margins_of(parts), _where=which_equilibrium(parts))
 
 
-def _loop_transfer(loop: Feedback) -> ct.StateSpace:
+def _loop_transfer(loop: LoopParts) -> ct.StateSpace:
     closed, state = dynamics_matrix(loop), find_equilibrium(loop)
     no_input = np.zeros(loop.compiled.system.ninputs)
     payoff_slopes = slopes(loop.compiled, "wiring", state, no_input)[loop.learner.inputs]
     rule = compile_system(loop.rule, loop.learner.params)
     rule_slopes = smooth_slopes(rule, "rates", state[loop.x], loop.call(loop.payoffs, state))
     through_payoffs = np.zeros_like(closed)
-    through_payoffs[loop.x] = rule_slopes[:, len(loop.betas) :] @ payoff_slopes[:, : len(state)]
+    through_payoffs[loop.x] = (
+        rule_slopes[:, loop.game.strategies :] @ payoff_slopes[:, : len(state)]
+    )
 
     to, back = simplex_coordinates(loop)
     sizes = np.maximum(np.abs(state), loop.compiled.state_scales())
@@ -120,7 +122,7 @@ def _loop_transfer(loop: Feedback) -> ct.StateSpace:
     )
 
 
-def margins_of(loop: Feedback) -> Margins:
+def margins_of(loop: LoopParts) -> Margins:
     transfer, stability = _loop_transfer(loop), stability_of(loop)
     with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
         dynamics, (scales, _) = matrix_balance(transfer.A, permute=False, separate=True)

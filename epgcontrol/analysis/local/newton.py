@@ -6,8 +6,8 @@ It runs on the logarithm of I, so it cannot end at the disease-free point.
 import casadi as ca
 import numpy as np
 
-from epgcontrol.loop.parts import Feedback
-from epgcontrol.support.validation import Array
+from epgcontrol.loop.parts import LoopParts
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
 from epgcontrol.symbolic.solvers.coordinates import coordinate_rates
 
@@ -16,7 +16,7 @@ _ROUNDING, _ACCEPTED = 1e-15, 1e-10
 _MAX_ITERATIONS = 60
 
 
-def rest_near(loop: Feedback, guess: Array) -> Array | None:
+def rest_near(loop: LoopParts, guess: Array) -> Array | None:
     """The state of rest that Newton's method reaches from `guess`, if it reaches one."""
     if (state := _newton(loop, guess)) is None:
         return None
@@ -31,16 +31,16 @@ def rest_near(loop: Feedback, guess: Array) -> Array | None:
     return found if found is not None and would_stay(loop, found) else state
 
 
-def would_stay(loop: Feedback, state: Array) -> bool:
+def would_stay(loop: LoopParts, state: Array) -> bool:
     """Imitation also rests where a better strategy is extinct, but leaves at the first mutant."""
-    imitated = loop.rule._fragile_shares(loop.learner.values) or {}
+    imitated = loop.rule.fragile_shares(loop.learner.values) or {}
     extinct = [index for index, lasts in imitated.items() if lasts and state[loop.x][index] < 1e-4]
     payoffs = loop.call(loop.payoffs, state)
     gain = payoffs[extinct].max(initial=-np.inf) - payoffs @ state[loop.x]
-    return bool(gain < 1e-7 * (loop.game._cost_scale + np.ptp(payoffs)))
+    return bool(gain < 1e-7 * (loop.game.cost_scale + np.ptp(payoffs)))
 
 
-def residual_at(loop: Feedback, state: Array) -> tuple[Array, Array]:
+def residual_at(loop: LoopParts, state: Array) -> tuple[Array, Array]:
     """The residual and its Jacobian in the coordinates of integration; the last row is Σx − 1."""
     compiled = loop.compiled
 
@@ -53,12 +53,12 @@ def residual_at(loop: Feedback, state: Array) -> tuple[Array, Array]:
     coordinates = state.copy()
     with np.errstate(all="ignore"):
         coordinates[compiled.positive_states] = np.log(state[compiled.positive_states])
-    constants = np.concatenate([np.zeros(1 + 2 * compiled.system.ninputs), compiled.values])
-    residual, slopes = evaluate(loop.model.derived("newton", build), coordinates, 0, constants)
+    newton = loop.model.derived("newton", build)
+    residual, slopes = evaluate(newton, coordinates, 0, 0, 0, 0, compiled.values)
     return residual, slopes.reshape(len(residual), -1)
 
 
-def _newton(loop: Feedback, state: Array) -> Array | None:
+def _newton(loop: LoopParts, state: Array) -> Array | None:
     positive, scales = loop.compiled.positive_states, loop.compiled.state_scales()
     scales[loop.x] = 1
     residual, slopes = residual_at(loop, state)

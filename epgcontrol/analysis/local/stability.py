@@ -8,13 +8,13 @@ import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
 from epgcontrol.analysis.local.linearization import reduced_coordinates, simplex_coordinates
-from epgcontrol.loop.parts import Feedback
+from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.plots.eigenvalues import plot_eigenvalues
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import Array, read_only, show
+from epgcontrol.support.validation import read_only, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.jacobians import smooth_slopes
-from epgcontrol.symbolic.systems.model import Params
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,15 +43,15 @@ class Stability(Result):
         return self.holds
 
     @property
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
         if self.decay_rate == 0:
             return "not established: one mode neither grows nor decays, as q does at kappa = 0"
         pace = f"by a factor e in {1 / abs(self.decay_rate):.4g} days"
         return f"stable; decays {pace}" if self.holds else f"UNSTABLE; grows {pace}"
 
-    def _rows(self) -> Rows:
+    def printed_rows(self) -> Rows:
         eigenvalues = f"{show(self.eigenvalues)} per day"
-        return [("verdict", self._verdict), ("at", self._where), ("eigenvalues", eigenvalues)]
+        return [("verdict", self.verdict), ("at", self._where), ("eigenvalues", eigenvalues)]
 
     def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the eigenvalues in the complex plane."""
@@ -75,20 +75,18 @@ def check_stability(loop: Any, params: Params | None = None, *, guess: Any = Non
     NotApplicableError
         If a kink at the equilibrium leaves no linearization.
     """
-    feedback = loop_at(loop, params, guess)
-    return replace(stability_of(feedback), _where=which_equilibrium(feedback))
+    parts = loop_at(loop, params, guess)
+    return replace(stability_of(parts), _where=which_equilibrium(parts))
 
 
-def dynamics_matrix(loop: Feedback) -> Array:
+@once_per_loop
+def dynamics_matrix(loop: LoopParts) -> Array:
     """The Jacobian of the rates at the equilibrium."""
-    if "dynamics" not in loop.found:
-        state, inputs = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
-        slopes = smooth_slopes(loop.compiled, "rates", state, inputs)
-        loop.found["dynamics"] = read_only(slopes[:, : len(state)])
-    return loop.found["dynamics"]
+    state, inputs = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
+    return read_only(smooth_slopes(loop.compiled, "rates", state, inputs)[:, : len(state)])
 
 
-def stability_of(loop: Feedback) -> Stability:
+def stability_of(loop: LoopParts) -> Stability:
     dynamics = dynamics_matrix(loop)
     to, back = simplex_coordinates(loop)
     eigenvalues = np.sort_complex(np.linalg.eigvals(to @ dynamics @ back))

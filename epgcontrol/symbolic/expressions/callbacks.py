@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import Array
 from epgcontrol.symbolic.expressions.evaluation import deferred
 
 _RELATIVE_STEP = 6e-6

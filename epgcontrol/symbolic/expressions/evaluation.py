@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import Array
 from epgcontrol.symbolic.expressions.vectorised import instructions_of, replay
 
 # Batches bound the scratch memory, and the wait for Ctrl-C.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import deferred, evaluate, function
 from epgcontrol.symbolic.expressions.rounding import rounding_of
 from epgcontrol.symbolic.expressions.switches import Surfaces, read_operations, switches_of

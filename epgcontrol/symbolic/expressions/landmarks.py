@@ -10,7 +10,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import derivative, evaluate, function, stack
 from epgcontrol.symbolic.expressions.switches import Reader, read_operations, switches_of
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 import casadi as ca
 import numpy as np
 
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian, stack
 
 Reader = Mapping[int, Callable[..., ca.SX]]

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from scipy.special import erf
 
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 
 # Past this length, reading the instructions takes longer than replaying them saves.
 _MAX_INSTRUCTIONS = 20_000

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import Array
 
 _MAX_STEPS = 3000
 _FINAL_GAP = 5e-8

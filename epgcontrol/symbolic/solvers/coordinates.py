@@ -13,9 +13,9 @@ import casadi as ca
 import control as ct
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.support.validation import Array
-from epgcontrol.symbolic.expressions.evaluation import function
+from epgcontrol.symbolic.expressions.evaluation import function, stack
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 SMALLEST = 1e-290
@@ -40,7 +40,7 @@ class Coordinates(NamedTuple):
     def of(cls, compiled: Compiled) -> "Coordinates":
         logarithms, bottomless, simplexes = list(compiled.positive_states), [], []
         for part in compiled.blocks:
-            if (shares := part.system._fragile_shares(part.values)) is not None:
+            if (shares := part.system.fragile_shares(part.values)) is not None:
                 logarithms += [part.states.start + index for index in shares]
                 bottomless += [part.states.start + index for index, deep in shares.items() if deep]
                 simplexes.append((part.states.start, part.states.stop))
@@ -82,6 +82,17 @@ class Coordinates(NamedTuple):
         return {index: point[index] for index in self.bottomless if point[index] < LOWEST_LOGARITHM}
 
 
+class Slots(NamedTuple):
+    """The arguments of the rates. From `start` on, the inputs change at the constant `slope`."""
+
+    point: Array
+    time: Array
+    start: Array
+    inputs: Array
+    slope: Array
+    parameters: Array
+
+
 def died_out(label: str, time: float, smallest: float = SMALLEST) -> SimulationError:
     return SimulationError(
         f"{label} falls below {smallest:g} on day {time:.4g}, where floating-point numbers end: "
@@ -93,8 +104,7 @@ def died_out(label: str, time: float, smallest: float = SMALLEST) -> SimulationE
 def coordinate_rates(compiled: Compiled, coordinates: Coordinates | None = None) -> ca.Function:
     """The rates in these coordinates, by default the positive states' logarithms alone.
 
-    Its arguments are the point, the time, and constants: the start of the piece, the inputs then,
-    their slopes, and the parameters. The first rate is NaN if anything is amiss.
+    Its arguments are the `Slots`. The first rate is NaN if anything is amiss.
     """
     model, chosen = compiled.model, coordinates or Coordinates(tuple(compiled.positive_states))
 
@@ -125,8 +135,9 @@ def coordinate_rates(compiled: Compiled, coordinates: Coordinates | None = None)
             valid = ca.logic_and(valid, ca.logic_all(model.margins(*arguments) > 0))
         valid = ca.logic_and(valid, ca.fabs(ca.sum1(rates)) < math.inf)
         rates[0] = ca.if_else(valid, rates[0], math.nan)
-        constants = ca.vertcat(start, inputs, slope, parameters)
-        return function("coordinate_rates", [point, time, constants], [rates])
+        return function(
+            "coordinate_rates", [point, time, start, inputs, slope, parameters], [rates]
+        )
 
     return model.derived(("coordinate_rates", chosen), build)
 
@@ -139,11 +150,9 @@ def specialised_rates(compiled: Compiled, coordinates: Coordinates) -> ca.Functi
     fixed = tuple(value if value == 0 or math.isinf(value) else None for value in values)
 
     def build() -> ca.Function:
-        point, time, constants = general.sx_in()
-        known = ca.SX(constants)
-        for index, value in enumerate(fixed, start=known.numel() - len(fixed)):
-            if value is not None:
-                known[index] = value
-        return function("rates", [point, time, constants], [general(point, time, known)])
+        *others, parameters = general.sx_in()
+        pairs = zip(ca.vertsplit(parameters), fixed, strict=True)
+        known = stack([symbol if value is None else value for symbol, value in pairs])
+        return function("rates", [*others, parameters], [general(*others, known)])
 
     return compiled.model.derived(("specialised", coordinates, fixed), build)

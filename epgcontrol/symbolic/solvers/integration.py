@@ -10,8 +10,9 @@ import casadi as ca
 import control as ct
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, SimulationError
-from epgcontrol.support.validation import Array, as_array, as_positive, show
+from epgcontrol.support.validation import as_array, as_positive, show
 from epgcontrol.symbolic.expressions.evaluation import (
     Buffered,
     blame_for_nan,
@@ -25,11 +26,13 @@ from epgcontrol.symbolic.solvers.coordinates import (
     LOWEST_LOGARITHM,
     Coordinates,
     Depths,
+    Slots,
     died_out,
     specialised_rates,
 )
 from epgcontrol.symbolic.solvers.ivp import Survey, by_solve_ivp
 from epgcontrol.symbolic.solvers.lsoda import Rates, Stalled, in_own_thread, is_inside_lsoda, lsoda
+from epgcontrol.symbolic.solvers.saturation import Pinning, saturates
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 MAX_EVALUATIONS = 3_000_000
@@ -65,7 +68,7 @@ def depends_on_time(compiled: Compiled) -> bool:
 
 
 class Integrator:
-    """Advances one system, piece by piece, in one thread. Get one from `integrator_for`."""
+    """Advances one system, piece by piece, in one thread."""
 
     def __init__(self, compiled: Compiled, start: Array, settings: Settings) -> None:
         self._compiled, self._settings = compiled, settings
@@ -75,22 +78,23 @@ class Integrator:
         )
         self._may_tighten = not (self._options.keys() & {"rtol", "atol"} or settings.survey)
         self._set_tolerances(start)
-        rates, constants = self._equations()
-        self._buffered = Buffered(rates)
-        self._buffered.inputs[2][1 + 2 * compiled.system.ninputs :] = constants
+        self._pinning = None
+        if saturates(compiled):
+            self._pinning = pinning = Pinning(compiled, self._coordinates, self._atol)
+            rates, self._buffered, self._slots = pinning.rates, pinning.buffered, pinning.slots
+        else:
+            self._buffered = Buffered(rates := specialised_rates(compiled, self._coordinates))
+            self._slots = Slots(*self._buffered.inputs)
+            self._slots.parameters[:] = compiled.values
         self._budget = settings.evaluations or MAX_EVALUATIONS
         self._rates, self._allow = _rate_function(self._buffered, self._budget)
         self._slopes = self._exact_slopes(rates)
         # Code that was not traced may call LSODA itself.
         self._nested = compiled.model.numeric or is_inside_lsoda()
 
-    def _equations(self) -> tuple[ca.Function, Array]:
-        """The rate function, and those of its constants that follow the inputs."""
-        return specialised_rates(self._compiled, self._coordinates), self._compiled.values
-
     def _exact_slopes(self, rates: ca.Function) -> Rates | None:
         """The Jacobian, where LSODA's differences would drown in a linear block's rounding."""
-        model, constants = self._compiled.model, self._buffered.inputs[2]
+        model, constants = self._compiled.model, self._buffered.inputs[2:]
         linear = (part.system for part in self._compiled.parts)
         if not any(isinstance(s, ct.StateSpace) and s.nstates > 1 for s in linear):
             return None
@@ -102,21 +106,21 @@ class Integrator:
         slopes = model.derived(("rate slopes", id(rates)), build)
 
         def at(point: Array, time: float) -> Array:
-            (flat,) = evaluate(slopes, point, time, constants)
+            (flat,) = evaluate(slopes, point, time, *constants)
             return np.where(np.isfinite(flat), flat, 0).reshape(len(point), -1)
 
         return at
 
     def _set_tolerances(self, start: Array) -> None:
         compiled, logarithms = self._compiled, list(self._coordinates.logarithms)
-        forgiving = any(part.system._forgets_errors for part in compiled.blocks)
+        forgiving = any(part.system.forgets_errors for part in compiled.blocks)
         loosened = forgiving and logarithms and "rtol" not in self._options
         relative = as_positive("rtol", self._options.pop("rtol", _RELATIVE_TOLERANCE))
         if relative < 1e-13:
             raise ValueError(f"rtol = {relative:g} is below rounding error; pass 1e-13 or more.")
         self._relative, self._rtol = relative, np.full(len(start), relative)
         for part in compiled.blocks if loosened else ():
-            self._rtol[part.states] *= part.system._tolerance_factors
+            self._rtol[part.states] *= part.system.tolerance_factors
         self._atol = self._rtol * compiled.scales_from(start)
         if "atol" in self._options:
             absolute = as_array("atol", self._options.pop("atol"))
@@ -142,9 +146,8 @@ class Integrator:
         The inputs start at `inputs` and change at the constant `slope`. A `SimulationError`
         carries the rows computed so far as `states`.
         """
-        constants, count = self._buffered.inputs[2], self._compiled.system.ninputs
-        constants[0], self._max_step = times[0], min(max_step, self._users_max_step)
-        constants[1 : 1 + count], constants[1 + count : 1 + 2 * count] = inputs, slope
+        self._slots.start[0], self._slots.inputs[:], self._slots.slope[:] = times[0], inputs, slope
+        self._max_step = min(max_step, self._users_max_step)
         self._allow(_EVALUATIONS_PER_PIECE)
         deferred.cause_of_nan = None
         start = self._coordinates.enter(state, self._settings.depths)
@@ -167,7 +170,7 @@ class Integrator:
     def _to_states(self, path: Array, times: Array) -> Array:
         """Leave the coordinates, and tidy; raise if that would hide more than a solver's error."""
         compiled, states = self._compiled, self._coordinates.leave(path)
-        if not any(part.system._user_code for part in compiled.blocks):
+        if not any(part.system.user_code for part in compiled.blocks):
             compiled.tidy(states)
             return states
         untidy = states.copy()
@@ -186,6 +189,11 @@ class Integrator:
         return states
 
     def _solve(self, start: Array, times: Array) -> Array:
+        if self._pinning is None:
+            return self._solve_smoothly(start, times)
+        return self._pinning.solve(self._solve_smoothly, start, times)
+
+    def _solve_smoothly(self, start: Array, times: Array) -> Array:
         if (shrinking := self._settings.shrinking) is None:
             return self._call_solver(start, times, self._atol)
         atol = self._atol * np.where(start == 0, 1, shrinking)
@@ -230,7 +238,7 @@ class Integrator:
         while done < len(times):
             if failed:
                 raise_deferred()
-                tried = self._buffered.inputs[1][0]
+                (tried,) = self._slots.time
                 span = ((tried if now < tried < stop else stop) - now) / 2
                 if span < shortest:
                     error = self._explain(now)
@@ -250,7 +258,7 @@ class Integrator:
         return path
 
     def _explain_exhaustion(self, start: Array) -> SimulationError:
-        point, (time,), _ = self._buffered.inputs
+        point, (time,), *_ = self._slots
         growth = np.abs(point) / np.maximum(np.abs(start), 1)
         cause = (
             f"{self._compiled.system.state_labels[growth.argmax()]} blows up."
@@ -262,15 +270,14 @@ class Integrator:
         return ExhaustedError(message, time)
 
     def _explain(self, time: float) -> SimulationError:
-        compiled, (point, tried, constants) = self._compiled, self._buffered.inputs
+        compiled, (point, tried, start, level, slope, _) = self._compiled, self._slots
         labels = compiled.system.state_labels
         for index in self._coordinates.logarithms:
             if point[index] <= LOWEST_LOGARITHM and index not in self._coordinates.bottomless:
                 return died_out(labels[index], time)
         with np.errstate(all="ignore"):
             state = self._coordinates.leave(point.copy())
-        level, slope = np.split(constants[1 : 1 + 2 * compiled.system.ninputs], 2)
-        inputs = level + slope * (tried[0] - constants[0])
+        inputs = level + slope * (tried - start)
         if guard := compiled.model.broken_guard(tried, state, inputs, compiled.values):
             return SimulationError(blame_for_nan(guard.message(time)), time)
         cause = blame_for_nan(

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.quiet import ignoring
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.coordinates import SMALLEST, Coordinates
 from epgcontrol.symbolic.solvers.lsoda import Rates, Stalled
 

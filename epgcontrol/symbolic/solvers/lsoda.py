@@ -16,8 +16,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.integrate import ODEintWarning, ode, odeint
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.quiet import ignoring
-from epgcontrol.support.validation import Array
 
 T = TypeVar("T")
 Rates = Callable[[Array, float], Array]

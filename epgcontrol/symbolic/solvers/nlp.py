@@ -6,8 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import Array
 from epgcontrol.symbolic.expressions.evaluation import deferred, raise_deferred
 from epgcontrol.symbolic.solvers.interrupts import relayed_signals
 

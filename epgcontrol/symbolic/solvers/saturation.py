@@ -5,93 +5,77 @@ takes a wrong Jacobian from across it. So each state is either free or pinned, b
 smooth, and the solver restarts at every change.
 """
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
-from epgcontrol.support.validation import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function
-from epgcontrol.symbolic.solvers.coordinates import coordinate_rates
-from epgcontrol.symbolic.solvers.integration import Integrator, Settings
+from epgcontrol.support.aliases import Array
+from epgcontrol.symbolic.expressions.evaluation import Buffered, evaluate, function
+from epgcontrol.symbolic.solvers.coordinates import Coordinates, Slots, coordinate_rates
 from epgcontrol.symbolic.solvers.lsoda import Stalled
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 _ZOOM, _ZOOMS = np.linspace(0, 1, 129), 3
 
 
-def integrator_for(
-    compiled: Compiled, start: Array, settings: Settings | None = None
-) -> Integrator:
-    """Return the integrator that suits a system."""
-    limited = any(part.system._saturation(part.params) for part in compiled.blocks)
-    return (_SaturatingIntegrator if limited else Integrator)(
-        compiled, start, settings or Settings()
-    )
+def saturates(compiled: Compiled) -> bool:
+    return any(part.system.saturation(part.params) for part in compiled.blocks)
 
 
-class _SaturatingIntegrator(Integrator):
-    """Its constants end with: the side each state is pinned at, the limits, and a watch flag."""
+class Pinning:
+    """`rates` takes the `Slots`, the side that each state is pinned at, the limits, and a flag.
 
-    def _equations(self) -> tuple[ca.Function, Array]:
-        compiled, values, found = self._compiled, self._compiled.values.copy(), []
+    While the flag is set, the rates are NaN once a state has to change from free to pinned or back.
+    """
+
+    def __init__(self, compiled: Compiled, coordinates: Coordinates, slack: Array) -> None:
+        values, found = compiled.values.copy(), []
         for part in compiled.blocks:
-            if saturation := part.system._saturation(part.params):
-                values[part.parameters] = saturation.unlimited_values
-                found.append(
-                    (part.states.start + saturation.state, saturation.low, saturation.high)
-                )
+            if limit := part.system.saturation(part.params):
+                values[part.parameters] = limit.unlimited_values
+                found.append((part.states.start + limit.state, limit.low, limit.high))
         indices, self._low, self._high = (np.array(column) for column in zip(*found, strict=True))
         self._indices = indices.tolist()
-        rates, self._watched = compiled.model.derived(
-            ("saturation", self._coordinates, *self._indices), self._compile
+        self.rates, self._watched = compiled.model.derived(
+            ("saturation", coordinates, *self._indices),
+            lambda: _pinned(coordinate_rates(compiled, coordinates), self._indices),
         )
+        self.buffered = Buffered(self.rates)
+        *common, self._sides, low, high, self._watching = self.buffered.inputs
+        self.slots = Slots(*common)
+        self.slots.parameters[:] = values
         # Without slack, rounding could change a state that has just changed straight back.
-        slack = self._atol[self._indices]
-        return rates, np.r_[values, 0 * slack, self._low - slack, self._high + slack, 0]
+        low[:], high[:] = self._low - slack[indices], self._high + slack[indices]
 
-    def _compile(self) -> tuple[ca.Function, ca.Function]:
-        """The rates, NaN once a watched mode has ended; and its margin, with the free rates."""
-        free = coordinate_rates(self._compiled, self._coordinates)
-        coordinates, time, constants = free.sx_in()
-        sides, low, high = (ca.SX.sym(name, len(self._indices)) for name in ("side", "low", "high"))
-        watching, rates, states = (
-            ca.SX.sym("watch"),
-            free(*free.sx_in()),
-            coordinates[self._indices],
-        )
-        pushes = rates[self._indices]
-        room = ca.fmin(states - low, high - states)
-        margin = ca.mmin(ca.if_else(sides == 0, room, sides * pushes))
-        rates[self._indices] = pushes * (sides == 0)
-        rates[0] = ca.if_else(ca.logic_and(watching, margin < 0), np.nan, rates[0])
-        arguments = [coordinates, time, ca.vertcat(constants, sides, low, high, watching)]
-        return function("rates", arguments, [rates]), function("mode", arguments, [margin, pushes])
+    def _mode(self, points: Array, times: Array | float) -> list[Array]:
+        """The margin by which the present mode lasts, and the free rates of the limited states."""
+        return evaluate(self._watched, points, times, *self.buffered.inputs[2:])
 
-    def _solve(self, start: Array, times: Array) -> Array:
-        constants, count = self._buffered.inputs[2], len(self._indices)
+    def solve(self, smoothly: Callable[[Array, Array], Array], start: Array, times: Array) -> Array:
+        """Return the point at each of `times`, by calls of `smoothly` within one mode each."""
         path = np.empty((len(times), len(start)))
         path[0], done, now = start, 1, times[0]
         while done < len(times):
             start = start.copy()
             states = start[self._indices] = start[self._indices].clip(self._low, self._high)
-            pushes = evaluate(self._watched, start, now, constants)[1]
-            sides = ((states >= self._high) & (pushes > 0)) * 1.0
-            constants[-3 * count - 1 : -2 * count - 1] = sides - (
-                (states <= self._low) & (pushes < 0)
-            )
-            constants[-1] = 1
+            pushes = self._mode(start, now)[1]
+            self._sides[:] = 1.0 * ((states >= self._high) & (pushes > 0))
+            self._sides -= (states <= self._low) & (pushes < 0)
+            self._watching[0] = 1
             try:
-                path[done:] = super()._solve(start, np.r_[now, times[done:]])[1:]
+                path[done:] = smoothly(start, np.r_[now, times[done:]])[1:]
                 break
             except Stalled:
-                tried = self._buffered.inputs[1][0]
-                if not (tried > now and evaluate(self._watched, *self._buffered.inputs)[0][0] < 0):
+                (tried,) = self.slots.time
+                if not (tried > now and self._mode(self.slots.point, tried)[0][0] < 0):
                     raise
-            constants[-1] = 0
+            self._watching[0] = 0
             for _ in range(_ZOOMS):
                 outputs = times[done : np.searchsorted(times, tried, side="right")]
                 grid = np.union1d(np.r_[now + (tried - now) * _ZOOM[:-1], tried], outputs)
-                piece = super()._solve(start, grid)
-                ended = evaluate(self._watched, piece, grid[:, None], constants)[0][1:, 0] < 0
+                piece = smoothly(start, grid)
+                ended = self._mode(piece, grid[:, None])[0][1:, 0] < 0
                 after = 1 + int(ended.argmax()) if ended.any() else len(grid) - 1
                 reached = outputs[outputs <= grid[after]]
                 path[done : done + len(reached)] = piece[np.searchsorted(grid, reached)]
@@ -102,3 +86,15 @@ class _SaturatingIntegrator(Integrator):
             now, start = tried, piece[after]
             done = int(np.searchsorted(times, now, side="right"))
         return path
+
+
+def _pinned(free: ca.Function, indices: list[int]) -> tuple[ca.Function, ca.Function]:
+    common, watching = free.sx_in(), ca.SX.sym("watch")
+    sides, low, high = (ca.SX.sym(name, len(indices)) for name in ("side", "low", "high"))
+    rates, states = free(*common), common[0][indices]
+    pushes = rates[indices]
+    margin = ca.mmin(ca.if_else(sides == 0, ca.fmin(states - low, high - states), sides * pushes))
+    rates[indices] = pushes * (sides == 0)
+    rates[0] = ca.if_else(ca.logic_and(watching, margin < 0), np.nan, rates[0])
+    arguments = [*common, sides, low, high, watching]
+    return function("rates", arguments, [rates]), function("mode", arguments, [margin, pushes])

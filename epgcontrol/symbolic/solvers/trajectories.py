@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.support.validation import Array, as_array, labels_of, refuse_unknown, show
+from epgcontrol.support.validation import as_array, labels_of, refuse_unknown, show
 from epgcontrol.symbolic.expressions.evaluation import blame_for_nan, deferred, function
-from epgcontrol.symbolic.solvers.integration import Settings, depends_on_time
+from epgcontrol.symbolic.solvers.integration import Integrator, Settings, depends_on_time
 from epgcontrol.symbolic.solvers.ivp import Ended, Survey
-from epgcontrol.symbolic.solvers.saturation import integrator_for
 from epgcontrol.symbolic.solvers.troughs import Troughs
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.tracing.memory import calls_in_order
@@ -41,7 +41,8 @@ def read_times(name: str, value: Any, signals: int = 1, fewest: int = 2) -> Arra
 
 def read_inputs(inputs: Any, labels: list[str], count: int) -> Array:
     """Return the inputs in rows: one row if they are constant, or one for each of `count` times."""
-    if labels_of(inputs):  # A pandas object is read by name, along whichever axis has names.
+    if labels_of(inputs) and not isinstance(inputs, Mapping):
+        # A pandas object is read by name, along whichever axis has names.
         named = (table for table in (inputs, inputs.T) if isinstance(labels_of(table)[0], str))
         inputs = next(map(dict, named), inputs)
     if isinstance(inputs, Mapping):
@@ -164,7 +165,7 @@ def _by_pieces(
         ends[1:1] = (1 + np.flatnonzero(restarts)).tolist()
     bends = [knots[end] for end in ends if knots[end] < times[-1]]
     grid = times if times is knots else np.union1d(times, bends)
-    integrator, pieces = integrator_for(compiled, state, settings), [state[None]]
+    integrator, pieces = Integrator(compiled, state, settings), [state[None]]
     rows = pairwise([*np.searchsorted(grid, bends), len(grid) - 1])
     for (first, last), (begin, end) in zip(pairwise(ends), rows, strict=False):
         longest = spacings[first:last].max() if timed else np.inf

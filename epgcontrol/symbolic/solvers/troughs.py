@@ -10,7 +10,7 @@ from collections.abc import Callable
 import control as ct
 import numpy as np
 
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.solvers.coordinates import Coordinates, died_out
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.jacobians import slopes
@@ -31,7 +31,7 @@ class Troughs:
         self._compiled, self._rounds = compiled, np.zeros(compiled.system.nstates, dtype=int)
         self.shrinking: Array | None = None
         linear = all(isinstance(part.system, ct.StateSpace) for part in compiled.parts)
-        own = (part for part in compiled.parts if getattr(part.system, "_user_code", not linear))
+        own = (part for part in compiled.parts if getattr(part.system, "user_code", not linear))
         self._watched = [i for part in own for i in range(part.states.start, part.states.stop)]
 
     def __bool__(self) -> bool:

@@ -10,8 +10,8 @@ import control as ct
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from epgcontrol.support.validation import Array
-from epgcontrol.symbolic.systems.model import Equations, Model, Params, Symbols
+from epgcontrol.support.aliases import Array, Params
+from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 from epgcontrol.symbolic.tracing.tracer import Point
 from epgcontrol.symbolic.tracing.user_code import Code, review
 

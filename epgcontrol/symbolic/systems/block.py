@@ -8,12 +8,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
 from epgcontrol.support.errors import NotApplicableError, SimulationError
-from epgcontrol.support.validation import Array, as_vector, read_only, show
+from epgcontrol.support.validation import as_vector, in_order_of, read_only, show
 from epgcontrol.symbolic.expressions.evaluation import Buffered, function, raise_deferred
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
 from epgcontrol.symbolic.systems.exact_system import ExactSystem, refuse_misspelt
-from epgcontrol.symbolic.systems.model import Equations, Model, Modelled, Params, Symbols, named
+from epgcontrol.symbolic.systems.model import Equations, Model, Modelled, Symbols, named
 from epgcontrol.symbolic.systems.states import read_state
 
 _SEE_SIMULATE = "epgcontrol.simulate keeps the states in their domain"
@@ -28,88 +29,91 @@ class _Workspace(threading.local):
 
 
 class Block(Modelled, ExactSystem):
-    """The base of the package's blocks. A subclass states its `_equations` once."""
+    """The base of the package's blocks. A subclass states its `equations` once."""
 
     def __init__(
         self, name: str, inputs: list[str], outputs: list[str], states: list[str], params: Params
     ) -> None:
-        self._defaults = dict(params)
+        self.defaults = dict(params)
         self._compiled: Model | None = None
         self._workspace: _Workspace | None = None
         self._last_resolved: tuple[Any, tuple[Params, Array]] | None = None
         super().__init__(
-            self._update_function,
-            self._output_function,
-            params=self._defaults,
+            self.update_function,
+            self.output_function,
+            params=self.defaults,
             name=name,
             inputs=inputs,
             outputs=outputs,
             states=states,
             dt=0,
         )
-        self._values = self._resolve({})[1]
+        self._values = self.resolve({})[1]
 
     @abstractmethod
-    def _equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
+    def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         """The block's equations. Outputs should be finite at zero inputs."""
 
     @abstractmethod
-    def _checked_params(self, params: Params) -> Params:
+    def checked_params(self, params: Params) -> Params:
         """Return a clean value for each parameter, or raise."""
 
-    def _storage(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
+    def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
         """The storage function, or NotApplicableError with the reason why there is none."""
         raise NotApplicableError(f"{self.name} has no storage.")
 
-    def _storage_value(self, state: Any, inputs: Any, params: Params | None) -> float:
-        compiled, model = compile_system(self, params), self._model()
+    def storage_function(self) -> ca.Function:
+        """`storage_of`, as a function of the model's symbols."""
+        model = self.model()
 
         def build() -> ca.Function:
             _, state, inputs, values = model.symbols
-            storage = self._storage(state, inputs, named(values, self._defaults))
+            storage = self.storage_of(state, inputs, named(values, self.defaults))
             return function("storage", model.symbols, [storage])
 
-        storage = model.derived("storage", build)
+        return model.derived("storage", build)
+
+    def storage_value(self, state: StateLike, inputs: PerStrategy, params: Params | None) -> float:
+        compiled, storage = compile_system(self, params), self.storage_function()
+        inputs = in_order_of(self.entry_labels, "input", inputs)
         point = read_state(compiled, state, "state")
-        inputs = self._checked_input(as_vector("input", inputs, self.ninputs))
+        inputs = self.checked_input(as_vector("input", inputs, self.ninputs))
         return storage_at(compiled, storage, point, inputs)
 
-    def _is_probe(self, inputs: Array) -> bool:
+    def is_probe(self, inputs: Array) -> bool:
         """Whether these are the zeros from which python-control resolves an interconnection."""
         return not inputs.any()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compiled": None, "_workspace": None, "_last_resolved": None}
 
-    def _model(self) -> Model:
+    def model(self) -> Model:
         if self._compiled is None:
-            count = sum(int(np.size(value)) for value in self._defaults.values())
+            count = sum(int(np.size(value)) for value in self.defaults.values())
             symbols = Symbols.of_size(self.nstates, self.ninputs, count)
-            params = named(symbols.parameters, self._defaults)
-            equations = self._equations(symbols.states, symbols.inputs, params)
-            numeric = any(code.cause for code in self._user_code)
+            params = named(symbols.parameters, self.defaults)
+            equations = self.equations(symbols.states, symbols.inputs, params)
+            numeric = any(code.cause for code in self.user_code)
             self._compiled = Model(symbols, equations, owners=[self], numeric=numeric)
         return self._compiled
 
-    def _resolve(self, params: Params) -> tuple[Params, Array]:
-        given = {name: params.get(name, default) for name, default in self._defaults.items()}
+    def resolve(self, params: Params) -> tuple[Params, Array]:
+        given = {name: params.get(name, default) for name, default in self.defaults.items()}
         key, last = [_fingerprint(value) for value in given.values()], self._last_resolved
         if last is None or last[0] != key:
-            checked = self._checked_params(given)
-            last = self._last_resolved = (key, (checked, self._packed(checked)))
+            checked = self.checked_params(given)
+            last = self._last_resolved = (key, (checked, self.packed(checked)))
         return last[1]
 
-    def _packed(self, params: Params) -> Array:
-        return read_only(
-            np.concatenate([[], *(params[name] for name in self._defaults)], axis=None)
-        )
+    def packed(self, params: Params) -> Array:
+        return read_only(np.concatenate([[], *(params[name] for name in self.defaults)], axis=None))
 
     # The hooks through which python-control runs a system.
 
     def _update_params(self, params: Params | None) -> None:
         refuse_misspelt(params, self.params)
         self._current_params = {**self.params, **(params or {})}
-        self._values = self._resolve(self._current_params)[1]
+        self._values = self.resolve(self._current_params)[1]
 
     def _rhs(self, time: float, state: Array, inputs: Array) -> Array:
         workspace = self._buffers()
@@ -124,7 +128,7 @@ class Block(Modelled, ExactSystem):
         outputs = self._run(self._buffers().outputs, time, state, inputs)
         if not _is_finite(outputs):
             self._require_finite(time, state, inputs)
-            if not self._is_probe(np.asarray(inputs)):
+            if not self.is_probe(np.asarray(inputs)):
                 raise SimulationError(self._failure(time, state, inputs), time)
             outputs[~np.isfinite(outputs)] = 0
         return outputs
@@ -138,7 +142,7 @@ class Block(Modelled, ExactSystem):
 
     def _buffers(self) -> _Workspace:
         if self._workspace is None:
-            self._workspace = _Workspace(self._model())
+            self._workspace = _Workspace(self.model())
         return self._workspace
 
     def _run(self, buffered: Buffered, time: float, state: Array, inputs: Array) -> Array:
@@ -162,7 +166,7 @@ class Block(Modelled, ExactSystem):
             raise SimulationError(failure or f"{fallback}{_SEE_SIMULATE}.", time)
 
     def _failure(self, time: float, state: Array, inputs: Array) -> str:
-        if guard := self._model().broken_guard(time, state, inputs, self._values):
+        if guard := self.model().broken_guard(time, state, inputs, self._values):
             return guard.message(time)
         where = show(dict(zip(self.state_labels, state, strict=False)))
         return f"{self.name} has no finite value on day {time:.4g}, at {where}; {_SEE_SIMULATE}."

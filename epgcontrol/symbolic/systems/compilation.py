@@ -7,14 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import control as ct
 import numpy as np
 
-from epgcontrol.support.validation import Array, refuse_unknown, show
-from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.validation import refuse_unknown, show
+from epgcontrol.symbolic.expressions.evaluation import evaluate, stack
 from epgcontrol.symbolic.systems import adapters
 from epgcontrol.symbolic.systems.flattening import flatten
-from epgcontrol.symbolic.systems.model import Model, Modelled, Params
+from epgcontrol.symbolic.systems.model import Model, Modelled, named
 from epgcontrol.symbolic.tracing.memory import refuse_shared_memory
 from epgcontrol.symbolic.tracing.user_code import Code
 
@@ -53,17 +55,17 @@ class Compiled:
 
     @cached_property
     def positive_states(self) -> list[int]:
-        return [p.states.start + i for p in self.blocks for i in p.system._positive_states]
+        return [p.states.start + i for p in self.blocks for i in p.system.positive_states]
 
     def state_scales(self) -> Array:
-        return self._state_scales.copy()
+        return self._scales.copy()
 
     @cached_property
-    def _state_scales(self) -> Array:
+    def _scales(self) -> Array:
         scales = np.ones(self.system.nstates)
         for part in self.parts:
             if isinstance(part.system, Modelled):
-                scales[part.states] = part.system._state_scales(part.params)
+                scales[part.states] = part.system.state_scales(part.params)
             elif isinstance(part.system, ct.StateSpace):
                 scales[part.states] = adapters.linear_scales(part.system)
         return scales
@@ -80,7 +82,19 @@ class Compiled:
     def tidy(self, states: Array) -> None:
         """Undo, in place, the rounding errors that take rows of states out of their domain."""
         for part in self.blocks:
-            part.system._tidy(states[:, part.states], part.params)
+            part.system.tidy(states[:, part.states], part.params)
+
+    def arguments(self, part: Part) -> tuple[ca.SX, ca.SX, Params]:
+        """The state, the input and the parameters of one of our blocks, in the model's symbols."""
+        symbols = self.model.symbols
+        states, values = (
+            stack(ca.vertsplit(whole)[piece])
+            for whole, piece in (
+                (symbols.states, part.states),
+                (symbols.parameters, part.parameters),
+            )
+        )
+        return states, self.model.wiring(*symbols)[part.inputs], named(values, part.system.defaults)
 
     def call(self, function: Any, states: Any, inputs: Any = 0.0, time: Any = 0.0) -> list[Array]:
         """Evaluate a function of the model's symbols, at one state or at rows of them."""
@@ -139,10 +153,10 @@ class _Walk:
             key = (*models, *map(adapters.matrix_key, maps))
             return _cached(key, lambda: flatten(system, models))
         if isinstance(system, Modelled):
-            params, values = system._resolve(params)
+            params, values = system.resolve(params)
             self.names.update(params)
-            self.codes += system._user_code
-            model = system._model()
+            self.codes += system.user_code
+            model = system.model()
         elif isinstance(system, ct.StateSpace):
             model = _cached(*adapters.linear_recipe(system))
         else:

@@ -6,10 +6,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from epgcontrol.support.validation import Array, refuse_unknown
+from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.validation import refuse_unknown
 from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
-from epgcontrol.symbolic.systems.model import Params
 from epgcontrol.symbolic.systems.states import read_vector
 
 
@@ -43,11 +43,11 @@ class ExactSystem(ct.NonlinearIOSystem):
             copied.pop("states", None)
         return linear_system((linear.A, linear.B, linear.C, linear.D), **copied | kwargs)
 
-    def _update_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
+    def update_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
         self._update_params(params)
         return self._rhs(t, np.ravel(x), np.ravel(u))
 
-    def _output_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
+    def output_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
         return self.output(t, x, u, params)
 
 

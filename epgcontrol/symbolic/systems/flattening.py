@@ -1,6 +1,7 @@
 """Join the models of an interconnection's blocks into one model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 import casadi as ca
@@ -34,7 +35,7 @@ def flatten(system: ct.InterconnectedSystem, models: Sequence[Model]) -> Model:
 
     guards = [guard for model in models for guard in model.guards]
     margins = ca.vertsplit(call("margins", inputs)) if guards else []
-    guards = [guard._replace(margin=margin) for guard, margin in zip(guards, margins, strict=True)]
+    guards = [replace(guard, margin=margin) for guard, margin in zip(guards, margins, strict=True)]
     if suspect:
         settled = ca.logic_all(external + connections @ outputs == inputs)
         guards.append(Guard(settled, "The signals have no consistent value", suspect))

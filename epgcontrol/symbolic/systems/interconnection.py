@@ -6,8 +6,8 @@ from typing import Any
 import cloudpickle
 import control as ct
 
+from epgcontrol.support.aliases import Params
 from epgcontrol.symbolic.systems.exact_system import ExactSystem, refuse_misspelt
-from epgcontrol.symbolic.systems.model import Params
 
 
 class Interconnection(ExactSystem, ct.InterconnectedSystem):
@@ -15,7 +15,7 @@ class Interconnection(ExactSystem, ct.InterconnectedSystem):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self.updfcn, self.outfcn = self._update_function, self._output_function
+        self.updfcn, self.outfcn = self.update_function, self.output_function
 
     def _update_params(self, params: Params | None) -> None:
         refuse_misspelt(params, self.params)

@@ -8,8 +8,9 @@ import casadi as ca
 import control as ct
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.evaluation import function, jacobian
 from epgcontrol.symbolic.expressions.switches import switches_of
 from epgcontrol.symbolic.systems.compilation import Compiled

@@ -1,19 +1,18 @@
 """A system's equations as CasADi functions, and the hooks through which a block states them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
 
-from epgcontrol.support.validation import Array
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.expressions.evaluation import function, split, stack
+from epgcontrol.symbolic.tracing.user_code import Code
 
 T = TypeVar("T")
-# By name: numbers and arrays, or the expressions that stand for them.
-Params = Mapping[str, Any]
 
 
 class Symbols(NamedTuple):
@@ -30,7 +29,8 @@ class Symbols(NamedTuple):
         return cls(*(ca.SX.sym(name, size) for name, size in zip("txup", sizes, strict=True)))
 
 
-class Guard(NamedTuple):
+@dataclass(frozen=True)
+class Guard:
     """The equations hold only while `margin` is positive."""
 
     margin: Any
@@ -101,36 +101,36 @@ class Modelled(ABC):
     """What a block tells the package about itself. All `params` here are the block's own."""
 
     # States that stay positive, and so are integrated as logarithms.
-    _positive_states: tuple[int, ...] = ()
+    positive_states: tuple[int, ...] = ()
     # The user's functions in its equations. Without any, its states are known to behave.
-    _user_code: tuple[Any, ...] = ()
+    user_code: tuple[Code, ...] = ()
     # The user's own labels for the entries of a vector signal, such as names of strategies.
-    _entry_labels: tuple[str, ...] = ()
+    entry_labels: tuple[Hashable, ...] = ()
     # How much looser the default tolerance of each state may be than that of the logarithms.
     # The factors apply in a loop with a block in which errors decay instead of adding up.
-    _tolerance_factors: Any = 1.0
-    _forgets_errors = False
+    tolerance_factors: Any = 1.0
+    forgets_errors = False
 
     @abstractmethod
-    def _model(self) -> Model:
+    def model(self) -> Model:
         """The block's equations, compiled."""
 
     @abstractmethod
-    def _resolve(self, params: Params) -> tuple[Params, Array]:
+    def resolve(self, params: Params) -> tuple[Params, Array]:
         """Pick the block's own parameters and check them; return them by name and packed."""
 
     @abstractmethod
-    def _checked_state(self, state: Array, params: Params) -> Array:
+    def checked_state(self, state: Array, params: Params) -> Array:
         """Return the state, or raise ValueError if it cannot occur."""
 
     @abstractmethod
-    def _state_scales(self, params: Params) -> Array:
+    def state_scales(self, params: Params) -> Array:
         """The size below which each state no longer matters in relative terms."""
 
-    def _tidy(self, states: Array, params: Params) -> None:  # noqa: B027
+    def tidy(self, states: Array, params: Params) -> None:  # noqa: B027
         """Move rows of states, in place, back to where rounding errors pushed them from."""
 
-    def _fragile_shares(self, values: Array) -> dict[int, bool] | None:
+    def fragile_shares(self, values: Array) -> dict[int, bool] | None:
         """None, unless the states are shares that a solver must be made to keep on the simplex.
 
         The keys are the shares that only grow in proportion to themselves. A value says whether
@@ -138,10 +138,11 @@ class Modelled(ABC):
         """
         return None
 
-    def _saturation(self, params: Params) -> Saturation | None:
+    def saturation(self, params: Params) -> Saturation | None:
+        """The state that stops at limits, if one does."""
         return None
 
-    def _checked_input(self, inputs: Array) -> Array:
+    def checked_input(self, inputs: Array) -> Array:
         """Return one input vector given by the user, or raise ValueError if it cannot occur."""
         return inputs
 

@@ -6,8 +6,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_array
-from epgcontrol.symbolic.systems.model import Params
 from epgcontrol.symbolic.systems.states import flat
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
 

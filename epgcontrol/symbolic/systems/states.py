@@ -7,9 +7,9 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.labelled import with_families
 from epgcontrol.support.validation import (
-    Array,
     as_array,
     as_number,
     as_vector,
@@ -37,7 +37,7 @@ def read_state(
         vector = read_vector(state, compiled.system.state_labels, name)
     for part in compiled.blocks:
         try:
-            vector[part.states] = part.system._checked_state(vector[part.states], part.params)
+            vector[part.states] = part.system.checked_state(vector[part.states], part.params)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     return vector
@@ -98,7 +98,7 @@ def _from_names(
         else:
             # A labelled vector has the signals' own labels, or those that a block was built with.
             own = [f"{key}[{place}]" for place in range(len(indices))]
-            users = next(filter(None, (p.system._entry_labels for p in compiled.blocks)), ())
+            users = next(filter(None, (p.system.entry_labels for p in compiled.blocks)), ())
             order = own if set(own) & set(labels_of(value)) else users
             entry = f"{name}[{key!r}]"
             values = as_vector(entry, in_order_of(order, entry, value), len(indices))

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
 
 ADVICE = (

@@ -9,7 +9,8 @@ import casadi as ca
 import cloudpickle
 import numpy as np
 
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.aliases import Array
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.callbacks import Node
 from epgcontrol.symbolic.expressions.evaluation import deferred
 from epgcontrol.symbolic.tracing.memory import audited

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epgcontrol.support.validation import Array, show
+from epgcontrol.support.aliases import Array
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, raise_deferred, stack
 from epgcontrol.symbolic.expressions.switches import Surfaces, can_switch, switches_of
 from epgcontrol.symbolic.tracing.numeric_call import call_numerically, leaves_of

@@ -3,22 +3,30 @@
 import inspect
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path as FilePath
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
+from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params
 from epgcontrol.support.errors import TracingWarning
-from epgcontrol.support.validation import Array, show
-from epgcontrol.symbolic.expressions.evaluation import column, raise_deferred
+from epgcontrol.support.validation import as_array, in_order_of, show
+from epgcontrol.symbolic.expressions.evaluation import (
+    column,
+    evaluate,
+    function,
+    raise_deferred,
+    stack,
+)
 from epgcontrol.symbolic.tracing.memory import ADVICE, Footprint, refuse_shared_memory
-from epgcontrol.symbolic.tracing.numeric_call import NumericCall, call_numerically
+from epgcontrol.symbolic.tracing.numeric_call import NumericCall, call_numerically, leaves_of
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
-from epgcontrol.symbolic.tracing.symbols import TraceError
+from epgcontrol.symbolic.tracing.symbols import Symbol, TraceError, expression_of
 from epgcontrol.symbolic.tracing.tracer import Point, Stateful, trace
 
 # One thread must not take another's trial run for the user's own state.
@@ -72,6 +80,8 @@ class UserFunction(Code):
         Default parameters. They are symbolic in the trace, so they can be overridden later.
     must_trace : bool
         Refuse code that cannot be traced, instead of warning and calling it numerically.
+    labels : sequence, optional
+        The order in which to take a result that is a mapping or a Series.
     """
 
     def __init__(
@@ -82,6 +92,7 @@ class UserFunction(Code):
         size: int | None,
         params: Mapping[str, Any] | None = None,
         must_trace: bool = False,
+        labels: Sequence[Hashable] = (),
     ) -> None:
         defaults = dict(params or {}) if takes_params(name, code, len(points[0])) else None
         self._parameter_names = list(defaults or {})
@@ -92,17 +103,33 @@ class UserFunction(Code):
                 )
             code = partial(_with_params, code, self._parameter_names)
             points = [(*point, *defaults.values()) for point in points]
+        if labels:
+            code = partial(_in_order, code, name, labels)
         with _trying, Snapshot(code):
             self.size = len(_first_result(name, code, points))
         if size is not None and self.size != size:
             raise ValueError(f"{name} returns {self.size} values; it must return {size}.")
         super().__init__(name, code, points, self.size)
+        self._sizes = list(map(np.size, points[0]))
         if must_trace and self.cause:
             raise ValueError(f"{name} does not trace faithfully: {self.cause}.")
 
     def __call__(self, *arguments: Any, params: Mapping[str, Any] | None = None) -> ca.SX:
         values = [(params or {})[name] for name in self._parameter_names]
         return self.function(*map(column, (*arguments, *values)))
+
+    def at(self, *arguments: ArrayLike, params: Params) -> Array:
+        """Evaluate on numbers, at one point or at rows of them, as `evaluate` does."""
+        values = [np.ravel(params[name]) for name in self._parameter_names]
+        return evaluate(self._compiled, *arguments, *values)[0]
+
+    @cached_property
+    def _compiled(self) -> ca.Function:
+        variables = [ca.SX.sym("argument", size) for size in self._sizes]
+        return function("code", variables, [self.function(*variables)])
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "UserFunction":
         return self
@@ -123,7 +150,7 @@ def review(owner: str, codes: Iterable[Code]) -> None:
 
 def _depth_in_package() -> int:
     """Find the stack level at which a warning points at the caller's own line."""
-    package = str(FilePath(__file__).parents[1])
+    package = str(FilePath(__file__).parents[2])
     frame, depth = inspect.currentframe(), 0
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
@@ -138,6 +165,25 @@ class _Named(dict[str, Any]):
 def _with_params(code: Callable[..., Any], names: list[str], *arguments: Any) -> Any:
     split = len(arguments) - len(names)
     return code(*arguments[:split], _Named(zip(names, arguments[split:], strict=True)))
+
+
+def _in_order(
+    code: NumpyCode, name: str, labels: Sequence[Hashable], *arguments: Numbers
+) -> Numbers:
+    return in_order_of(labels, f"the result of {name}", code(*arguments))
+
+
+def is_traced(*values: Numbers) -> bool:
+    """Whether any of the values holds a stand-in, as it does inside a trace."""
+    return any(isinstance(leaf, Symbol | ca.SX) for leaf in leaves_of(values))
+
+
+def as_expression(name: str, value: Numbers, size: int | None = None) -> ca.SX:
+    """Return numbers or stand-ins as a column, of `size` entries if that is given."""
+    leaves = list(leaves_of(value if is_traced(value) else as_array(name, value)))
+    if size not in (None, len(leaves)):
+        raise ValueError(f"{name} has {len(leaves)} entries; pass {size}.")
+    return stack(list(map(expression_of, leaves)))
 
 
 def takes_params(name: str, code: Callable[..., Any], count: int) -> bool:

@@ -1,9 +1,13 @@
-"""Roots of monotone functions whose bracket is not known."""
+"""Roots and peaks of functions of one variable."""
 
 import math
 from collections.abc import Callable
 
+import numpy as np
 from scipy.optimize import brentq
+from scipy.signal import find_peaks
+
+from epgcontrol.support.aliases import Array
 
 _DOUBLINGS = 80
 
@@ -30,3 +34,9 @@ def increasing_root(
             break
         near = far
     return end
+
+
+def highest_peaks(values: Array, count: int) -> list[int]:
+    """The indices of the highest local maxima, the ends included."""
+    peaks = find_peaks(np.r_[-np.inf, values, -np.inf])[0] - 1
+    return peaks[np.argsort(values[peaks])[-count:]].tolist()

@@ -1,7 +1,7 @@
 """Design incentives that steer an epidemic: epidemic population games for python-control.
 
-The names below are the public interface. Submodules, and members that begin with an underscore,
-are internal.
+The names below are the public interface. Submodules, and members that the API reference does not
+show, are internal.
 """
 
 from epgcontrol.analysis.bounds.anytime import Bound, peak_bound, spend_bound
@@ -11,6 +11,7 @@ from epgcontrol.analysis.checks.search import Check
 from epgcontrol.analysis.local.equilibrium import equilibrium
 from epgcontrol.analysis.local.linearization import linearize
 from epgcontrol.analysis.local.margins import Margins, loop_transfer, margins
+from epgcontrol.analysis.local.passivity_index import passivity_index
 from epgcontrol.analysis.local.stability import Stability, check_stability
 from epgcontrol.analysis.portraits import plot_phase_plane
 from epgcontrol.analysis.report import Report, analyze
@@ -43,6 +44,7 @@ from epgcontrol.learning.replicator import Replicator
 from epgcontrol.learning.smith import Smith
 from epgcontrol.loop.closing import closed_loop
 from epgcontrol.loop.epg import EPG
+from epgcontrol.loop.export import CasadiModel, SympyModel, to_casadi, to_sympy
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.mechanisms.constant import ConstantReward
 from epgcontrol.mechanisms.custom import CustomMechanism
@@ -77,6 +79,7 @@ __all__ = [
     "SIS",
     "Bound",
     "BudgetCurve",
+    "CasadiModel",
     "Check",
     "ChoiceFunction",
     "ConstantReward",
@@ -111,6 +114,7 @@ __all__ = [
     "Stability",
     "Sweep",
     "SweepInterrupted",
+    "SympyModel",
     "TracingWarning",
     "Tradeoff",
     "Transient",
@@ -134,6 +138,7 @@ __all__ = [
     "max_upsilon",
     "optimal_design",
     "optimal_transient",
+    "passivity_index",
     "peak_bound",
     "plan_poll",
     "plot_phase_plane",
@@ -147,6 +152,8 @@ __all__ = [
     "simulate_sampled",
     "spend_bound",
     "sweep",
+    "to_casadi",
+    "to_sympy",
     "tradeoff",
     "tune",
     "worst_spend",

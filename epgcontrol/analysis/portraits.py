@@ -1,6 +1,8 @@
 """The phase plane of a loop, with the level sets of its storage."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
 
 import control as ct
 import numpy as np
@@ -9,7 +11,7 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import game_storage
 from epgcontrol.plots.planes import plot_portrait
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, AxesLike, Params, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -19,7 +21,10 @@ _GRID = 120
 
 @interruptible
 def plot_phase_plane(
-    loop: Any, responses: Any, params: Params | None = None, ax: Any = None
+    loop: System,
+    responses: ct.TimeResponseData | Sequence[ct.TimeResponseData],
+    params: Params | None = None,
+    ax: AxesLike = None,
 ) -> ct.ControlPlot:
     """Draw I against the epidemic's first other compartment, or against B if it has none.
 
@@ -42,7 +47,7 @@ def plot_phase_plane(
         raise ValueError(f"responses must come from simulate, with the states {show(labels)}.")
     others = [i for i in range(parts.y.start, parts.y.stop) if i != parts.infectious]
 
-    def projected(states: Array) -> tuple[Any, Any]:
+    def projected(states: Array) -> tuple[Array, Array]:
         across = states[others[0]] if others else parts.input_at(states.T)
         return across, states[parts.infectious]
 

@@ -1,5 +1,7 @@
 """Every analysis of a loop, in one report."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +24,7 @@ from epgcontrol.analysis.local.stability import Stability, stability_of
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import show
@@ -102,7 +104,7 @@ class Report(Result):
 
 
 @interruptible
-def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Report:
+def analyze(loop: System, state: StateLike | None = None, params: Params | None = None) -> Report:
     """Run every analysis that applies to a loop, and say why any other does not.
 
     Parameters
@@ -116,7 +118,7 @@ def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Repor
     parts = LoopParts.of(loop, params)
     start = None if state is None else parts.read(state)
 
-    def from_start(analysis: Callable[..., Any], *arguments: Any) -> Any:
+    def from_start(analysis: Callable[..., object], *arguments: str) -> object:
         if start is None:
             raise NotApplicableError("these depend on the start; pass state.")
         return analysis(*arguments, parts, start)
@@ -132,7 +134,7 @@ def analyze(loop: Any, state: Any = None, params: Params | None = None) -> Repor
         parts.require_direct("the EPG's storage")
         return passivity_check_of(parts, parts.population)
 
-    analyses: dict[str, Callable[[], Any]] = {
+    analyses: dict[str, Callable[[], object]] = {
         "equilibrium": equilibrium,
         "stability": lambda: stability_of(parts),
         "margins": lambda: margins_of(parts),

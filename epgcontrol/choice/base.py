@@ -5,10 +5,12 @@ strictly convex perturbation Q. The maximum is the potential W(p), and ∇W = C.
 enters every family alike: C(p) = C¹(p/mu), and Q = mu Q¹.
 """
 
+from __future__ import annotations
+
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -18,6 +20,8 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.validation import MAX_STRATEGIES, as_array, as_instance, as_positive, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function
+
+T = TypeVar("T")
 
 # Families without a closed form take seconds for one call beyond this.
 MAX_SOLVED_STRATEGIES = 50
@@ -108,7 +112,7 @@ class ChoiceFunction(ChoiceContract):
                 f"{MAX_SOLVED_STRATEGIES}, or Logit."
             )
 
-    def once(self, key: Hashable, build: Callable[[], Any]) -> Any:
+    def once(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something once for the family, and keep it alive."""
         if key not in self._compiled:
             self._compiled.setdefault(key, build())
@@ -128,12 +132,12 @@ class ChoiceFunction(ChoiceContract):
         vars(other).update(vars(self))
         return other
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_compiled": {}}
 
 
-def as_choice(choice: Any, name: str = "choice") -> ChoiceFunction:
+def as_choice(choice: object, name: str = "choice") -> ChoiceFunction:
     return as_instance(name, choice, ChoiceFunction, "one such as Logit(mu=1.0)")

@@ -1,12 +1,13 @@
 """One view of SciPy's two kinds of distribution: frozen ones, and the newer random variables."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.stats import rv_continuous
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Distribution
 from epgcontrol.support.validation import show
 
 
@@ -14,13 +15,13 @@ class Noise(NamedTuple):
     """`location` is where the density may have a kink."""
 
     name: str
-    quantile: Callable[[Any], Array]
+    quantile: Callable[[ArrayLike], Array]
     upper_tail: Callable[[Array], Array]
     log_lower_tail: Callable[[Array], Array]
     location: float
 
 
-def as_noise(distribution: Any) -> Noise:
+def as_noise(distribution: Distribution) -> Noise:
     """Raise unless it is one continuous distribution on the whole line."""
     is_frozen = isinstance(getattr(distribution, "dist", None), rv_continuous)
     if not is_frozen and (isinstance(distribution, type) or not hasattr(distribution, "icdf")):
@@ -52,7 +53,7 @@ def as_noise(distribution: Any) -> Noise:
     return Noise(name, distribution.icdf, distribution.ccdf, distribution.logcdf, location)
 
 
-def _describe(frozen: Any) -> str:
+def _describe(frozen: Distribution) -> str:
     arguments = [*map(show, frozen.args)]
     arguments += [f"{name}={show(value)}" for name, value in frozen.kwds.items()]
     return f"{frozen.dist.name}({', '.join(arguments)})"

@@ -6,7 +6,7 @@ Both integrals are cut at every payoff, where the integrand has its peaks and ki
 nodes run outward from each cut, spaced by sinh so that they reach heavy tails and wide gaps.
 """
 
-from typing import Any
+from __future__ import annotations
 
 import casadi as ca
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from epgcontrol.choice.distributions import as_noise
 from epgcontrol.choice.noise_table import NoiseTable
 from epgcontrol.choice.random_utility import RandomUtility
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Distribution
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
@@ -41,7 +41,7 @@ class IIDNoise(RandomUtility):
     """
 
     @interruptible
-    def __init__(self, distribution: Any, mu: float = 1) -> None:
+    def __init__(self, distribution: Distribution, mu: float = 1) -> None:
         super().__init__(mu)
         noise = as_noise(distribution)
         self.distribution, self._name, self._table = distribution, noise.name, NoiseTable(noise)

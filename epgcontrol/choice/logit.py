@@ -1,5 +1,7 @@
 """The logit choice function: Gumbel noise, or the entropy as perturbation."""
 
+from __future__ import annotations
+
 import casadi as ca
 
 from epgcontrol.choice.base import ChoiceFunction

@@ -5,7 +5,7 @@ in relative terms, and asinh lets a few thousand pieces span Cauchy's tails. A k
 distribution's location, where Laplace's density has its kink.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
@@ -88,7 +88,7 @@ def _double_logarithm(noise: Noise, median: float, values: Array) -> Array:
         return np.log(-logarithms)
 
 
-def _usable(exact: Any, knots: Any) -> tuple[Any, Array]:
+def _usable(exact: Callable[[Array], Array], knots: Array) -> tuple[Array, Array]:
     """Keep the knots around the centre on which y is finite, and falls smoothly."""
     middle, sides = len(knots) // 2, []
     for outward, sign in ((knots[middle::-1], 1), (knots[middle:], -1)):

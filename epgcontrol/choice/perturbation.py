@@ -4,15 +4,14 @@ The shares solve ∇Q(z) = p + constant on the simplex. Newton's method runs on 
 shares stay positive and accurate, and the implicit function theorem gives exact derivatives.
 """
 
-from collections.abc import Callable
-from typing import Any
+from __future__ import annotations
 
 import casadi as ca
 import cloudpickle
 import numpy as np
 
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, NumpyCode
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.callbacks import Node
@@ -43,12 +42,12 @@ class Perturbation(ChoiceFunction):
     accuracy = 1e-12
     costly, is_proven = True, False
 
-    def __init__(self, Q: Callable[[Any], Any], mu: float = 1) -> None:
+    def __init__(self, Q: NumpyCode, mu: float = 1) -> None:
         super().__init__(mu)
         takes_params("Q", Q, 1)
         self._code = Q
 
-    def _response(self, strategies: int) -> "_BestResponse":
+    def _response(self, strategies: int) -> _BestResponse:
         self.refuse_many(strategies)
         return self.once(("response", strategies), lambda: _BestResponse(self._code, strategies))
 
@@ -68,10 +67,10 @@ class Perturbation(ChoiceFunction):
         )
         return ca.if_else(diverges, np.inf, inside)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_code": cloudpickle.dumps(self._code)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, bytes]) -> None:
         vars(self).update(state, _code=cloudpickle.loads(state["_code"]))
 
     def __repr__(self) -> str:
@@ -81,7 +80,7 @@ class Perturbation(ChoiceFunction):
 class _BestResponse:
     """Q for one number of strategies, and its maximiser as a node."""
 
-    def __init__(self, code: Callable[[Any], Any], count: int) -> None:
+    def __init__(self, code: NumpyCode, count: int) -> None:
         generator = np.random.default_rng(0)
         trials = np.vstack([generator.dirichlet(np.full(count, k), 128) for k in (5, 1, 0.3)])
         trials = np.maximum(trials, 1e-8)

@@ -6,6 +6,8 @@ are smooth, so a few Gauss-Legendre nodes give a deterministic and differentiabl
 By Stein's lemma W(p) = p'C(p) + tr(Σ ∇C(p)), up to a constant.
 """
 
+from __future__ import annotations
+
 import math
 from itertools import combinations
 

@@ -1,8 +1,9 @@
 """The optimal transmission rate as a function of the budget."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -13,7 +14,7 @@ from epgcontrol.design.optimal import Design, optimal_design
 from epgcontrol.games.game import Game
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.plots.curves import plot_curve
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, AxesLike
 from epgcontrol.support.results import TabularResult
 from epgcontrol.support.validation import as_vector, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -38,7 +39,7 @@ class BudgetCurve(TabularResult):
         columns = {name: [show(getattr(design, name)) for design in self.designs] for name in names}
         return {"budget": list(map(show, self.budgets)), **columns}
 
-    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+    def plot(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the optimal transmission rate against the budget."""
         rates = np.array([design.beta for design in self.designs])
         labels = ("Budget (per person per day)", "Lowest transmission rate β* (per day)")

@@ -1,7 +1,8 @@
 """The inverse of the peak bound: what it takes to guarantee an overshoot."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -9,7 +10,7 @@ from scipy.optimize import brentq
 from epgcontrol.analysis.bounds.anytime import bound_at_level, plain_bound
 from epgcontrol.design.revision import require_passivity_mechanism
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_number, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -20,7 +21,7 @@ _SAFE_SIDE = 1 - 1e-7
 
 
 @interruptible
-def max_level(loop: Any, ratio: float, params: Params | None = None) -> float:
+def max_level(loop: System, ratio: float, params: Params | None = None) -> float:
     """Return the largest level of V at which `peak_bound` has at most this `ratio`.
 
     It is infinite if the ratio allows everyone to be infectious.
@@ -36,7 +37,9 @@ def max_level(loop: Any, ratio: float, params: Params | None = None) -> float:
 
 
 @interruptible
-def max_upsilon(loop: Any, state: Any, ratio: float, params: Params | None = None) -> float:
+def max_upsilon(
+    loop: System, state: StateLike, ratio: float, params: Params | None = None
+) -> float:
     """Return the largest upsilon at which `peak_bound` from `state` has at most this `ratio`.
 
     A larger upsilon settles B sooner. The result is infinite if every large one will do.
@@ -70,7 +73,7 @@ def max_upsilon(loop: Any, state: Any, ratio: float, params: Params | None = Non
     return float(brentq(excess, *grid[met[-1] : met[-1] + 2], rtol=1e-10)) * _SAFE_SIDE
 
 
-def _as_ratio(ratio: Any) -> float:
+def _as_ratio(ratio: float) -> float:
     if (value := as_number("ratio", ratio)) <= 1:
         raise ValueError(
             f"ratio = {show(value)} must exceed 1; for an overshoot of 15%, pass 1.15."

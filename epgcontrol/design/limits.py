@@ -1,7 +1,8 @@
 """The limits on q that keep the transmission rate in a wanted range."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import Params, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_vector, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -19,7 +20,7 @@ from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 @interruptible
 def q_limits_for(
-    loop: Any, transmission: ArrayLike, params: Params | None = None
+    loop: System, transmission: ArrayLike, params: Params | None = None
 ) -> tuple[float, float]:
     """Return the `q_limits` under which a B that starts in a range stays in it.
 

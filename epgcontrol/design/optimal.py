@@ -6,11 +6,13 @@ The problem is not convex in r, so a scan along β with the best reward at each 
 basin, and IPOPT solves the full program from there.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.design.rewards import best_rewards, hinge_shapes, spend_along
@@ -92,7 +94,7 @@ def optimal_design(
     return _noisy_design(game, choice, budget)
 
 
-def _choice_of(given: Any, game: Game) -> ChoiceFunction | None:
+def _choice_of(given: ChoiceFunction | LearningRule, game: Game) -> ChoiceFunction | None:
     """The choice function, or None for a rule that rests at best responses."""
     if not isinstance(given, LearningRule):
         return as_instance("choice_or_rule", given, ChoiceFunction, "Logit(mu), PBR, Smith or BNN")
@@ -109,7 +111,7 @@ def _choice_of(given: Any, game: Game) -> ChoiceFunction | None:
     return choice
 
 
-def _costs_at(game: Game, rates: Any) -> Array:
+def _costs_at(game: Game, rates: ArrayLike) -> Array:
     return game.costs_at(game.endemic_levels(np.atleast_1d(rates)))
 
 

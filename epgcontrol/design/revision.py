@@ -1,8 +1,9 @@
 """Move a running loop from one design to another."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.design.optimal import Design
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_flag, show
@@ -35,8 +36,8 @@ class Revision(Result):
         The bound on the infectious fraction from then on.
     """
 
-    params: dict[str, Any]
-    state: dict[str, Any]
+    params: Params
+    state: dict[str, Numbers]
     level: float
     peak: Bound
 
@@ -47,9 +48,9 @@ class Revision(Result):
 
 @interruptible
 def revise(
-    loop: Any,
+    loop: System,
     design: Design | Params,
-    state: Any = None,
+    state: StateLike | None = None,
     bumpless: bool = False,
     params: Params | None = None,
 ) -> Revision:
@@ -78,7 +79,7 @@ def revise(
     return Revision(revised, after.by_name(point), peak.level, peak)
 
 
-def as_overrides(name: str, design: Any) -> dict[str, Any]:
+def as_overrides(name: str, design: Design | Params) -> Params:
     if isinstance(design, Design):
         return {"beta_bar": design.beta, "r_bar": design.reward}
     if not isinstance(design, Mapping):

@@ -4,6 +4,8 @@ With r̄ = c̃(Ī) the payoffs settle at q̄ β, and q̄ = mu ℓ where β'C¹(�
 depend on mu, and with non-negative rewards the spend is  mu ℓ (β̄ − β_n) + c̃(Ī)'C¹(ℓ β).
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -14,7 +16,7 @@ from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.design.optimal import Design
 from epgcontrol.design.scan import lowest_root, telling_rates
 from epgcontrol.games.game import Game, as_game, checked_target
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, PerStrategy
 from epgcontrol.support.errors import EradicationError, SolverError
 from epgcontrol.support.labelled import with_names
 from epgcontrol.support.validation import as_flag, as_nonnegative, as_positive, as_vector, show
@@ -108,7 +110,7 @@ def worst_spend(
     game: Game,
     choice: ChoiceFunction,
     beta_bar: float,
-    r_bar: ArrayLike,
+    r_bar: PerStrategy,
     mu_range: ArrayLike,
     *,
     nonnegative: bool,

@@ -1,5 +1,7 @@
 """The lowest peak that tuning reaches, as a function of the spend allowed."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.design.tuning import Tuning, tune
 from epgcontrol.plots.curves import plot_curve
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, AxesLike, StateLike, System
 from epgcontrol.support.results import TabularResult
 from epgcontrol.support.validation import as_vector, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -40,7 +42,7 @@ class Tradeoff(TabularResult):
             "settling (days)": [f"{tuning.settling_time:.4g}" for tuning in self.tunings],
         }
 
-    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+    def plot(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the peak against the spend limit, for the limits that were met."""
         met = np.array([tuning.feasible for tuning in self.tunings])
         ratios = np.array([tuning.peak.ratio for tuning in self.tunings])
@@ -49,7 +51,7 @@ class Tradeoff(TabularResult):
 
 
 @interruptible
-def tradeoff(loop: Any, state: Any, spend_limits: ArrayLike, **options: Any) -> Tradeoff:
+def tradeoff(loop: System, state: StateLike, spend_limits: ArrayLike, **options: Any) -> Tradeoff:
     """Run `tune` for the lowest peak under each spend limit. `options` are passed on to it."""
     limits = np.sort(as_vector("spend_limits", spend_limits))
     if not len(limits):

@@ -6,8 +6,9 @@ The rewards are piecewise linear, the dynamics are collocated at Radau points, a
 the program. The schedule is then replayed, and the figures reported are those of the replay.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import control as ct
@@ -19,7 +20,7 @@ from epgcontrol.loop.closing import open_loop
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, AxesLike, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_count, as_positive, show
@@ -62,7 +63,7 @@ class Transient(Result):
     timepts: Array
     rewards: Array
     system: ct.InterconnectedSystem
-    state: dict[str, Any]
+    state: dict[str, Numbers]
     response: Response
 
     def printed_rows(self) -> Rows:
@@ -72,15 +73,15 @@ class Transient(Result):
             ("optimum", f"local, over {show(self.timepts[-1])} days; I may rise after them"),
         ]
 
-    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+    def plot(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the replay, as `Response.plot` does."""
         return self.response.plot(ax=ax, label=label)
 
 
 @interruptible
 def optimal_transient(
-    loop: Any,
-    state: Any,
+    loop: System,
+    state: StateLike,
     spend_limit: float,
     horizon: float,
     *,

@@ -1,9 +1,10 @@
 """Choose the mechanism's gains so that the transient keeps to limits."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -16,7 +17,7 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.performance import SETTLING_BAND, Performance
 from epgcontrol.design.revision import require_passivity_mechanism
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_number, as_positive, refuse_unknown, show
@@ -58,8 +59,8 @@ class Tuning(Result):
     """
 
     feasible: bool
-    params: dict[str, Any]
-    state: dict[str, Any]
+    params: Params
+    state: dict[str, Numbers]
     peak: Bound
     spend: Bound
     settling_time: float
@@ -82,8 +83,8 @@ class Tuning(Result):
 
 @interruptible
 def tune(
-    loop: Any,
-    state: Any,
+    loop: System,
+    state: StateLike,
     *,
     peak_limit: float | None = None,
     spend_limit: float | None = None,
@@ -151,9 +152,9 @@ class _Problem:
 
     def __init__(
         self,
-        loop: Any,
-        params: dict[str, Any],
-        state: Any,
+        loop: System,
+        params: Params,
+        state: StateLike,
         limits: dict[str, float],
         objective: str,
         horizon: float | None,
@@ -171,7 +172,7 @@ class _Problem:
         self.times = fine_times(base, 0, as_positive("horizon", horizon))
         self.tried: list[tuple[float, Choices]] = []
 
-    def decode(self, settings: Choices) -> tuple[LoopParts, dict[str, Any], Array]:
+    def decode(self, settings: Choices) -> tuple[LoopParts, Params, Array]:
         base, start, overrides = self.base, self.start.copy(), dict(self.params)
         (resting,) = self.rest[base.q]
         for name in ("kappa", "upsilon"):

@@ -1,15 +1,16 @@
 """An epidemic that is given as NumPy-style code."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.epidemics.base import EpidemicContract
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import (
     as_labels,
@@ -62,10 +63,10 @@ class Epidemic(EpidemicContract):
     @interruptible
     def __init__(
         self,
-        dynamics: Callable[..., Any] | Mapping[Route, Callable[..., Any]],
-        endemic: Callable[..., Any],
+        dynamics: NumpyCode | Mapping[Route, NumpyCode],
+        endemic: NumpyCode,
         states: Sequence[str],
-        storage: Callable[..., Any] | None = None,
+        storage: NumpyCode | None = None,
         params: Params | None = None,
     ) -> None:
         self.states = as_labels("states", states)
@@ -148,7 +149,7 @@ class Epidemic(EpidemicContract):
             )
         return values
 
-    def _compartments(self, route: Any) -> tuple[int, int]:
+    def _compartments(self, route: Route) -> tuple[int, int]:
         """Number the ends of a flow; the compartment left out comes last."""
         if not isinstance(route, tuple) or len(route) != 2 or route[0] == route[1]:
             raise ValueError(f"dynamics has the key {route!r}; use pairs (source, target).")
@@ -225,14 +226,11 @@ class Epidemic(EpidemicContract):
             positive |= ~np.isfinite(emptied[:, 0])
         return tuple(np.flatnonzero(positive).tolist())
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Epidemic":
-        return self
-
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={show(value)}" for name, value in self._params.items())
         return f"{type(self).__name__}({arguments})"
 
 
-def log_distance(value: Any, reference: Any) -> Any:
+def log_distance(value: Numbers, reference: Numbers) -> Numbers:
     """h(a, â) = a − â − â ln(a/â): zero at a = â, and positive elsewhere."""
     return value - reference - reference * (np.log(value) - np.log(reference))

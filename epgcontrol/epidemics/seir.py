@@ -1,9 +1,9 @@
 """The SEIR epidemic: a latent period, lasting immunity, and births."""
 
-from typing import Any
+from __future__ import annotations
 
 from epgcontrol.epidemics.custom import Epidemic, Route, log_distance
-from epgcontrol.support.aliases import NumpyCode, Params
+from epgcontrol.support.aliases import Numbers, NumpyCode, Params
 from epgcontrol.support.validation import as_positive
 
 
@@ -48,20 +48,20 @@ class SEIR(Epidemic):
         return float(_threshold(params))
 
 
-def _exposed_per_infectious(params: Params) -> Any:
+def _exposed_per_infectious(params: Params) -> Numbers:
     return (params["recovery_rate"] + params["birth_rate"]) / params["incubation_rate"]
 
 
-def _threshold(params: Params) -> Any:
+def _threshold(params: Params) -> Numbers:
     return (params["incubation_rate"] + params["birth_rate"]) * _exposed_per_infectious(params)
 
 
-def _endemic(B: Any, params: Params) -> list[Any]:
+def _endemic(B: Numbers, params: Params) -> list[Numbers]:
     S = _threshold(params) / B
     I = params["birth_rate"] * (1 - S) / _threshold(params)
     return [S, _exposed_per_infectious(params) * I, I]
 
 
-def _storage(y: Any, B: Any, params: Params) -> Any:
+def _storage(y: Numbers, B: Numbers, params: Params) -> Numbers:
     of_S, of_E, of_I = map(log_distance, y, _endemic(B, params))
     return of_S + of_E + (1 + params["birth_rate"] / params["incubation_rate"]) * of_I

@@ -1,11 +1,11 @@
 """The SIRS epidemic, with optional births and disease deaths."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 
 from epgcontrol.epidemics.custom import Epidemic, Route, log_distance
-from epgcontrol.support.aliases import NumpyCode, Params
+from epgcontrol.support.aliases import Numbers, NumpyCode, Params
 from epgcontrol.support.validation import as_nonnegative, as_positive, show
 
 
@@ -68,11 +68,11 @@ class SIRS(Epidemic):
         return float(_removal_rate(params))
 
 
-def _removal_rate(params: Params) -> Any:
+def _removal_rate(params: Params) -> Numbers:
     return params["recovery_rate"] + params["death_rate"] + params["birth_rate"]
 
 
-def _endemic(B: Any, params: Params) -> list[Any]:
+def _endemic(B: Numbers, params: Params) -> list[Numbers]:
     gamma, delta = params["recovery_rate"], params["death_rate"]
     omega, excess = params["waning_rate"] + params["birth_rate"], B - _removal_rate(params)
     # The smaller root of a I² − b I + c, in a form that simplifies to c/b without deaths.
@@ -81,7 +81,7 @@ def _endemic(B: Any, params: Params) -> list[Any]:
     return [I, gamma / (omega - delta * I) * I]
 
 
-def _storage(y: Any, B: Any, params: Params) -> Any:
+def _storage(y: Numbers, B: Numbers, params: Params) -> Numbers:
     (I, R), (I_hat, R_hat) = y, _endemic(B, params)
     inflow = params["recovery_rate"] + params["death_rate"] * R_hat
     return B * log_distance(I, I_hat) + (B * (R - R_hat)) ** 2 / (2 * inflow)

@@ -1,9 +1,9 @@
 """The SIS epidemic: recovery gives no immunity."""
 
-from typing import Any
+from __future__ import annotations
 
 from epgcontrol.epidemics.custom import Epidemic, Route, log_distance
-from epgcontrol.support.aliases import NumpyCode, Params
+from epgcontrol.support.aliases import Numbers, NumpyCode, Params
 from epgcontrol.support.validation import as_nonnegative, as_positive
 
 
@@ -38,13 +38,13 @@ class SIS(Epidemic):
         return float(_removal_rate(params))
 
 
-def _removal_rate(params: Params) -> Any:
+def _removal_rate(params: Params) -> Numbers:
     return params["recovery_rate"] + params["birth_rate"]
 
 
-def _endemic(B: Any, params: Params) -> Any:
+def _endemic(B: Numbers, params: Params) -> Numbers:
     return 1 - _removal_rate(params) / B
 
 
-def _storage(y: Any, B: Any, params: Params) -> Any:
+def _storage(y: Numbers, B: Numbers, params: Params) -> Numbers:
     return B * log_distance(y[0], _endemic(B, params))

@@ -1,12 +1,13 @@
 """Read the answers to polls."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.validation import (
     MAX_STRATEGIES,
     as_array,
@@ -21,7 +22,7 @@ _DWARFS = 1e6
 
 
 def count_answers(
-    answers: Iterable[Any], strategies: int | Sequence[Hashable], per_respondent: bool = False
+    answers: Iterable[Hashable], strategies: int | Sequence[Hashable], per_respondent: bool = False
 ) -> NDArray[np.int64]:
     """Turn raw answers into the counts that `estimate_mu` takes.
 
@@ -35,7 +36,7 @@ def count_answers(
         Return a row for each respondent, for when each saw different payoffs.
     """
     if np.ndim(strategies) == 0:  # type: ignore[arg-type]
-        labels: list[Any] = list(range(as_count("strategies", strategies, 2, MAX_STRATEGIES)))
+        labels: list[Hashable] = list(range(as_count("strategies", strategies, 2, MAX_STRATEGIES)))
     else:
         labels = list(strategies)  # type: ignore[arg-type]
     places = {label: place for place, label in enumerate(labels)}
@@ -60,7 +61,7 @@ def count_answers(
     return np.bincount(np.array(chosen, dtype=int), minlength=len(labels))
 
 
-def read_polls(payoffs: Any, counts: Any) -> tuple[Array, Array]:
+def read_polls(payoffs: Numbers, counts: Numbers) -> tuple[Array, Array]:
     """Return the payoffs, less the best of each poll, and the counts: a column for each poll.
 
     Polls that say nothing about the noise are left out. What was not on offer has the gap −inf.
@@ -95,7 +96,7 @@ def read_polls(payoffs: Any, counts: Any) -> tuple[Array, Array]:
     return (gaps, answers) if telling.all() else (gaps[:, telling], answers[:, telling])
 
 
-def _in_rows_of(payoffs: Any, counts: Any) -> Any:
+def _in_rows_of(payoffs: Numbers, counts: Numbers) -> Numbers:
     """Put a table of counts in the order of the polls in a table of payoffs, by their labels."""
     if not all(hasattr(table, "axes") and table.ndim == 2 for table in (payoffs, counts)):
         return counts
@@ -127,7 +128,7 @@ def _with_absences(gaps: Array, answers: Array) -> Array:
     return np.where(gaps < _DWARFS * gaps.min(initial=nearest, where=answers > 0), -np.inf, gaps)
 
 
-def _as_counts(counts: Any) -> Array:
+def _as_counts(counts: Numbers) -> Array:
     try:
         plain = (
             counts.to_numpy(na_value=np.nan, dtype=float) if hasattr(counts, "to_numpy") else counts
@@ -154,7 +155,7 @@ def _as_counts(counts: Any) -> Array:
     return answers
 
 
-def _refuse_shuffled(payoffs: Any, counts: Any) -> None:
+def _refuse_shuffled(payoffs: Numbers, counts: Numbers) -> None:
     """`value_counts` sorts by frequency, which would silently swap the strategies."""
     if not hasattr(counts, "axes") or counts.ndim != 1:
         return

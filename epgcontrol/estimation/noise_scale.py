@@ -1,9 +1,10 @@
 """Estimate the noise scale mu from polls, with an interval."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -102,7 +103,7 @@ def estimate_mu(
     )
 
 
-def read_method(method: Any, confidence: Any) -> tuple[Method, float]:
+def read_method(method: str, confidence: float) -> tuple[Method, float]:
     methods = {"likelihood": _likelihood, "sequential": _sequential, "chebyshev": _chebyshev}
     refuse_unknown("method", [method], methods)
     if not 0 < (level := as_number("confidence", confidence)) < 1:

@@ -1,5 +1,7 @@
 """Plan a poll: what to show, and how many to ask."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 

@@ -1,8 +1,9 @@
 """The setting: an epidemic, and the strategies among which people choose."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from types import MappingProxyType
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -177,9 +178,6 @@ class Game(GameContract):
                 f"{show(costs[row])} relative to the last strategy. {fix}"
             )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Game":
-        return self
-
     def __repr__(self) -> str:
         cost = "<function of I>" if callable(self._cost) else show(self._cost)
         return f"Game({self.epidemic!r}, betas={show(self.betas)}, cost={cost})"
@@ -208,7 +206,7 @@ def checked_target(game: GameContract, name: str, value: float) -> float:
     return target
 
 
-def _checked_betas(betas: Any) -> Array:
+def _checked_betas(betas: object) -> Array:
     values = as_vector("betas", betas)
     if not 2 <= len(values) <= MAX_STRATEGIES:
         raise ValueError(f"betas = {show(values)} must list 2 to {MAX_STRATEGIES} strategies.")
@@ -219,5 +217,5 @@ def _checked_betas(betas: Any) -> Array:
     return values
 
 
-def as_game(game: Any) -> Game:
+def as_game(game: object) -> Game:
     return as_instance("game", game, Game, "Game(epidemic, betas, cost)")

@@ -1,20 +1,15 @@
 """A learning rule that is given as NumPy-style code."""
 
-from collections.abc import Callable
-from typing import Any
+from __future__ import annotations
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.learning.base import RuleContract
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import (
-    as_parameters,
-    as_parameters_like,
-    show,
-)
+from epgcontrol.support.validation import as_parameters, as_parameters_like, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review
@@ -49,9 +44,9 @@ class LearningRule(RuleContract):
         self,
         strategies: int,
         *,
-        rates: Callable[..., Any] | None = None,
-        field: Callable[..., Any] | None = None,
-        storage: Callable[..., Any] | None = None,
+        rates: NumpyCode | None = None,
+        field: NumpyCode | None = None,
+        storage: NumpyCode | None = None,
         params: Params | None = None,
         name: str = "rule",
     ) -> None:
@@ -72,7 +67,7 @@ class LearningRule(RuleContract):
         review(f"Block {name!r}", self.user_code)
         self._check_keeps_simplex(points)
 
-    def storage(self, state: ArrayLike, input: ArrayLike, params: Params | None = None) -> float:
+    def storage(self, state: ArrayLike, input: PerStrategy, params: Params | None = None) -> float:
         """Return S at the shares `state` and the payoffs `input`."""
         return self.storage_value(state, input, params)
 

@@ -3,8 +3,9 @@
 φ(s) = min(gain · max(s, 0), max_rate), and Φ is its integral from 0.
 """
 
+from __future__ import annotations
+
 import math
-from typing import Any
 
 import casadi as ca
 
@@ -51,12 +52,12 @@ class NoiselessRule(LearningRule):
         return params["max_rate"] / params["gain"] if params["max_rate"] < math.inf else None
 
 
-def switching_rate(gap: ca.SX, params: Params) -> Any:
+def switching_rate(gap: ca.SX, params: Params) -> ca.SX:
     """φ."""
     return ca.fmin(params["gain"] * ca.fmax(gap, 0), params["max_rate"])
 
 
-def switching_integral(gap: ca.SX, params: Params) -> Any:
+def switching_integral(gap: ca.SX, params: Params) -> ca.SX:
     """Φ."""
     rate = switching_rate(gap, params)
     return rate * (gap - rate / (2 * params["gain"]))

@@ -1,6 +1,6 @@
 """Perturbed best response: the shares relax toward a choice function of the payoffs."""
 
-from typing import Any
+from __future__ import annotations
 
 import casadi as ca
 
@@ -63,7 +63,7 @@ class PBR(LearningRule):
     def payoff_scale(self, params: Params) -> float:
         return float(params["mu"]) * self.choice.spread
 
-    def storage_unit(self, params: Params) -> Any:
+    def storage_unit(self, params: Params) -> ca.SX:
         return params["rate"] * params["mu"] * self.choice.spread
 
     def choice_at(self, params: Params) -> ChoiceFunction:

@@ -1,6 +1,6 @@
 """Close the feedback loop between a game block and a learning rule."""
 
-from typing import Any
+from __future__ import annotations
 
 import control as ct
 import numpy as np
@@ -9,14 +9,14 @@ from epgcontrol.games.game import Game
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.halves import EpidemicBlock, MechanismBlock
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, StateLike, System
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.validation import as_instance, refuse_shared_names, show
 from epgcontrol.symbolic.systems.interconnection import Interconnection
 
 
 def closed_loop(
-    game_block: Any, rule: LearningRule, *, name: str = "loop"
+    game_block: System, rule: LearningRule, *, name: str = "loop"
 ) -> ct.InterconnectedSystem:
     """Feed the payoffs of `game_block` to `rule`, and the shares back.
 
@@ -73,7 +73,7 @@ def closed_loop(
     return loop
 
 
-def canonical(loop: LoopParts, state: Any, purpose: str) -> tuple[LoopParts, Array]:
+def canonical(loop: LoopParts, state: StateLike, purpose: str) -> tuple[LoopParts, Array]:
     """Return a direct loop, however it was wired, and a state of it, as `closed_loop` has them."""
     loop.require_direct(purpose)
     start = loop.read(state, "initial_state")
@@ -81,7 +81,9 @@ def canonical(loop: LoopParts, state: Any, purpose: str) -> tuple[LoopParts, Arr
     return rebuilt, np.concatenate([start[loop.y], start[loop.q], start[loop.x]])
 
 
-def open_loop(game: Game, rule: LearningRule, planner: MechanismBlock | None = None) -> Any:
+def open_loop(
+    game: Game, rule: LearningRule, planner: MechanismBlock | None = None
+) -> ct.InterconnectedSystem:
     """Return the population and its rule, with the rewards r[i] as inputs.
 
     A `planner` runs alongside, on further inputs; its own rewards go nowhere.

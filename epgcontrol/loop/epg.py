@@ -1,16 +1,16 @@
 """The epidemic population game as one python-control block."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
 from epgcontrol.games.game import Game, as_game
 from epgcontrol.loop.halves import EpidemicBlock, MechanismBlock, Signals, saturation_of
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.validation import (
     as_flag,
@@ -79,7 +79,7 @@ class EPG(Block):
             params={**population.params, **planner.params},
         )
 
-    def storage(self, state: Any, input: ArrayLike, params: Params | None = None) -> float:
+    def storage(self, state: StateLike, input: PerStrategy, params: Params | None = None) -> float:
         """Return 𝒮 at `state`, a vector or a mapping by name, and the shares `input`."""
         return self.storage_value(state, input, params)
 

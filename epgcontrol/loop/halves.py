@@ -10,9 +10,7 @@ from epgcontrol.games.game import Game
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.labelled import indexed
-from epgcontrol.support.validation import (
-    show,
-)
+from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.evaluation import split
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations, Saturation

@@ -39,12 +39,16 @@ def parts_in_role(compiled: Compiled, role: str) -> list[Part]:
     return [part for part in compiled.parts if isinstance(part.system, _ROLES[role])]
 
 
+def has_own_storage(block: System) -> bool:
+    """Whether it is of a kind that can have one: an EPG or a learning rule."""
+    return isinstance(block, EPG | LearningRule)
+
+
 def role_of(block: System) -> str:
-    """``"EPG"`` or ``"rule"``: the two kinds of block that have a storage of their own."""
-    if not isinstance(block, EPG | LearningRule):
+    if not has_own_storage(block):
         raise TypeError(
-            f"block = {show(block)} is neither an EPG nor a learning rule; pass one of those, "
-            "or give a loop to check_lyapunov."
+            f"block = {show(block)} is neither an EPG nor a learning rule; pass one of those. "
+            "For a whole loop, use check_lyapunov or margins."
         )
     return "EPG" if isinstance(block, EPG) else "rule"
 

@@ -3,6 +3,8 @@
 Here y is the epidemic's state, x the shares, q the mechanism's own state and r the rewards.
 """
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -98,9 +100,6 @@ class Mechanism(MechanismContract):
     @property
     def params(self) -> Params:
         return MappingProxyType(self.defaults)
-
-    def __deepcopy__(self, memo: object) -> Self:
-        return self
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={show(value)}" for name, value in self.defaults.items())

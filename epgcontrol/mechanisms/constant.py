@@ -1,5 +1,7 @@
 """The open-loop policy: a reward that never changes."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from typing import Self

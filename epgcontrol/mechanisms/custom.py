@@ -1,6 +1,8 @@
 """A mechanism written by the user."""
 
-from collections.abc import Callable, Sequence
+from __future__ import annotations
+
+from collections.abc import Sequence
 from typing import Any, Self
 
 import casadi as ca
@@ -9,7 +11,7 @@ import numpy as np
 
 from epgcontrol.games.game import Game
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import NumpyCode, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.validation import as_count, as_labels, as_parameters, as_parameters_like
@@ -43,10 +45,10 @@ class CustomMechanism(Mechanism):
 
     def __init__(
         self,
-        update: Callable[..., Any] | None,
-        reward: Callable[..., Any],
+        update: NumpyCode | None,
+        reward: NumpyCode,
         states: int | Sequence[str],
-        storage: Callable[..., Any] | None = None,
+        storage: NumpyCode | None = None,
         params: Params | None = None,
     ) -> None:
         if isinstance(states, str) or np.ndim(states):
@@ -110,8 +112,8 @@ class CustomMechanism(Mechanism):
             )
         return self._codes["storage"](y, x, q, params=params)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_sources": cloudpickle.dumps(self._sources)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, bytes]) -> None:
         vars(self).update(state, _sources=cloudpickle.loads(state["_sources"]))

@@ -4,10 +4,11 @@ With the epidemic's storage U, the block's storage is 𝒮 = U(y; B) + υ² (B �
 G = −κ ∂𝒮/∂B makes κ d𝒮/dt ≤ −ṗ'ẋ, so V = S/κ + 𝒮 cannot increase under a δ-passive rule.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 from numpy.typing import ArrayLike
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.games.game import Game, as_game
 from epgcontrol.mechanisms.peak_scan import descent_for, scan_for_peak
 from epgcontrol.mechanisms.targeted import TargetedMechanism
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import Params, PerStrategy, Scalar
 from epgcontrol.support.validation import as_nonnegative, as_positive, as_vector, show
 from epgcontrol.symbolic.expressions.evaluation import column, derivative
 from epgcontrol.symbolic.systems.model import Guard
@@ -51,23 +52,16 @@ class PassivityMechanism(TargetedMechanism):
         self,
         game: Game,
         beta_bar: float,
-        r_bar: ArrayLike,
+        r_bar: PerStrategy,
         kappa: float,
         upsilon: float,
         nonnegative: bool = False,
         q_limits: ArrayLike | None = None,
     ) -> None:
-        self._declare(
-            game,
-            nonnegative,
-            beta_bar=beta_bar,
-            r_bar=r_bar,
-            kappa=kappa,
-            upsilon=upsilon,
-            q_limits=q_limits,
-        )
+        gains = {"kappa": kappa, "upsilon": upsilon, "q_limits": q_limits}
+        self._declare(game, nonnegative, beta_bar=beta_bar, r_bar=r_bar, **gains)
 
-    def _declare(self, game: Game, nonnegative: bool, **params: Any) -> None:
+    def _declare(self, game: Game, nonnegative: bool, **params: object) -> None:
         if not as_game(game).epidemic.has_storage:
             raise ValueError(
                 "game has an epidemic without a storage, from which this mechanism derives "
@@ -147,7 +141,7 @@ class PassivityMechanism(TargetedMechanism):
             for guard in (above_threshold, *positive)
         ]
 
-    def storage_weight(self, params: Params) -> Any:
+    def storage_weight(self, params: Params) -> Scalar:
         return params["kappa"]
 
     def limits(self, params: Params) -> tuple[float, float]:
@@ -197,22 +191,14 @@ class DampedMechanism(PassivityMechanism):
         self,
         game: Game,
         beta_bar: float,
-        r_bar: ArrayLike,
+        r_bar: PerStrategy,
         kappa: float,
         upsilon: float,
         damping: float,
         nonnegative: bool = False,
     ) -> None:
-        self._declare(
-            game,
-            nonnegative,
-            beta_bar=beta_bar,
-            r_bar=r_bar,
-            kappa=kappa,
-            upsilon=upsilon,
-            damping=damping,
-            q_limits=None,
-        )
+        gains = {"kappa": kappa, "upsilon": upsilon, "damping": damping, "q_limits": None}
+        self._declare(game, nonnegative, beta_bar=beta_bar, r_bar=r_bar, **gains)
 
     def checked_params(self, params: Params) -> Params:
         damping = as_nonnegative("damping", params["damping"])

@@ -1,11 +1,12 @@
 """A proportional-integral law on prevalence."""
 
+from __future__ import annotations
+
 import casadi as ca
-from numpy.typing import ArrayLike
 
 from epgcontrol.games.game import Game
 from epgcontrol.mechanisms.targeted import TargetedMechanism
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import Params, PerStrategy
 from epgcontrol.support.validation import as_nonnegative
 
 
@@ -26,7 +27,7 @@ class PIMechanism(TargetedMechanism):
         self,
         game: Game,
         beta_bar: float,
-        r_bar: ArrayLike,
+        r_bar: PerStrategy,
         kp: float,
         ki: float,
         nonnegative: bool = False,

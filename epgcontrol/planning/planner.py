@@ -1,9 +1,9 @@
 """The planner's side of a rollout: its own model, its polls, and nothing of the true mu."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar
 
 from epgcontrol.choice.base import ChoiceFunction
@@ -33,10 +33,10 @@ class Planner:
         )
         self._beliefs = self.game.params
         self._policy_names = [*mechanism.params, "rate"]
-        self._polls: list[tuple[Array, Any]] = []
+        self._polls: list[tuple[Array, ArrayLike]] = []
         self.estimate: Estimate | None = None
 
-    def learn(self, payoffs: Array, counts: Any) -> Estimate:
+    def learn(self, payoffs: Array, counts: ArrayLike) -> Estimate:
         read_polls(payoffs, counts)
         self._polls.append((payoffs, counts))
         shown, answered = (np.array(column) for column in zip(*self._polls, strict=True))

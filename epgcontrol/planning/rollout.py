@@ -1,11 +1,13 @@
 """The whole deployment: start safely, poll, and move to the optimum."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.design.optimal import Design, optimal_design
 from epgcontrol.design.revision import as_overrides, bumpless_state, require_passivity_mechanism
 from epgcontrol.design.safe import safe_design
@@ -17,7 +19,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import require_weight
 from epgcontrol.planning.planner import Planner
 from epgcontrol.planning.timeline import Rollout, Timeline
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Numbers, Params, PerStrategy, Seed, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import (
     as_count,
@@ -35,23 +37,23 @@ from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 MAX_EVENTS = 10_000
 # From the day and the payoffs shown to the counts, or to None when there are no more answers.
-Respondents = Callable[[float, Array], Any]
+Respondents = Callable[[float, Array], ArrayLike | None]
 
 
 @interruptible
 def rollout(
-    loop: Any,
+    loop: System,
     timepts: ArrayLike,
-    initial_state: Any,
+    initial_state: StateLike,
     budget: float,
     mu_upper: float,
     *,
     first_design: Design | Params | None = None,
     poll_days: float | ArrayLike = 30,
-    poll_payoffs: ArrayLike | None = None,
+    poll_payoffs: PerStrategy | None = None,
     respondents: int = 1000,
-    seed: int | np.random.Generator | None = 0,
-    answers: Any = None,
+    seed: Seed = 0,
+    answers: ArrayLike | Respondents | None = None,
     method: str = "sequential",
     confidence: float = 0.95,
     width: float = 0.25,
@@ -156,7 +158,7 @@ def rollout(
     return timeline.finish()
 
 
-def _days(name: str, given: Any, timeline: Timeline) -> list[float]:
+def _days(name: str, given: ArrayLike, timeline: Timeline) -> list[float]:
     """Read a period, counted from the present day, or a list of days."""
     if np.ndim(given):
         days = np.unique(as_vector(name, given))
@@ -167,12 +169,12 @@ def _days(name: str, given: Any, timeline: Timeline) -> list[float]:
     return np.minimum(timeline.day + period * np.arange(1, count + 1), timeline.times[-1]).tolist()
 
 
-def _simulated(true_choice: Any, respondents: Any, seed: Any) -> Respondents:
+def _simulated(true_choice: ChoiceFunction, respondents: int, seed: Seed) -> Respondents:
     count, generator = as_count("respondents", respondents, 1, MAX_RESPONDENTS), as_generator(seed)
     return lambda day, payoffs: generator.multinomial(count, true_choice(payoffs))
 
 
-def _supplied(answers: Any, shown: Array | None, labels: tuple[Any, ...]) -> Respondents:
+def _supplied(answers: Numbers, shown: Array | None, labels: tuple[Hashable, ...]) -> Respondents:
     if callable(answers):
         return lambda day, payoffs: in_order_of(labels, "answers", answers(day, payoffs))
     answers = in_order_of(labels, "answers", answers)
@@ -182,7 +184,7 @@ def _supplied(answers: Any, shown: Array | None, labels: tuple[Any, ...]) -> Res
             "of counts for each poll, and the payoffs that those polls showed."
         )
     read_polls(shown, answers)
-    rows: Iterator[Any] = iter(np.asarray(answers))
+    rows: Iterator[Array] = iter(np.asarray(answers))
     return lambda day, payoffs: next(rows, None)
 
 
@@ -190,7 +192,7 @@ def _poll(
     timeline: Timeline,
     planner: Planner,
     days: list[float],
-    shown: Any,
+    shown: Array | None,
     ask: Respondents,
     width: float,
 ) -> bool:

@@ -1,7 +1,8 @@
 """A fixed schedule of policy revisions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -9,16 +10,16 @@ from epgcontrol.design.optimal import Design
 from epgcontrol.design.revision import as_overrides, bumpless_state
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.planning.timeline import Rollout, Timeline
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import Params, StateLike, System
 from epgcontrol.support.validation import as_flag, as_number, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 
 @interruptible
 def simulate_revisions(
-    loop: Any,
+    loop: System,
     timepts: ArrayLike,
-    initial_state: Any,
+    initial_state: StateLike,
     revisions: Mapping[float, Design | Params],
     bumpless: bool = False,
     params: Params | None = None,

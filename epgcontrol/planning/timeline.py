@@ -1,27 +1,35 @@
 """One continuous simulation across changes of policy, and the record of those changes."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.bounds.anytime import plain_bound
+from epgcontrol.estimation.noise_scale import Estimate
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
 from epgcontrol.plots.curves import mark_events
 from epgcontrol.simulation.response import Response, Stretch
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.simulation.totals import Totals, unforced_totals
+from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import with_names
-from epgcontrol.support.optional import import_pandas
+from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import Result, TabularResult
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.integration import Settings
 from epgcontrol.symbolic.solvers.trajectories import integrate, outputs_along, read_times
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -77,7 +85,7 @@ class Rollout(TabularResult):
         return next((event.day for event in self.events if event.kind == "switch"), None)
 
     def printed_columns(self) -> Mapping[str, Sequence[str]]:
-        def brief(value: Any) -> str:
+        def brief(value: Array | float | str | None) -> str:
             if isinstance(value, np.ndarray):
                 rounded = np.array([float(f"{entry:.4g}") for entry in value])
                 return show(with_names(rounded, getattr(value, "strategies", ())))
@@ -87,11 +95,11 @@ class Rollout(TabularResult):
         columns = {name: [brief(getattr(event, name)) for event in self.events] for name in names}
         return {name: cells for name, cells in columns.items() if any(cells)}
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> pd.DataFrame:
         """Return the events as a `pandas.DataFrame`."""
-        return import_pandas().DataFrame(map(dataclasses.asdict, self.events))
+        return import_extra("pandas").DataFrame(map(dataclasses.asdict, self.events))
 
-    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+    def plot(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the response, as `Response.plot` does, with the events marked."""
         plot = self.response.plot(ax=ax, label=label)
         days: dict[str, list[float]] = {}
@@ -105,7 +113,9 @@ class Rollout(TabularResult):
 class Timeline:
     """The true loop, advanced from one event to the next."""
 
-    def __init__(self, loop: Any, timepts: Any, state: Any, params: Params | None) -> None:
+    def __init__(
+        self, loop: System, timepts: ArrayLike, state: StateLike, params: Params | None
+    ) -> None:
         self._system, self._overrides = loop, dict(params or {})
         self.loop = LoopParts.of(loop, params)
         system = self.loop.compiled.system
@@ -115,12 +125,19 @@ class Timeline:
         self._stretches: list[Stretch] = []
         self._events: list[Event] = []
         self._settings = Settings()
+        self._totals: list[Totals] = []
 
     def advance_to(self, day: float, inclusive: bool = False) -> None:
         """Simulate until `day`. Its own output is left for after the event, unless `inclusive`."""
         first = self._stretches[-1][1].stop if self._stretches else 0
         last = int(np.searchsorted(self.times, day, side="right" if inclusive else "left"))
         grid = np.unique(np.concatenate([[self.day], self.times[first:last], [day]]))
+        if day > self.day:
+            self._totals.append(
+                unforced_totals(
+                    self.loop.compiled, self.state.copy(), grid, replace(self._settings)
+                )
+            )
         path = (
             integrate(self.loop.compiled, self.state, grid, self._settings)
             if day > self.day
@@ -138,7 +155,7 @@ class Timeline:
         self.loop.compiled.tidy(self.state[None])  # New limits may cut q.
 
     def record(
-        self, kind: str, view: LoopParts | None, estimate: Any = None, note: str = ""
+        self, kind: str, view: LoopParts | None, estimate: Estimate | None = None, note: str = ""
     ) -> None:
         """Add an event, with the level and the bound as the loop `view` has them."""
         level = bound = None
@@ -161,7 +178,12 @@ class Timeline:
         outputs = np.concatenate(
             [outputs_along(c, self.times[span], self._states[span]) for c, span in self._stretches]
         )
-        response = Response(self._stretches, self.times, outputs, self._states)
+
+        def totals() -> dict[str, float]:
+            pieces = [piece() for piece in self._totals]
+            return {name: sum(piece[name] for piece in pieces) for name in pieces[0]}
+
+        response = Response(self._stretches, self.times, outputs, self._states, totals)
         return Rollout(response, tuple(self._events))
 
     def check_day(self, name: str, day: float) -> float:

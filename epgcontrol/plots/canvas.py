@@ -6,14 +6,18 @@ from typing import Any
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.typing import ColorType
+
+from epgcontrol.support.aliases import AxesLike, Options
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
-def ink(strength: float = 1.0) -> tuple[float, ...]:
+def ink(strength: float = 1.0) -> tuple[float, float, float]:
     """A colour between the style's background (0) and its text (1)."""
     background, text = (
         np.array(to_rgb(plt.rcParams[name])) for name in ("axes.facecolor", "text.color")
@@ -21,7 +25,7 @@ def ink(strength: float = 1.0) -> tuple[float, ...]:
     return tuple((background + strength * (text - background)).tolist())
 
 
-def guide() -> dict[str, Any]:
+def guide() -> Options:
     """The style of a line that is no data."""
     return {"color": ink(0.65), "linewidth": 1.0}
 
@@ -32,18 +36,20 @@ class _Plot(ct.ControlPlot):
         self.figure.suptitle(title)
 
 
-def axes_for(ax: Any, shape: tuple[int, int] = (1, 1), size: Any = (6.0, 4.2)) -> list[Axes]:
+def axes_for(
+    ax: AxesLike, shape: tuple[int, int] = (1, 1), size: tuple[float, float] = (6.0, 4.2)
+) -> list[Axes]:
     """Return the user's axes as a flat list, or new ones in a grid of this shape."""
     if ax is None:
         ax = plt.subplots(*shape, figsize=size, layout="constrained")[1]
-    axes = list(np.ravel(ax.axes if isinstance(ax, ct.ControlPlot) else ax))
+    axes = list(np.array(getattr(ax, "axes", ax), dtype=object).flat)
     most = shape[0] * shape[1]
     if not 1 <= len(axes) <= most or not all(isinstance(item, Axes) for item in axes):
         raise ValueError(f"ax = {ax!r} cannot hold this plot; pass at most {most} Matplotlib axes.")
     return axes
 
 
-def next_colour(axes: Axes) -> Any:
+def next_colour(axes: Axes) -> ColorType:
     """The colour for one more data set, counting the lines marked with the gid "data"."""
     drawn = sum(line.get_gid() == "data" for line in axes.get_lines())
     return (*PALETTE, ink())[drawn % (len(PALETTE) + 1)]
@@ -59,7 +65,7 @@ def finish(axes: Axes, x_label: str, y_label: str, **legend: Any) -> None:
         axes.legend(entries.values(), entries.keys(), fontsize="small", **legend)
 
 
-def place_legends(plot: ct.ControlPlot, location: Any) -> None:
+def place_legends(plot: ct.ControlPlot, location: str | bool | None) -> None:
     """Move every legend to a Matplotlib location, or remove them all if that is False."""
     for legend in filter(None, (axes.get_legend() for axes in plot.axes.flat)):
         if location is False:
@@ -68,7 +74,7 @@ def place_legends(plot: ct.ControlPlot, location: Any) -> None:
             legend.set_loc(location)
 
 
-def control_plot(axes: Sequence[Axes], lines: Sequence[Sequence[Any]]) -> ct.ControlPlot:
+def control_plot(axes: Sequence[Axes], lines: Sequence[Sequence[Artist]]) -> ct.ControlPlot:
     shape = (2, 2) if len(axes) == 4 else (1, len(axes))
     grid, artists = np.empty(len(axes), dtype=object), np.empty(len(axes), dtype=object)
     for index, panel in enumerate(axes):

@@ -1,15 +1,15 @@
 """One quantity against another: curves, heat maps and bands."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import control as ct
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from epgcontrol.plots.canvas import axes_for, control_plot, finish, ink, next_colour
 from epgcontrol.plots.time_response import INFECTIOUS, SPEND, TIME
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, AxesLike, Options
 
 _AXIS_LABELS = {
     "I": INFECTIOUS,
@@ -27,7 +27,12 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def plot_curve(
-    across: Array, up: Array, labels: tuple[str, str], ax: Any, label: str | None, marker: str = ""
+    across: Array,
+    up: Array,
+    labels: tuple[str, str],
+    ax: AxesLike,
+    label: str | None,
+    marker: str = "",
 ) -> ct.ControlPlot:
     (axes,) = axes_for(ax)
     lines = axes.plot(across, up, marker=marker, color=next_colour(axes), label=label, gid="data")
@@ -36,8 +41,8 @@ def plot_curve(
 
 
 def plot_heatmap(
-    names: tuple[str, str, str], across: Array, up: Array, values: Array, ax: Any
-) -> Any:
+    names: tuple[str, str, str], across: Array, up: Array, values: Array, ax: AxesLike
+) -> ct.ControlPlot:
     """`values` has a row for each of `up`. Cells without a finite value are left grey."""
     (axes,) = axes_for(ax)
     edges = [
@@ -54,7 +59,7 @@ def plot_heatmap(
     return control_plot([axes], [[mesh]])
 
 
-def _cell_edges(ticks: Array, set_scale: Any) -> Array:
+def _cell_edges(ticks: Array, set_scale: Callable[[str], None]) -> Array:
     geometric = len(ticks) > 2 and ticks[0] > 0 and np.allclose(np.diff(np.log(ticks), 2), 0)
     set_scale("log" if geometric else "linear")
     centres = np.log(ticks) if geometric else ticks
@@ -64,16 +69,25 @@ def _cell_edges(ticks: Array, set_scale: Any) -> Array:
 
 
 def plot_bands(
-    times: Array, quantiles: Mapping[str, Array], references: Mapping[str, Array], ax: Any
+    times: Array,
+    quantiles: Mapping[str, Array],
+    references: Mapping[str, Array],
+    names: Sequence[str],
+    ax: AxesLike,
 ) -> ct.ControlPlot:
     """Draw a panel for each signal, from its rows of `QUANTILES` and a reference curve."""
     count = len(quantiles)
     axes = axes_for(ax, (count, 1), (7.0, 1.2 + 2.4 * count))
+    labels = _AXIS_LABELS | {
+        f"{family}[{index}]": f"{meaning} {name}"
+        for family, meaning in (("x", "Share of"), ("p", "Payoff of"), ("r", "Reward for"))
+        for index, name in enumerate(names)
+    }
     lines = []
     for panel, (name, rows) in zip(axes, quantiles.items(), strict=False):
         colour, by_level = next_colour(panel), dict(zip(QUANTILES, rows, strict=True))
         for index, (low, high, share) in enumerate(_BANDS):
-            style: dict[str, Any] = {"color": colour, "alpha": 0.18 + 0.14 * index, "linewidth": 0}
+            style: Options = {"color": colour, "alpha": 0.18 + 0.14 * index, "linewidth": 0}
             panel.fill_between(
                 times, by_level[low], by_level[high], label=f"{share} of runs", **style
             )
@@ -83,14 +97,12 @@ def plot_bands(
                 times, references[name], "--", color=ink(), linewidth=1.2, label="deterministic"
             )
         panel.margins(y=0.17)  # Room for the legend.
-        finish(
-            panel, TIME, _AXIS_LABELS.get(name, name), ncols=4, loc="upper center", columnspacing=1
-        )
+        finish(panel, TIME, labels.get(name, name), ncols=4, loc="upper center", columnspacing=1)
     return control_plot(axes, lines)
 
 
 def mark_events(
-    axes: Axes, days: Mapping[str, list[float]], colour: Any, with_legend: bool
+    axes: Axes, days: Mapping[str, list[float]], colour: ColorType, with_legend: bool
 ) -> None:
     """Mark a switch of policy by a line, and lesser events by ticks along the top."""
     for kind, marker in (("poll", "v"), ("step", "|")):

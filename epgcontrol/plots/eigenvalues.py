@@ -1,14 +1,13 @@
 """Eigenvalues in the complex plane."""
 
-from typing import Any
-
 import control as ct
 import numpy as np
 
 from epgcontrol.plots.canvas import axes_for, control_plot, finish, guide, next_colour
+from epgcontrol.support.aliases import Array, AxesLike
 
 
-def plot_eigenvalues(eigenvalues: Any, ax: Any, label: str | None) -> ct.ControlPlot:
+def plot_eigenvalues(eigenvalues: Array, ax: AxesLike, label: str | None) -> ct.ControlPlot:
     (axes,) = axes_for(ax)
     lines = axes.plot(
         eigenvalues.real,

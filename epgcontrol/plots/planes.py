@@ -1,19 +1,20 @@
 """Paths in the plane: the phase plane, and the triangle of three shares."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import control as ct
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from epgcontrol.plots.canvas import axes_for, control_plot, finish, guide, ink, next_colour
 from epgcontrol.plots.time_response import INFECTIOUS
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, AxesLike
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
 
 
-def _draw_path(axes: Axes, across: Array, up: Array, label: str | None) -> list[Any]:
+def _draw_path(axes: Axes, across: Array, up: Array, label: str | None) -> list[Line2D]:
     colour = next_colour(axes)
     lines = axes.plot(across, up, color=colour, label=label, gid="data")
     axes.plot(across[0], up[0], "o", color=colour, markerfacecolor=ink(0), clip_on=False, zorder=3)
@@ -21,7 +22,9 @@ def _draw_path(axes: Axes, across: Array, up: Array, label: str | None) -> list[
     return lines
 
 
-def plot_triangle(shares: Array, ax: Any, label: str | None) -> ct.ControlPlot:
+def plot_triangle(
+    shares: Array, names: Sequence[str], ax: AxesLike, label: str | None
+) -> ct.ControlPlot:
     (axes,) = axes_for(ax, size=(5.2, 4.6))
     if not axes.get_lines():
         axes.plot(*_CORNERS[[0, 1, 2, 0]].T, **guide())
@@ -31,7 +34,11 @@ def plot_triangle(shares: Array, ax: Any, label: str | None) -> ct.ControlPlot:
                 axes.plot(*ends.T, color=ink(0.12), linewidth=0.7, zorder=0)
             offset = (0, 8 if index == 2 else -16)
             axes.annotate(
-                f"x[{index}] = 1", corner, offset, textcoords="offset points", ha="center"
+                names[index] if names else f"x[{index}] = 1",
+                corner,
+                offset,
+                textcoords="offset points",
+                ha="center",
             )
     across, up = (shares @ _CORNERS).T
     lines = _draw_path(axes, across, up, label)
@@ -43,10 +50,10 @@ def plot_triangle(shares: Array, ax: Any, label: str | None) -> ct.ControlPlot:
 
 def plot_portrait(
     paths: list[tuple[Array, Array]],
-    rest: tuple[float, float],
+    rest: tuple[Array, Array],
     storage: tuple[Array, Array, Array] | None,
     x_label: str,
-    ax: Any,
+    ax: AxesLike,
 ) -> ct.ControlPlot:
     (axes,) = axes_for(ax)
     if storage is not None:

@@ -1,8 +1,8 @@
 """The four panels of a loop's time response."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import cycle
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import control as ct
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from epgcontrol.plots.canvas import axes_for, control_plot, finish, guide, ink, next_colour
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, AxesLike, Options
 
 TIME = "Time (days)"
 INFECTIOUS = "Infectious fraction I"
@@ -20,10 +20,20 @@ _LABELS = (INFECTIOUS, SPEND, "Share of each strategy", "Lyapunov function V")
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 
 
+class Level(Protocol):
+    """A bound, as far as a plot needs it."""
+
+    @property
+    def quantity(self) -> str: ...
+    @property
+    def value(self) -> float: ...
+
+
 class Curves(NamedTuple):
     """What is drawn, with a row for each time."""
 
     time: Array
+    names: Sequence[str]
     infectious: Array
     spend: Array
     shares: Array
@@ -33,11 +43,11 @@ class Curves(NamedTuple):
 
 def plot_curves(
     curves: Curves,
-    fmt: Sequence[Any],
-    ax: Any,
+    fmt: Sequence[str],
+    ax: AxesLike,
     label: str | None,
-    bounds: Any,
-    properties: Mapping[str, Any],
+    bounds: Sequence[Level] | Level,
+    properties: Options,
 ) -> ct.ControlPlot:
     bounds = bounds if isinstance(bounds, Sequence) else [bounds]
     if not all(getattr(bound, "quantity", None) in ("peak", "spend") for bound in bounds):
@@ -62,21 +72,27 @@ def plot_curves(
     return control_plot(axes, lines)
 
 
-def _draw_spend(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Line2D]:
+def _draw_spend(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
     return axes.plot(curves.time, curves.spend, **style)
 
 
-def _draw_shares(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Line2D]:
+def _draw_shares(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
     lines = []
     for index, (shares, dashes) in enumerate(zip(curves.shares.T, cycle(_DASHES))):
         lines += axes.plot(curves.time, shares, **{**style, "linestyle": dashes})
         if curves.shares.shape[1] <= len(_DASHES):
-            axes.plot([], [], linestyle=dashes, label=f"x[{index}]", **guide())
+            axes.plot(
+                [],
+                [],
+                linestyle=dashes,
+                label=curves.names[index] if curves.names else f"x[{index}]",
+                **guide(),
+            )
     axes.set_ylim(-0.03, 1.03)
     return lines
 
 
-def _draw_lyapunov(axes: Axes, curves: Curves, style: dict[str, Any]) -> list[Line2D]:
+def _draw_lyapunov(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
     if curves.lyapunov is None:
         if not axes.get_lines() and not axes.texts:
             note = "This loop has no V"

@@ -1,15 +1,18 @@
 """Simulate any python-control system, quickly and accurately."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.simulation.response import Response, Responses
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.simulation.totals import totals_of
+from epgcontrol.support.aliases import Array, Options, Params, StateLike, System
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.integration import Settings
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -20,7 +23,7 @@ from epgcontrol.symbolic.solvers.trajectories import (
     read_inputs,
     read_times,
 )
-from epgcontrol.symbolic.systems.compilation import as_system, compile_system
+from epgcontrol.symbolic.systems.compilation import Compiled, as_system, compile_system
 from epgcontrol.symbolic.systems.model import Modelled
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import read_state
@@ -40,20 +43,20 @@ _ALIASES = {
 
 @interruptible
 def simulate(
-    sys: Any,
+    sys: System,
     timepts: ArrayLike | None = None,
-    inputs: Any = 0.0,
-    initial_state: Any = 0.0,
+    inputs: ArrayLike | Mapping[str, ArrayLike] = 0.0,
+    initial_state: StateLike = 0.0,
     params: Params | None = None,
     ignore_errors: bool = False,
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
     solve_ivp_kwargs: Params | None = None,
-    evaluation_times: Any = "T",
+    evaluation_times: ArrayLike | None = "T",
     solve_ivp_method: str | None = None,
-    **aliases: Any,
-) -> Any:
+    **aliases: object,
+) -> Response:
     """Compute the response of a system, like `control.input_output_response`.
 
     Parameters
@@ -128,13 +131,28 @@ def simulate(
         raise ValueError(
             f"evaluation_times = {show(wanted)} come after the terminal event; add earlier ones."
         )
-    samples = inputs_at(times, grid, samples) if len(samples) > 1 else samples[0]
+
+    def rerun(system: Compiled, state: Array) -> Array:
+        """Of the options, only these two do not depend on the number of states."""
+        kept = {name: options[name] for name in options.keys() & {"rtol", "max_step"}}
+        span = np.union1d(grid[grid < end], end)
+        given = inputs_at(span, grid, samples) if len(samples) > 1 else samples
+        again = follow(system, state, span, given, Settings(kept))
+        if again.failure:
+            raise again.failure
+        return again.states[-1]
+
+    end, applied = (
+        run.times[-1],
+        inputs_at(times, grid, samples) if len(samples) > 1 else samples[0],
+    )
     return Response(
         [(compiled, slice(None))],
         times,
-        outputs_along(compiled, times, states, samples),
+        outputs_along(compiled, times, states, applied),
         states,
-        samples,
+        partial(totals_of, compiled, start, rerun),
+        applied,
         params=params,
         transpose=transpose,
         return_x=return_states,
@@ -147,9 +165,9 @@ def simulate(
 _SIGNATURE = inspect.signature(simulate)
 
 
-def _without_aliases(arguments: dict[str, Any], aliases: dict[str, Any]) -> dict[str, Any]:
+def _without_aliases(arguments: Options, aliases: Options) -> dict[str, object]:
     """The values given under older names, by their present ones."""
-    named: dict[str, Any] = {}
+    named: dict[str, object] = {}
     for alias, value in aliases.items():
         if (name := _ALIASES.get(alias)) is None:
             raise TypeError(f"simulate has no argument {alias!r}; see help(simulate).")
@@ -160,7 +178,9 @@ def _without_aliases(arguments: dict[str, Any], aliases: dict[str, Any]) -> dict
     return named
 
 
-def _solver_options(given: Any, method: Any, evaluation_times: Any) -> tuple[dict[str, Any], Any]:
+def _solver_options(
+    given: Options | None, method: str | None, evaluation_times: ArrayLike | None
+) -> tuple[Options, ArrayLike | None]:
     """Return the options for the integrator, and the evaluation times, which may be among them."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"solve_ivp_kwargs = {show(given)} is not a mapping; pass a dict.")
@@ -175,7 +195,7 @@ def _solver_options(given: Any, method: Any, evaluation_times: Any) -> tuple[dic
     return options, options.pop("t_eval", evaluation_times)
 
 
-def _wanted_times(knots: Array, evaluation_times: Any) -> Array | None:
+def _wanted_times(knots: Array, evaluation_times: ArrayLike | None) -> Array | None:
     if evaluation_times is None or (isinstance(evaluation_times, str) and evaluation_times == "T"):
         return None
     wanted = read_times("evaluation_times", evaluation_times, fewest=1)

@@ -1,23 +1,33 @@
 """The time response that `simulate` returns."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
 import control as ct
 import matplotlib
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import loop_storage
 from epgcontrol.plots.canvas import place_legends
 from epgcontrol.plots.planes import plot_triangle
-from epgcontrol.plots.time_response import Curves, plot_curves
-from epgcontrol.support.aliases import Array
-from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.optional import import_pandas
+from epgcontrol.plots.time_response import Curves, Level, plot_curves
+from epgcontrol.simulation.totals import Totals
+from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options
+from epgcontrol.support.errors import NotApplicableError, SolverError
+from epgcontrol.support.labelled import with_families
+from epgcontrol.support.optional import import_extra
 from epgcontrol.support.validation import show
+from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import Compiled
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A stretch of a response, and the compiled system that was in force during it.
 Stretch = tuple[Compiled, slice]
@@ -30,8 +40,42 @@ _LAYOUTS = {
 }
 
 
+class _Signals(ct.NamedSignal):
+    axis = 0
+
+    def __getitem__(self, key: Numbers) -> Numbers:
+        name, *others = key if isinstance(key, tuple) and key else (key,)
+        labels = self.signal_labels or []
+        if (
+            not isinstance(name, str)
+            or name in labels
+            or name not in (families := with_families(labels))
+        ):
+            return super().__getitem__(key)
+        whole = np.asarray(self) if self.ndim > 1 else np.expand_dims(self, self.axis)
+        return np.take(whole, families[name], self.axis)[:, *others]
+
+
+class _Transposed(_Signals):
+    axis = 1
+
+
+def _with_families(name: str) -> property:
+    def signals(response: Response) -> Array | None:
+        plain = getattr(ct.TimeResponseData, name).fget(response)
+        return (
+            None if plain is None else plain.view(_Transposed if response.transpose else _Signals)
+        )
+
+    return property(signals, doc=f"The {name}, which can be indexed by name.")
+
+
 class Response(ct.TimeResponseData):
-    """A `control.TimeResponseData` that knows how to draw an epidemic loop."""
+    """A `control.TimeResponseData` that knows how to draw and sum up an epidemic loop.
+
+    ``outputs["x"]``, ``outputs["p"]`` and ``outputs["r"]`` have a row for each strategy, and so
+    have such families among `states` and `inputs`.
+    """
 
     def __init__(
         self,
@@ -39,8 +83,9 @@ class Response(ct.TimeResponseData):
         times: Array,
         outputs: Array,
         states: Array,
-        inputs: Any = 0.0,
-        **options: Any,
+        totals: Totals,
+        inputs: ArrayLike = 0.0,
+        **options: object,
     ) -> None:
         system = stretches[0][0].system
         inputs = np.full((len(times), system.ninputs), inputs)
@@ -59,29 +104,47 @@ class Response(ct.TimeResponseData):
             **options,
         )
         self.t, self.y, self.u = times, outputs.T, inputs.T
-        self.x: Any = states.T if system.nstates else None
+        self.x: Numbers = states.T if system.nstates else None
         self._stretches: Sequence[Stretch] | None = stretches
         self._known_curves: Curves | None = None
+        self._totals: Totals | dict[str, float] | Exception = totals
+
+    outputs, states, inputs = (_with_families(name) for name in ("outputs", "states", "inputs"))
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """The ``"spend"`` and the new ``"infections"`` per person, over the whole run.
+
+        They are integrated with the states, in a second run at the first use, so the output times
+        do not matter. Somebody who falls ill twice counts twice.
+        """
+        if callable(self._totals):
+            self._totals = interruptible(self._totals)()
+        if isinstance(self._totals, Exception):
+            raise self._totals
+        return dict(self._totals)
 
     @property
     def _curves(self) -> Curves | None:
         """What the plot shows, or None if the system is no epidemic loop. Computed on demand."""
         if self._stretches is not None:
             try:
-                pieces = [self._curves_of(LoopParts(c), span) for c, span in self._stretches]
+                loops = [(LoopParts(compiled), span) for compiled, span in self._stretches]
+                pieces = [self._curves_of(loop, span) for loop, span in loops]
             except NotApplicableError:
                 return None
-            whole = (
+            whole: list[Numbers] = [
                 None if any(piece is None for piece in column) else np.concatenate(column)
                 for column in zip(*pieces, strict=True)
-            )
-            self._known_curves, self._stretches = Curves(self.t, *whole), None  # type: ignore[arg-type]
+            ]
+            self._known_curves = Curves(self.t, loops[0][0].game.names, *whole)
+            self._stretches = None
         return self._known_curves
 
-    def _curves_of(self, loop: LoopParts, span: slice) -> tuple[Any, ...]:
+    def _curves_of(self, loop: LoopParts, span: slice) -> tuple[Array | None, ...]:
         states, inputs, times = self.x.T[span], self.u.T[span], self.t[span, None]
 
-        def along(function: Any) -> Array:
+        def along(function: ca.Function) -> Array:
             return loop.compiled.call(function, states, inputs, times)[0][:, 0]
 
         try:
@@ -100,11 +163,11 @@ class Response(ct.TimeResponseData):
 
     def plot(
         self,
-        *fmt: Any,
-        ax: Any = None,
+        *fmt: str,
+        ax: AxesLike = None,
         label: str | None = None,
         title: str | None = None,
-        bounds: Sequence[Any] = (),
+        bounds: Sequence[Level] = (),
         **kwargs: Any,
     ) -> ct.ControlPlot:
         """Draw the infectious fraction against its target, the spend, the shares and V.
@@ -140,40 +203,45 @@ class Response(ct.TimeResponseData):
                 plot.figure.suptitle(title)
         return plot
 
-    def _has_own_plot(self, options: Mapping[str, Any]) -> bool:
+    def _has_own_plot(self, options: Options) -> bool:
         usual = (
             options.get(name, default) in (default, None) for name, default in _LAYOUTS.items()
         )
         return self._curves is not None and all(usual)
 
-    def plot_triangle(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+    def plot_triangle(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the path of the shares of three strategies on their triangle."""
         if self._curves is None or self._curves.shares.shape[1] != 3:
             raise NotApplicableError(
                 "plot_triangle needs a loop with three strategies; use plot() for any other."
             )
-        return plot_triangle(self._curves.shares, ax, label)
+        return plot_triangle(self._curves.shares, self._curves.names, ax, label)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> pd.DataFrame:
         """Return a `pandas.DataFrame` with a row for each time and a column for each signal."""
-        import_pandas()
+        import_extra("pandas")
         return super().to_pandas()
 
-    def __copy__(self) -> "Response":
+    def __copy__(self) -> Response:
         twin = object.__new__(type(self))
         twin.__dict__.update(vars(self))
         return twin
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Leave the system behind, since it may not pickle."""
-        curves = self._curves
-        return {**vars(self), "_stretches": None, "_known_curves": curves}
+        try:
+            totals: dict[str, float] | Exception = self.totals
+        except (NotApplicableError, SolverError) as error:
+            totals = error
+        return {**vars(self), "_known_curves": self._curves, "_stretches": None, "_totals": totals}
 
 
 class Responses(ct.TimeResponseList):
     """What `simulate` returns for a list of systems."""
 
-    def plot(self, *fmt: Any, ax: Any = None, label: Any = None, **kwargs: Any) -> ct.ControlPlot:
+    def plot(
+        self, *fmt: str, ax: AxesLike = None, label: Sequence[str] | None = None, **kwargs: Any
+    ) -> ct.ControlPlot:
         """Draw the responses together, named by `label` or after their systems."""
         if not all(isinstance(item, Response) and item._has_own_plot(kwargs) for item in self):
             named = {} if label is None else {"label": label}

@@ -1,7 +1,9 @@
 """A planner that decides at intervals, from late data."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,23 +12,24 @@ from epgcontrol.loop.closing import canonical, open_loop
 from epgcontrol.loop.halves import MechanismBlock
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.response import Response
-from epgcontrol.support.aliases import Params
+from epgcontrol.simulation.totals import totals_of
+from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_nonnegative, as_positive, show
 from epgcontrol.symbolic.solvers.integration import Integrator, Settings
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.trajectories import outputs_along, read_times
 from epgcontrol.symbolic.solvers.troughs import Troughs
-from epgcontrol.symbolic.systems.compilation import compile_system
+from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
 
 MAX_DECISIONS = 200_000
 
 
 @interruptible
 def simulate_sampled(
-    loop: Any,
+    loop: System,
     timepts: ArrayLike,
-    initial_state: Any,
+    initial_state: StateLike,
     period: float,
     delay: float = 0,
     params: Params | None = None,
@@ -73,28 +76,40 @@ def simulate_sampled(
     planner = MechanismBlock(game, parts.population.system.mechanism)
     plant = compile_system(open_loop(game, parts.rule, planner), parts.params)
     law = compile_system(planner, planner.resolve(parts.params)[0])
-    states, held = np.empty((len(grid), len(start))), np.empty((len(grid), plant.system.ninputs))
-    states[0], troughs = start, Troughs(plant)
-    while True:
-        integrator = Integrator(plant, start, Settings(shrinking=troughs.shrinking))
-        for first, last, reading in zip(decided, [*decided[1:], len(grid) - 1], read, strict=True):
-            seen = np.concatenate([states[reading, parts.y], states[reading, parts.x]])
-            rewards = law.call(law.model.outputs, states[first, parts.q], seen)[0][:strategies]
-            if not np.isfinite(rewards).all():
-                day = grid[first]
-                raise SimulationError(f"the reward is {show(rewards)} on day {day:.4g}.", day)
-            span = slice(first, last + 1)
-            held[span] = np.concatenate([rewards, seen])
-            if last > first:
-                states[span] = integrator.advance(states[first], grid[span], held[first])
-        if not troughs.deepen(grid, states, lambda days: held[np.searchsorted(grid, days)]):
-            break
+
+    def run(plant: Compiled, start: Array) -> tuple[Array, Array]:
+        states, held = (
+            np.empty((len(grid), len(start))),
+            np.empty((len(grid), plant.system.ninputs)),
+        )
+        states[0], troughs = start, Troughs(plant)
+        while True:
+            integrator = Integrator(plant, start, Settings(shrinking=troughs.shrinking))
+            for first, last, reading in zip(
+                decided, [*decided[1:], len(grid) - 1], read, strict=True
+            ):
+                seen = np.concatenate([states[reading, parts.y], states[reading, parts.x]])
+                rewards = law.call(law.model.outputs, states[first, parts.q], seen)[0][:strategies]
+                if not np.isfinite(rewards).all():
+                    day = grid[first]
+                    raise SimulationError(f"the reward is {show(rewards)} on day {day:.4g}.", day)
+                span = slice(first, last + 1)
+                held[span] = np.concatenate([rewards, seen])
+                if last > first:
+                    states[span] = integrator.advance(states[first], grid[span], held[first])
+            if not troughs.deepen(grid, states, lambda days: held[np.searchsorted(grid, days)]):
+                return states, held
+
+    states, held = run(plant, start)
+    totals = partial(totals_of, plant, start, lambda system, state: run(system, state)[0][-1])
     columns = [plant.system.find_output(label) for label in system.output_labels]
     outputs = outputs_along(plant, times, states[kept], held[kept])[:, columns]
-    return Response([(parts.compiled, slice(None))], times, outputs, states[kept], params=params)
+    return Response(
+        [(parts.compiled, slice(None))], times, outputs, states[kept], totals, params=params
+    )
 
 
-def _snapped(days: Any, times: Any) -> Any:
+def _snapped(days: Array, times: Array) -> Array:
     """Move each day that differs from an output time only by rounding onto that time."""
     rounding = 1e-11 * np.abs(times).max()
     nearest = times[np.minimum(np.searchsorted(times, days - rounding), len(times) - 1)]

@@ -1,7 +1,8 @@
 """Simulate a finite population, in which switching and falling ill are random."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.studies.ensemble import Ensemble
 from epgcontrol.studies.leaping import Populations
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, Seed, StateLike, System
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_count, as_generator, as_positive, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -26,13 +27,13 @@ _PHASE_DRIFT = 1e-3
 
 @interruptible
 def simulate_agents(
-    loop: Any,
+    loop: System,
     timepts: ArrayLike,
-    initial_state: Any,
+    initial_state: StateLike,
     population: int,
     replicates: int = 100,
     *,
-    seed: int | np.random.Generator | None = 0,
+    seed: Seed = 0,
     step: float | None = None,
     params: Params | None = None,
 ) -> Ensemble:
@@ -96,7 +97,13 @@ def simulate_agents(
     populations.note_extinctions(times[-1])
     by_name = dict(zip(system.output_labels, outputs.T, strict=True))
     return Ensemble(
-        times, by_name, deterministic, size, populations.extinction_day, populations.held_days
+        times,
+        by_name,
+        deterministic,
+        size,
+        populations.extinction_day,
+        populations.held_days,
+        parts.game.names,
     )
 
 

@@ -1,11 +1,11 @@
 """The runs of a sweep: a grid, a random sample, or every pairing of the two."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
+from epgcontrol.support.aliases import Array, Distribution, Numbers, Params, Seed
 from epgcontrol.support.validation import as_count, as_generator, as_vector, labels_of, show
 
 MAX_RUNS = 10_000_000
@@ -14,12 +14,14 @@ MAX_RUNS = 10_000_000
 class Cases:
     """The values of each run, found from its index instead of being stored."""
 
-    def __init__(self, grid: Any, sample: Any, runs: Any, seed: Any) -> None:
+    def __init__(
+        self, grid: Params | None, sample: Params | None, runs: int | None, seed: Seed
+    ) -> None:
         for name, given in (("grid", grid), ("sample", sample)):
             if given is not None and not hasattr(given, "items"):
                 raise TypeError(f"{name} = {show(given)} is not a mapping; pass {{name: values}}.")
         self.grid = {name: _listed(name, values) for name, values in _items(grid)}
-        self.sample: dict[str, Any] = {}
+        self.sample: dict[str, Numbers] = {}
         if (sample is None) != (runs is None):
             raise ValueError(f"runs = {show(runs)} is the size of sample; pass both or neither.")
         draws = 1 if runs is None else as_count("runs", runs, 1, MAX_RUNS)
@@ -43,14 +45,14 @@ class Cases:
     def __len__(self) -> int:
         return math.prod(self.shape)
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: int) -> dict[str, Numbers]:
         *places, draw = np.unravel_index(index, self.shape)
         on_grid = {
             name: values[k] for (name, values), k in zip(self.grid.items(), places, strict=True)
         }
         return on_grid | {name: values[draw] for name, values in self.sample.items()}
 
-    def column(self, name: str, as_used: Callable[[str, Any], Any]) -> Any:
+    def column(self, name: str, as_used: Callable[[str, Numbers], Numbers]) -> Array:
         """The value of `name` in every run; a labelled one is put in order by `as_used`."""
         axis = list(self.grid).index(name) if name in self.grid else len(self.grid)
         values = self.grid[name] if name in self.grid else self.sample[name]
@@ -64,11 +66,11 @@ class Cases:
         return np.concatenate([repeated] * math.prod(self.shape[:axis]))
 
 
-def _items(mapping: Any) -> Any:
+def _items(mapping: Params | None) -> Iterable[tuple[str, Numbers]]:
     return () if mapping is None else mapping.items()
 
 
-def _listed(name: str, values: Any) -> Any:
+def _listed(name: str, values: Numbers) -> Numbers:
     if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
         raise ValueError(f"grid[{name!r}] = {show(values)} is not a list of values; pass one.")
     if labels_of(values) and values.ndim == 2:  # Each row keeps its labels.
@@ -76,7 +78,7 @@ def _listed(name: str, values: Any) -> Any:
     return np.array(values) if hasattr(values, "__array__") else list(values)
 
 
-def _drawn(name: str, source: Any, count: int, generator: np.random.Generator) -> Any:
+def _drawn(name: str, source: Distribution, count: int, generator: np.random.Generator) -> Array:
     if hasattr(source, "icdf") and not isinstance(source, type):
         return source.sample(count, rng=generator)
     if hasattr(source, "rvs"):

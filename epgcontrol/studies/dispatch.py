@@ -7,12 +7,12 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from itertools import islice
-from typing import Any
 
 import cloudpickle
 
 from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.runs import Job, Outcome, run_packed
+from epgcontrol.support.aliases import Numbers
 from epgcontrol.symbolic.expressions.evaluation import raise_deferred
 
 _LARGEST_BATCH = 50
@@ -40,7 +40,7 @@ def own_executor(workers: int) -> Executor:
         return _pools[workers]
 
 
-def cores_for(job: Job, case: Mapping[str, Any]) -> int:
+def cores_for(job: Job, case: Mapping[str, Numbers]) -> int:
     """How many processes to share a job among unasked; 0 unless a trial run works in one."""
     import loky
 

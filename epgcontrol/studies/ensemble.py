@@ -1,8 +1,9 @@
 """The replicates of a finite population."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.stats import binomtest
 
 from epgcontrol.plots.curves import QUANTILES, plot_bands
 from epgcontrol.simulation.response import Response
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, AxesLike
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import refuse_unknown
 
@@ -40,6 +41,7 @@ class Ensemble(Result):
     population: int
     extinction_day: Array
     held_days: Array
+    _names: tuple[str, ...] = ()
 
     @property
     def extinction_probability(self) -> float:
@@ -60,10 +62,10 @@ class Ensemble(Result):
             ("held", f"in {held} replicates the mechanism had no value at times" if held else ""),
         ]
 
-    def plot(self, signals: Sequence[str] = ("I", "spend"), ax: Any = None) -> ct.ControlPlot:
+    def plot(self, signals: Sequence[str] = ("I", "spend"), ax: AxesLike = None) -> ct.ControlPlot:
         """Draw the median and the central 50% and 90% of signals, over the deterministic loop."""
         names = [signals] if isinstance(signals, str) else list(signals)
         refuse_unknown("signal", names, self.outputs)
         bands = {name: np.quantile(self.outputs[name], QUANTILES, axis=0) for name in names}
         references = {name: self.deterministic.outputs[name] for name in names}
-        return plot_bands(self.timepts, bands, references, ax)
+        return plot_bands(self.timepts, bands, references, self._names, ax)

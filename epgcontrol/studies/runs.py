@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cloudpickle
+import control as ct
 import numpy as np
 
 from epgcontrol.analysis.performance import METRICS, Performance
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.response import Response
-from epgcontrol.support.aliases import Array
+from epgcontrol.simulation.totals import unforced_totals
+from epgcontrol.support.aliases import Array, Numbers, Params, System
 from epgcontrol.support.validation import (
     as_number,
     as_vector,
@@ -37,32 +39,39 @@ class Outcome(NamedTuple):
 class Job:
     """What all the runs of a sweep share."""
 
-    loop: Any
+    loop: System
     times: Array
-    start: Any
-    params: Mapping[str, Any]
+    start: Numbers
+    params: Params
     varied_params: frozenset[str]
-    metrics: Mapping[str, Callable[[Any], float] | str]
+    metrics: Mapping[str, Callable[[Response], float] | str]
     signals: Sequence[int]
 
-    def run(self, case: Mapping[str, Any]) -> Outcome:
+    def run(self, case: Mapping[str, Numbers]) -> Outcome:
         metrics = np.full(len(self.metrics), np.nan)
         try:
             params = {**self.params, **{k: v for k, v in case.items() if k in self.varied_params}}
             loop = LoopParts.of(self.loop, params)
             states = integrate(loop.compiled, self._start(loop, case), self.times)
-            response = None
+            response: ct.TimeResponseData = None
             if self.signals or any(map(callable, self.metrics.values())):
                 outputs = outputs_along(loop.compiled, self.times, states)
                 response = Response(
-                    [(loop.compiled, slice(None))], self.times, outputs, states, params=params
+                    [(loop.compiled, slice(None))],
+                    self.times,
+                    outputs,
+                    states,
+                    unforced_totals(loop.compiled, states[0], self.times),
+                    params=params,
                 )
         except Exception as error:
             return self.failure(error)
         performance, errors = Performance(loop, self.times, states), []
         for index, (name, metric) in enumerate(self.metrics.items()):
             try:
-                value = metric(response) if callable(metric) else METRICS[metric](performance)
+                value = (
+                    METRICS[metric](performance) if isinstance(metric, str) else metric(response)
+                )
                 metrics[index] = as_number("its value", value, finite=False)
             except Exception as error:
                 errors.append(f"{name}: {_describe(error)}")
@@ -74,18 +83,18 @@ class Job:
     def failure(self, error: Exception) -> Outcome:
         return Outcome(np.full(len(self.metrics), np.nan), None, _describe(error))
 
-    def as_used(self, name: str, value: Any) -> Any:
+    def as_used(self, name: str, value: Numbers) -> Numbers:
         """A labelled value in the order in which a run uses it, if one can."""
         with suppress(ValueError, TypeError):
             if name in self.varied_params:
                 return LoopParts.of(self.loop, {**self.params, name: value}).params.get(name, value)
             loop = LoopParts.of(self.loop, self.params)
             if name == "initial_state":
-                return loop.read(value)
+                return value if isinstance(value, Mapping) else loop.read(value)
             return _in_order(loop, name, value)
         return value
 
-    def _start(self, loop: LoopParts, case: Mapping[str, Any]) -> Array:
+    def _start(self, loop: LoopParts, case: Mapping[str, Numbers]) -> Array:
         start = case.get("initial_state", self.start)
         changed = case.keys() - self.varied_params - {"initial_state"}
         if changed:
@@ -104,7 +113,7 @@ class Job:
         return loop.read(start, "initial_state")
 
 
-def _in_order(loop: LoopParts, name: str, value: Any) -> Any:
+def _in_order(loop: LoopParts, name: str, value: Numbers) -> Numbers:
     """A vector of states has the signals' own labels, or those of the game's strategies."""
     own = [f"{name}[{place}]" for place in range(len(state_names(loop.compiled)[name]))]
     return in_order_of(own if set(own) & set(labels_of(value)) else loop.game.labels, name, value)
@@ -120,7 +129,7 @@ def _unpacked(packed_job: bytes) -> Job:
     return cloudpickle.loads(packed_job)
 
 
-def run_packed(packed_job: bytes, cases: Sequence[Mapping[str, Any]]) -> list[Outcome]:
+def run_packed(packed_job: bytes, cases: Sequence[Mapping[str, Numbers]]) -> list[Outcome]:
     """Run cases in a worker, which unpacks and compiles a job only once."""
     job = _unpacked(packed_job)
     return [job.run(case) for case in cases]

@@ -1,11 +1,13 @@
 """Run a loop for many parameters and starts."""
 
+from __future__ import annotations
+
 import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,15 +16,18 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.performance import METRICS
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.simulation.response import Response
 from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.dispatch import cores_for, dispatch, own_executor
 from epgcontrol.studies.runs import Job, Outcome
 from epgcontrol.studies.table import Sweep
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import Numbers, Params, Seed, StateLike, System
 from epgcontrol.support.validation import as_count, as_instance, refuse_unknown, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.trajectories import MAX_OUTPUT_VALUES, read_times
 from epgcontrol.symbolic.systems.states import state_names
+
+Metric = str | Callable[[Response], float]
 
 # Starting other processes takes seconds, so shorter work stays in this one.
 _SECONDS_WORTH_SHARING = 5.0
@@ -47,15 +52,15 @@ class SweepInterrupted(KeyboardInterrupt):
 
 @interruptible
 def sweep(
-    loop: Any,
+    loop: System,
     timepts: ArrayLike,
-    initial_state: Any = None,
-    grid: Mapping[str, Any] | None = None,
+    initial_state: StateLike | None = None,
+    grid: Mapping[str, Numbers] | None = None,
     *,
-    sample: Mapping[str, Any] | None = None,
+    sample: Mapping[str, Numbers] | None = None,
     runs: int | None = None,
-    seed: int | np.random.Generator | None = 0,
-    metrics: Sequence[str | Callable[..., float]] | Mapping[str, Any] = tuple(METRICS)[:5],
+    seed: Seed = 0,
+    metrics: Sequence[Metric] | Mapping[str, Metric] = tuple(METRICS)[:5],
     trajectories: Sequence[str] = (),
     params: Params | None = None,
     workers: int | None = None,
@@ -140,7 +145,9 @@ def sweep(
     def table() -> Sweep:
         varied = {name: cases.column(name, job.as_used) for name in cases.names}
         columns, whole = dict(zip(wanted, values, strict=True)), dict(zip(kept, paths, strict=True))
-        return Sweep(varied, columns, whole, times, dict(sorted(errors.items())), finished)
+        return Sweep(
+            varied, columns, whole, times, dict(sorted(errors.items())), finished, base.game.names
+        )
 
     try:
         with (
@@ -161,7 +168,7 @@ def sweep(
     return table()
 
 
-def _read_metrics(metrics: Any, taken: list[str]) -> dict[str, Any]:
+def _read_metrics(metrics: Any, taken: list[str]) -> dict[str, Metric]:
     """Map each column's name to a user's function, or to the name of a built-in metric."""
     if not isinstance(metrics, Mapping):
         listed = [metrics] if isinstance(metrics, str) or callable(metrics) else list(metrics)
@@ -198,7 +205,7 @@ def _outcomes(
                 return
 
 
-def _progress_bar(progress: bool | None, total: int) -> Any:
+def _progress_bar(progress: bool | None, total: int) -> AbstractContextManager[Any]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
         return nullcontext()

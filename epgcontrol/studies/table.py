@@ -1,19 +1,25 @@
 """The labelled table that a sweep returns."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import control as ct
 import numpy as np
 from numpy.typing import NDArray
 
 from epgcontrol.plots.curves import QUANTILES, plot_bands, plot_heatmap
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, AxesLike, Numbers
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.optional import import_pandas
+from epgcontrol.support.labelled import with_names
+from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import TabularResult
 from epgcontrol.support.validation import refuse_unknown, show
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ROWS_SHOWN = 12
 
@@ -38,17 +44,18 @@ class Sweep(TabularResult):
         False for the runs that Ctrl-C cut off.
     """
 
-    varied: Mapping[str, Any]
+    varied: Mapping[str, Numbers]
     metrics: Mapping[str, Array]
     trajectories: Mapping[str, Array]
     timepts: Array
     errors: Mapping[int, str]
     finished: NDArray[np.bool_]
+    _names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.finished)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         columns = {**self.varied, **self.metrics}
         refuse_unknown("column", [name], columns)
         return columns[name]
@@ -62,19 +69,24 @@ class Sweep(TabularResult):
         return title
 
     def printed_columns(self) -> Mapping[str, Sequence[str]]:
-        columns = {"run": range(len(self)), **self.varied, **self.metrics}
+        columns: dict[str, Numbers] = {"run": range(len(self)), **self.varied, **self.metrics}
+        for name in {"x", "betas", "r_bar"}.intersection(self.varied):
+            if self.varied[name].shape[1:] == (len(self._names),):
+                columns[name] = [
+                    with_names(row, self._names) for row in columns[name][:_ROWS_SHOWN]
+                ]
         more = ["..."] * (len(self) > _ROWS_SHOWN)
         return {name: [*map(show, values[:_ROWS_SHOWN]), *more] for name, values in columns.items()}
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> pd.DataFrame:
         """Return a `pandas.DataFrame`, with a column ``error`` that is empty for a good run."""
         columns = {name: list(v) if v.ndim > 1 else v for name, v in self.varied.items()}
         errors = [
             self.errors.get(i, "" if done else "not run") for i, done in enumerate(self.finished)
         ]
-        return import_pandas().DataFrame({**columns, **self.metrics, "error": errors})
+        return import_extra("pandas").DataFrame({**columns, **self.metrics, "error": errors})
 
-    def plot_heatmap(self, metric: str = "peak", ax: Any = None) -> ct.ControlPlot:
+    def plot_heatmap(self, metric: str = "peak", ax: AxesLike = None) -> ct.ControlPlot:
         """Draw a metric over a grid of two numbers. Failed and infinite entries are grey."""
         refuse_unknown("metric", [metric], self.metrics)
         varied = {k: v for k, v in self.varied.items() if len(set(map(show, v))) > 1}
@@ -93,7 +105,7 @@ class Sweep(TabularResult):
         first, second = varied
         return plot_heatmap((first, second, metric), across, up, values, ax)
 
-    def plot_bands(self, ax: Any = None) -> ct.ControlPlot:
+    def plot_bands(self, ax: AxesLike = None) -> ct.ControlPlot:
         """Draw the median and the central 50% and 90% of each trajectory kept."""
         complete = {name: rows[~np.isnan(rows[:, 0])] for name, rows in self.trajectories.items()}
         if not complete or not all(map(len, complete.values())):
@@ -101,4 +113,4 @@ class Sweep(TabularResult):
                 "this sweep kept no trajectories; pass trajectories=['I'] to sweep."
             )
         bands = {name: np.quantile(rows, QUANTILES, axis=0) for name, rows in complete.items()}
-        return plot_bands(self.timepts, bands, {}, ax)
+        return plot_bands(self.timepts, bands, {}, self._names, ax)

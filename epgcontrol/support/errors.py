@@ -1,8 +1,8 @@
 """The exceptions and warnings that a caller may want to catch."""
 
 import math
-from typing import Any
 
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.text import printable
 
 
@@ -29,7 +29,7 @@ class SimulationError(SolverError):
     def __init__(self, message: str, time: float = math.nan) -> None:
         super().__init__(message)
         self.time = time
-        self.states: Any = None
+        self.states: Array | None = None
 
 
 class ExhaustedError(SimulationError):

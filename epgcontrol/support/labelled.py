@@ -1,11 +1,10 @@
 """A vector that can be indexed by signal name."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.validation import read_only, refuse_unknown
 
 
@@ -34,17 +33,19 @@ class Labelled(np.ndarray):
         vector.labels = list(labels)
         return vector
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Numbers) -> Numbers:
         if isinstance(key, str):
             names = with_families(list(self.labels))
             refuse_unknown("signal", [key], names)
             key = names[key][0] if key in self.labels else names[key]
         return np.asarray(self)[key]
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: Array, context: object = None, return_scalar: bool = False
+    ) -> Numbers:
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (np.asarray(self), self.labels)
 
     def __repr__(self) -> str:

@@ -1,14 +1,13 @@
-"""Import an optional dependency, or say how to install it."""
+"""Libraries that only some calls need."""
 
-from typing import Any
+from importlib import import_module
+from types import ModuleType
 
 
-def import_pandas() -> Any:
+def import_extra(name: str) -> ModuleType:
     try:
-        import pandas
-    except ImportError:
+        return import_module(name)
+    except ImportError as error:
         raise ImportError(
-            "to_pandas needs pandas; install it with `pip install pandas`, or install epgcontrol "
-            'with its extra: `pip install ".[pandas]"` in a clone.'
-        ) from None
-    return pandas
+            f"this needs {name}; run 'pip install {name}', or install epgcontrol's {name} extra."
+        ) from error

@@ -5,14 +5,13 @@ import html
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from epgcontrol.support.text import printable, spelt_out
 from epgcontrol.support.validation import read_only, show
 
-Rows = Iterable[tuple[str, Any]]
+Rows = Iterable[tuple[str, object]]
 _WIDTH = 96
 
 

@@ -3,19 +3,18 @@
 import difflib
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.support.aliases import Array, Numbers, Params, Seed
 
 MAX_STRATEGIES = 300
 # Loose enough for shares typed to six decimals.
 SIMPLEX_TOLERANCE = 1e-5
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Format a value for a message or a table."""
     if isinstance(value, Mapping):
         return ", ".join(f"{key} = {show(item)}" for key, item in value.items())
@@ -37,7 +36,7 @@ def _listed(items: list[str]) -> str:
     return f"[{', '.join(items if len(items) <= 8 else [*items[:4], '...', *items[-2:]])}]"
 
 
-def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
+def as_array(name: str, value: object, *, finite: bool = True) -> Array:
     """Return real numbers of any shape as a new float array."""
     try:
         raw = np.asarray(value)
@@ -56,7 +55,7 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
     return array
 
 
-def as_number(name: str, value: Any, *, finite: bool = True) -> float:
+def as_number(name: str, value: object, *, finite: bool = True) -> float:
     """Return one real number."""
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
@@ -66,7 +65,7 @@ def as_number(name: str, value: Any, *, finite: bool = True) -> float:
     return array.item()
 
 
-def as_positive(name: str, value: Any, *, finite: bool = True) -> float:
+def as_positive(name: str, value: object, *, finite: bool = True) -> float:
     """Return a number above zero."""
     number = as_number(name, value, finite=finite)
     if number <= 0:
@@ -74,7 +73,7 @@ def as_positive(name: str, value: Any, *, finite: bool = True) -> float:
     return number
 
 
-def as_nonnegative(name: str, value: Any) -> float:
+def as_nonnegative(name: str, value: object) -> float:
     """Return a finite number that is zero or more."""
     number = as_number(name, value)
     if number < 0:
@@ -82,7 +81,7 @@ def as_nonnegative(name: str, value: Any) -> float:
     return number
 
 
-def as_count(name: str, value: Any, least: int, most: int) -> int:
+def as_count(name: str, value: object, least: int, most: int) -> int:
     """Return a whole number from `least` to `most`."""
     number = as_number(name, value)
     if not number.is_integer() or not least <= number <= most:
@@ -90,14 +89,14 @@ def as_count(name: str, value: Any, least: int, most: int) -> int:
     return int(number)
 
 
-def as_flag(name: str, value: Any) -> bool:
+def as_flag(name: str, value: object) -> bool:
     """Return a truth value that was given as one."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} = {show(value)} is not a truth value; pass True or False.")
     return bool(value)
 
 
-def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = True) -> Array:
+def as_vector(name: str, value: object, size: int | None = None, *, finite: bool = True) -> Array:
     """Return a read-only 1-D array, of `size` entries if that is given."""
     array = as_array(name, value, finite=finite)
     if array.ndim > 1 and sum(length > 1 for length in array.shape) > 1:
@@ -107,7 +106,7 @@ def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = 
     return read_only(array.reshape(-1))
 
 
-def as_shares(name: str, value: Any, size: int) -> Array:
+def as_shares(name: str, value: object, size: int) -> Array:
     """Return a point of the simplex, with rounding errors removed."""
     shares = as_vector(name, value, size)
     if shares.min() < -1e-9 or abs(shares.sum() - 1) > SIMPLEX_TOLERANCE:
@@ -119,7 +118,7 @@ def as_shares(name: str, value: Any, size: int) -> Array:
     return shares / shares.sum()
 
 
-def as_generator(seed: Any) -> np.random.Generator:
+def as_generator(seed: Seed) -> np.random.Generator:
     """Return a random generator for a seed, a generator, or None (which draws a fresh seed)."""
     try:
         return np.random.default_rng(seed)
@@ -129,7 +128,7 @@ def as_generator(seed: Any) -> np.random.Generator:
         ) from None
 
 
-def as_instance(name: str, value: Any, kind: Any, example: str) -> Any:
+def as_instance(name: str, value: object, kind: type, example: str) -> Any:
     """Return `value` if it is a `kind`; `example` shows how to make one."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} = {show(value)} is not a {kind.__name__}; pass {example}.")
@@ -161,7 +160,7 @@ def in_order_of(labels: Sequence[Hashable], name: str, value: Numbers) -> Number
     return value
 
 
-def as_labels(name: str, value: Any) -> tuple[str, ...]:
+def as_labels(name: str, value: object) -> tuple[str, ...]:
     """Return distinct names that python-control accepts for signals."""
     labels = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
     valid = all(isinstance(label, str) and label.isidentifier() for label in labels)
@@ -170,7 +169,7 @@ def as_labels(name: str, value: Any) -> tuple[str, ...]:
     return labels
 
 
-def as_parameters(params: Any) -> dict[str, Any]:
+def as_parameters(params: Params | None) -> dict[str, Array | float]:
     """Return a user's own parameters as floats and read-only arrays."""
     if params is None:
         return {}
@@ -182,7 +181,7 @@ def as_parameters(params: Any) -> dict[str, Any]:
     }
 
 
-def as_parameters_like(params: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+def as_parameters_like(params: Params, defaults: Params) -> Params:
     """Return new values for a user's own parameters, in the shapes of their defaults."""
     values = as_parameters({name: params[name] for name in defaults})
     for name, value in values.items():
@@ -205,7 +204,7 @@ def refuse_shared_names(what: str, owners: Mapping[str, Iterable[str]]) -> None:
                 )
 
 
-def refuse_unknown(what: str, given: Iterable[Any], known: Iterable[str]) -> None:
+def refuse_unknown(what: str, given: Iterable[object], known: Iterable[str]) -> None:
     """Raise on the first name that is not known, and suggest the nearest."""
     names = list(known)
     for name in given:
@@ -229,8 +228,11 @@ class Fixed:
             )
         super().__setattr__(name, value)
 
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
+
+def read_only(array: Array) -> Array:
     """Lock an array of our own, so that it can be shared safely."""
     array.flags.writeable = False
     return array

@@ -3,11 +3,12 @@
 I ≤ sup { I : 𝒮 ≤ level }          spend ≤ sup { r'x : V ≤ level }
 """
 
+from __future__ import annotations
+
 import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from epgcontrol.analysis.bounds.advice import condition_on, why_trivial
 from epgcontrol.analysis.bounds.excursion import Excursion
@@ -18,7 +19,7 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import error_of_level, is_proven, level_at
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import ExhaustedError, NotApplicableError, SimulationError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_flag, as_nonnegative, show
@@ -80,8 +81,8 @@ class Bound(Result):
 
 @interruptible
 def peak_bound(
-    loop: Any,
-    state: Any = None,
+    loop: System,
+    state: StateLike | None = None,
     level: float | None = None,
     refine: bool = False,
     params: Params | None = None,
@@ -113,8 +114,8 @@ def peak_bound(
 
 @interruptible
 def spend_bound(
-    loop: Any,
-    state: Any = None,
+    loop: System,
+    state: StateLike | None = None,
     level: float | None = None,
     refine: bool = False,
     params: Params | None = None,
@@ -124,7 +125,7 @@ def spend_bound(
 
 
 def _bound_from_arguments(
-    quantity: str, loop: LoopParts, state: Any, level: Any, refine: Any
+    quantity: str, loop: LoopParts, state: StateLike, level: float | None, refine: bool
 ) -> Bound:
     if (state is None) == (level is None):
         raise ValueError(f"state = {show(state)} and level = {show(level)}; pass exactly one.")

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -96,7 +95,7 @@ class LevelSet:
             finer.append(last)
         return finer
 
-    def _moved_in(self, states: Array, grid: Array, generator: Any) -> Array:
+    def _moved_in(self, states: Array, grid: Array, generator: np.random.Generator) -> Array:
         """Those of the states that are in the set, as they are or with I moved into the band."""
         (low, high), column = self.band, self.loop.infectious
         nearest, anywhere = states.copy(), states.copy()
@@ -145,8 +144,8 @@ class LevelSet:
             self._ascent(domain, objective),
             max((top for top, _ in rivals), default=-math.inf),
         )
-        inside = [self._off_the_walls(ascent, start, centre) for start in starts]
-        peaks = [ascent.climb(start, base, span, beaten) for start in inside if start is not None]
+        nudged = [self._off_the_walls(ascent, start, centre) for start in starts]
+        peaks = [ascent.climb(start, base, span, beaten) for start in nudged if start is not None]
         if not peaks and self.band == (0, 1):  # A band may be too thin to have an inside.
             raise SolverError(f"found no state with the storage below the level {self.level:g}.")
         return max([*peaks, (float(values.max()) + 1e-6 * span, best)], key=lambda peak: peak[0])
@@ -154,7 +153,7 @@ class LevelSet:
     def _values(self, function: ca.Function, states: Array) -> Array:
         return np.nan_to_num(self.loop.call(function, states)[:, 0], nan=-math.inf)
 
-    def _contains(self, states: Array) -> Any:
+    def _contains(self, states: Array) -> Array:
         levels = states[:, self.loop.infectious]
         in_band = (self.band[0] <= levels) & (levels <= self.band[1])
         return in_band & (self.loop.call(self.storage, states)[:, 0] <= self.level)
@@ -186,7 +185,9 @@ class LevelSet:
         seeds[outside] = centre
         return seeds
 
-    def _offspring(self, domain: Domain, members: Array, generator: Any) -> tuple[Array, Any]:
+    def _offspring(
+        self, domain: Domain, members: Array, generator: np.random.Generator
+    ) -> tuple[Array, Array]:
         loop, size = self.loop, len(members)
         first, second = generator.permutation(size), generator.permutation(size)
         stride = 10 ** generator.uniform(-1.3, 0.3, (size, 1))

@@ -1,8 +1,9 @@
 """The loop's Lyapunov function V = S/κ + 𝒮: its value, its rate, and whether it can rise."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -27,7 +28,7 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.loop.storage import game_storage, is_proven, loop_storage, storage_terms
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.symbolic.expressions.evaluation import derivative, function
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -35,7 +36,7 @@ from epgcontrol.symbolic.systems.block import storage_at
 
 
 @interruptible
-def lyapunov(loop: Any, state: Any, params: Params | None = None) -> float:
+def lyapunov(loop: System, state: StateLike, params: Params | None = None) -> float:
     """Return V at a state, given as a vector or a mapping by name.
 
     V is infinite where a share is zero and the noise has no mean, as Cauchy's has not.
@@ -50,7 +51,7 @@ def lyapunov(loop: Any, state: Any, params: Params | None = None) -> float:
 
 
 @interruptible
-def lyapunov_rate(loop: Any, state: Any, params: Params | None = None) -> float:
+def lyapunov_rate(loop: System, state: StateLike, params: Params | None = None) -> float:
     """Return dV/dt at a state, with no input.
 
     Under PBR it is minus infinity where a share is zero, since the storage is vertical there.
@@ -68,7 +69,9 @@ def lyapunov_rate(loop: Any, state: Any, params: Params | None = None) -> float:
 
 
 @interruptible
-def check_lyapunov(loop: Any, params: Params | None = None, *, samples: int | None = None) -> Check:
+def check_lyapunov(
+    loop: System, params: Params | None = None, *, samples: int | None = None
+) -> Check:
     """Search for a state at which V increases, or at which a storage is negative or jumps.
 
     A jump in the payoffs is a fault too, since it moves the rule's storage at once.
@@ -98,7 +101,7 @@ def lyapunov_check_of(loop: LoopParts) -> Check:
 
 
 @once_per_loop
-def supply_check_of(loop: LoopParts, suspect: Mapping[str, Any]) -> Check:
+def supply_check_of(loop: LoopParts, suspect: Mapping[str, Numbers]) -> Check:
     """Search for κ d𝒮/dt > −ṗ'ẋ along the loop's own motions, which is all that V needs.
 
     Some of the points share parts of their state with `suspect`, where it fails for another motion.

@@ -1,7 +1,8 @@
 """Check each block's dissipation inequality."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -21,7 +22,7 @@ from epgcontrol.loop.beliefs import Beliefs
 from epgcontrol.loop.epg import EPG
 from epgcontrol.loop.parts import LoopParts, once_per_loop, role_of
 from epgcontrol.loop.storage import require_weight
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.labelled import with_names
 from epgcontrol.symbolic.expressions.evaluation import derivative, function, jacobian
 from epgcontrol.symbolic.expressions.jumps import Region
@@ -147,7 +148,7 @@ def _game_search(compiled: Compiled) -> Search:
         speed = transmission[1] * cube_maps.magnitude(of_size, 6) * (of_size > 0.1)
         return np.hstack([y, q, shares, speed * direction])
 
-    def describe(point: Array) -> dict[str, Any]:
+    def describe(point: Array) -> dict[str, Numbers]:
         by_name = dict(zip(block.state_labels, point[:size].tolist(), strict=True))
         shares, motion = (with_names(part, game.names) for part in np.split(point[size:], 2))
         return {**by_name, "x": shares, "dx/dt": motion}

@@ -5,18 +5,19 @@ The climb uses no gradient, because rules and limits have kinks. Jumps and steep
 from the expressions. A violation counts only by as much as it exceeds its own rounding error.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
-from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Numbers, Scalar
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import Formula
@@ -68,14 +69,14 @@ class Check(Result):
     worst: float
     tolerance: float
     condition: str
-    point: Mapping[str, Any]
+    point: Mapping[str, Numbers]
     searched: str
     samples: int
     skipped: int
     basis: str = "search"
 
     @property
-    def counterexample(self) -> dict[str, Any] | None:
+    def counterexample(self) -> dict[str, Numbers] | None:
         """The worst point if the check fails, and otherwise None."""
         return None if self.holds else dict(self.point)
 
@@ -113,7 +114,7 @@ def at_most_zero(name: str, terms: Sequence[ca.SX]) -> Condition:
     return Condition(name, ca.sum1(stack(terms)), ca.norm_1(stack(terms)))
 
 
-def not_negative(name: str, storage: ca.SX, interior: Any, unit: Any = 0) -> Condition:
+def not_negative(name: str, storage: ca.SX, interior: Scalar, unit: Scalar = 0) -> Condition:
     """A storage may be infinite, or undefined on an edge, but not undefined inside the domain.
 
     `unit` is the size of the terms that cancel where the storage is zero, if that is known.
@@ -144,7 +145,7 @@ class Search:
     values: Array
     dimension: int
     points: Callable[[Array], Array]
-    describe: Callable[[Array], dict[str, Any]]
+    describe: Callable[[Array], dict[str, Numbers]]
     domain: str
     variables: ca.SX
     continuous: Mapping[str, ca.SX]

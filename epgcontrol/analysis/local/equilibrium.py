@@ -1,8 +1,9 @@
 """Where a loop rests with the disease endemic. There may be several such places."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any
 
 import casadi as ca
 import control as ct
@@ -12,7 +13,7 @@ from epgcontrol.analysis.local.guesses import guesses, read_guess
 from epgcontrol.analysis.local.newton import rest_near, would_stay
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.labelled import Labelled
 from epgcontrol.support.text import printable
@@ -29,14 +30,17 @@ _SAME, _REACHED = 1e-4, 1e-3
 
 class _Equilibrium(ct.OperatingPoint):
     note = ""
+    named: Mapping[str, object]
 
     def __repr__(self) -> str:
-        states = show(dict(zip(self.states.labels, self.states, strict=True)))
+        states = show(self.named)
         return printable(f"OperatingPoint({states}){self.note and f'; {self.note}'}")
 
 
 @interruptible
-def equilibrium(loop: Any, params: Params | None = None, *, guess: Any = None) -> ct.OperatingPoint:
+def equilibrium(
+    loop: System, params: Params | None = None, *, guess: StateLike | None = None
+) -> ct.OperatingPoint:
     """Find an endemic equilibrium of the loop, stable or not, with no input.
 
     Under a `PassivityMechanism` whose model is right there is one endemic level. Other loops may
@@ -64,7 +68,7 @@ def equilibrium(loop: Any, params: Params | None = None, *, guess: Any = None) -
     return point
 
 
-def loop_at(loop: Any, params: Params | None, guess: Any) -> LoopParts:
+def loop_at(loop: System, params: Params | None, guess: StateLike) -> LoopParts:
     """The loop, with the equilibrium nearest to `guess` as the one that analyses use."""
     parts = LoopParts.of(loop, params)
     if guess is not None:
@@ -79,11 +83,17 @@ def loop_at(loop: Any, params: Params | None, guess: Any) -> LoopParts:
 
 def operating_point(loop: LoopParts, state: Array) -> ct.OperatingPoint:
     system = loop.compiled.system
-    return _Equilibrium(
+    point = _Equilibrium(
         Labelled(state, system.state_labels),
         np.zeros(system.ninputs),
         Labelled(loop.call(loop.model.outputs, state), system.output_labels),
     )
+    point.named = (
+        loop.by_name(state)
+        if loop.game.names
+        else dict(zip(system.state_labels, state, strict=True))
+    )
+    return point
 
 
 def find_equilibrium(loop: LoopParts) -> Array:

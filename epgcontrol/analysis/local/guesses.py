@@ -1,7 +1,6 @@
 """States in which as much of a loop as possible is at rest, to start Newton's method from."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.optimize import least_squares
 from epgcontrol.analysis.local.newton import residual_at
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, StateLike
 from epgcontrol.symbolic.expressions.landmarks import outline
 from epgcontrol.symbolic.solvers.scalar import increasing_root
 from epgcontrol.symbolic.systems.jacobians import slopes
@@ -58,7 +57,7 @@ def guesses(loop: LoopParts) -> Iterator[Array]:
             yield at_rest_for(loop, rate)
 
 
-def read_guess(loop: LoopParts, guess: Any) -> Array:
+def read_guess(loop: LoopParts, guess: StateLike) -> Array:
     """Read a state that may leave names out. Those are put at rest, as far as possible."""
     low, high = loop.effects.endemic_range
     middle = at_rest_for(loop, (low + high) / 2)

@@ -1,14 +1,17 @@
 """Exact linearization of any system, and the reduced linearization of a loop."""
 
-from typing import Any
+from __future__ import annotations
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import helmert
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.loop.parts import LoopParts, has_own_storage, role_of
+from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.labelled import indexed
 from epgcontrol.support.validation import as_flag
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
@@ -19,12 +22,12 @@ from epgcontrol.symbolic.systems.states import read_state, read_vector
 
 @interruptible
 def linearize(
-    sys: Any,
-    point: Any = None,
+    sys: System,
+    point: StateLike | None = None,
     reduced: bool = False,
     params: Params | None = None,
     *,
-    inputs: Any = None,
+    inputs: ArrayLike | None = None,
 ) -> ct.StateSpace:
     """Linearize a continuous-time system by automatic differentiation, keeping its labels.
 
@@ -33,10 +36,12 @@ def linearize(
     sys : control.NonlinearIOSystem or control.TransferFunction
         A loop, a block or any interconnection.
     point : control.OperatingPoint, array_like or mapping, optional
-        Where. For a loop, its equilibrium by default.
+        Where. By default a loop's equilibrium, or the shares at which PBR rests for `inputs`.
     reduced : bool, optional
         For a loop, replace the shares by the one state B, which under PBR is exact, and keep the
         outputs that B determines. Where B is not enough, only the last share is removed.
+        For a learning rule or an EPG, keep the shares and the payoffs along the simplex, in
+        orthonormal coordinates. The system is then square, and `control.ispassive` applies.
     params : mapping, optional
         Overrides of the blocks' parameters.
     inputs : array_like, optional
@@ -50,12 +55,15 @@ def linearize(
     if inputs is None:
         inputs = point.inputs if isinstance(point, ct.OperatingPoint) else 0
     compiled = compile_system(with_sizes(as_system(sys), point, inputs, params), params)
-    loop = LoopParts(compiled) if as_flag("reduced", reduced) else None
+    alone = len(compiled.parts) == 1 and has_own_storage(compiled.system)
+    loop = LoopParts(compiled) if as_flag("reduced", reduced) and not alone else None
     inputs = read_vector(inputs, compiled.system.input_labels, "inputs")
     if point is not None:
         state = read_state(compiled, point, "point", inputs)
     elif all(isinstance(part.system, ct.StateSpace) for part in compiled.parts):
         state = np.zeros(compiled.system.nstates)
+    elif alone and role_of(sys) == "rule" and (choice := sys.choice_at(compiled.parts[0].params)):
+        state = choice(inputs)
     elif inputs.any():
         raise ValueError("inputs is given without point; pass the state that goes with it.")
     else:
@@ -67,7 +75,30 @@ def linearize(
             ) from None
         state = find_equilibrium(loop_to_rest)
     full = state_space(compiled, state, inputs)
+    if reduced and alone:
+        return _along_the_simplex(full)
     return full if loop is None else _reduce(loop, full)
+
+
+def _along_the_simplex(full: ct.StateSpace) -> ct.StateSpace:
+    """A block from payoffs to shares or back. A common payoff, and the shares' sum, drop out."""
+    count = full.ninputs
+    basis = helmert(count).T
+    is_rule = full.state_labels == full.output_labels
+    states = basis if is_rule else np.eye(full.nstates)
+    inputs, outputs = (indexed(f"{name}_along", count - 1) for name in ("px" if is_rule else "xp"))
+    return linear_system(
+        (
+            states.T @ full.A @ states,
+            states.T @ full.B @ basis,
+            basis.T @ full.C[:count] @ states,
+            basis.T @ full.D[:count] @ basis,
+        ),
+        name=full.name,
+        states=outputs if is_rule else full.state_labels,
+        inputs=inputs,
+        outputs=outputs,
+    )
 
 
 def simplex_coordinates(loop: LoopParts) -> tuple[Array, Array]:

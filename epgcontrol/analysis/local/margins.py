@@ -4,28 +4,28 @@ A margin is the gain, phase lag or delay that, applied to all payoffs alike, tak
 edge of stability. With several channels it comes from the eigenvalues of L(jω).
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import control as ct
 import numpy as np
-from scipy.linalg import matrix_balance, schur, solve_triangular
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
+from epgcontrol.analysis.local.frequency import frequencies_for, response_of
 from epgcontrol.analysis.local.linearization import simplex_coordinates
 from epgcontrol.analysis.local.stability import dynamics_matrix, stability_of
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, slopes, smooth_slopes
-
-_POINTS_PER_DECADE = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,7 +65,9 @@ class Margins(Result):
 
 
 @interruptible
-def loop_transfer(loop: Any, params: Params | None = None, *, guess: Any = None) -> ct.StateSpace:
+def loop_transfer(
+    loop: System, params: Params | None = None, *, guess: StateLike | None = None
+) -> ct.StateSpace:
     """Return L(s) for the loop broken at the payoffs, in the convention of negative parts.
 
     The result has one input and one output when the payoffs move along one direction, as they do
@@ -76,7 +78,9 @@ def loop_transfer(loop: Any, params: Params | None = None, *, guess: Any = None)
 
 
 @interruptible
-def margins(loop: Any, params: Params | None = None, *, guess: Any = None) -> Margins:
+def margins(
+    loop: System, params: Params | None = None, *, guess: StateLike | None = None
+) -> Margins:
     """Return the gain, phase and delay margins at the equilibrium, over all crossovers.
 
     Parameters
@@ -124,28 +128,20 @@ def _loop_transfer(loop: LoopParts) -> ct.StateSpace:
 
 def margins_of(loop: LoopParts) -> Margins:
     transfer, stability = _loop_transfer(loop), stability_of(loop)
-    with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
-        dynamics, (scales, _) = matrix_balance(transfer.A, permute=False, separate=True)
-    triangle, basis = schur(dynamics, output="complex")
-    into, out_of = basis.conj().T @ (transfer.B / scales[:, None]), transfer.C * scales @ basis
-    identity = np.eye(len(triangle))
+    response = response_of(transfer)
 
-    def loci(frequencies: Any) -> Any:
-        states = [
-            solve_triangular(1j * frequency * identity - triangle, into, check_finite=False)
-            for frequency in np.ravel(frequencies)
-        ]
-        return np.linalg.eigvals(out_of @ np.array(states))
+    def loci(frequencies: ArrayLike) -> Array:
+        return np.linalg.eigvals(response(frequencies))
 
-    def off_axis(values: Any) -> Array:
+    def off_axis(values: Array) -> Array:
         """Changes sign when one locus crosses the real axis, however the loci are ordered."""
         present = np.abs(values) > 1e-9 * np.abs(values).max(axis=1, keepdims=True)
         return np.prod(np.sin(np.angle(values)), axis=1, where=present)
 
-    grid = _frequencies(np.concatenate([transfer.poles(), stability.eigenvalues]))
+    grid = frequencies_for(np.concatenate([transfer.poles(), stability.eigenvalues]))
     on_grid = loci(grid)
 
-    def roots(measure: Callable[[Any], Array]) -> list[float]:
+    def roots(measure: Callable[[Array], Array]) -> list[float]:
         signs = np.sign(measure(on_grid))
         return [
             brentq(lambda w: measure(loci(w))[0], *grid[i : i + 2], xtol=1e-14 * grid[i])
@@ -170,16 +166,3 @@ def margins_of(loop: LoopParts) -> Margins:
         crossovers=np.sort(crossovers),
         stable=True,
     )
-
-
-def _frequencies(poles: Any) -> Array:
-    """A grid that spans the poles, open and closed, and is dense around lightly damped ones."""
-    sizes = np.abs(poles)
-    low, high = 1e-5 * sizes[sizes > 1e-12 * sizes.max()].min(), 1e4 * sizes.max()
-    even = np.geomspace(low, high, int(_POINTS_PER_DECADE * math.log10(high / low)))
-    ringing = poles[poles.imag > 0]
-    offsets = (
-        np.sinh(np.linspace(-4, 4, 80)) * np.maximum(-ringing.real, 1e-9 * ringing.imag)[:, None]
-    )
-    around = (ringing.imag[:, None] + offsets).ravel()
-    return np.union1d(even, around[around > low])

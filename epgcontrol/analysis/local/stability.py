@@ -1,7 +1,8 @@
 """Local stability, from the eigenvalues at the equilibrium."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -10,7 +11,7 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, whi
 from epgcontrol.analysis.local.linearization import reduced_coordinates, simplex_coordinates
 from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.plots.eigenvalues import plot_eigenvalues
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import read_only, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
@@ -53,13 +54,15 @@ class Stability(Result):
         eigenvalues = f"{show(self.eigenvalues)} per day"
         return [("verdict", self.verdict), ("at", self._where), ("eigenvalues", eigenvalues)]
 
-    def plot(self, ax: Any = None, label: str | None = None) -> ct.ControlPlot:
+    def plot(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the eigenvalues in the complex plane."""
         return plot_eigenvalues(self.eigenvalues, ax, label)
 
 
 @interruptible
-def check_stability(loop: Any, params: Params | None = None, *, guess: Any = None) -> Stability:
+def check_stability(
+    loop: System, params: Params | None = None, *, guess: StateLike | None = None
+) -> Stability:
     """Decide from the exact linearization whether the loop's equilibrium is locally stable.
 
     Parameters

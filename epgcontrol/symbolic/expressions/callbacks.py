@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.symbolic.expressions.evaluation import deferred
 
@@ -47,7 +47,7 @@ class Node(ca.Callback):
 
     def __init__(
         self,
-        values_at: Callable[[Array], Any],
+        values_at: Callable[[Array], ArrayLike],
         size: int,
         shape: tuple[int, int],
         slopes: Callable[[ca.MX, ca.MX], ca.MX] | None = None,
@@ -69,7 +69,7 @@ class Node(ca.Callback):
     def has_eval_buffer(self) -> bool:
         return True
 
-    def eval_buffer(self, arguments: Any, results: Any) -> int:
+    def eval_buffer(self, arguments: list[memoryview], results: list[memoryview]) -> int:
         target = np.frombuffer(results[0])
         target[:] = math.nan
         try:
@@ -86,7 +86,9 @@ class Node(ca.Callback):
     def has_jacobian(self) -> bool:
         return True
 
-    def get_jacobian(self, name: str, inputs: Any, outputs: Any, options: Any) -> ca.Function:
+    def get_jacobian(
+        self, name: str, inputs: list[str], outputs: list[str], options: Options
+    ) -> ca.Function:
         point, value = ca.MX.sym("point", self._size), ca.MX.sym("value", *self._shape)
         if self._slopes is None:
             estimate = partial(finite_differences, self._flat_values_at)

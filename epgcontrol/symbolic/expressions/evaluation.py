@@ -2,15 +2,18 @@
 
 import math
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Scalar
 from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.vectorised import instructions_of, replay
+
+T = TypeVar("T")
 
 # Batches bound the scratch memory, and the wait for Ctrl-C.
 _MAP_BATCH = 256
@@ -47,12 +50,12 @@ def blame_for_nan(otherwise: str) -> str:
     return f"{type(error).__name__} was raised {where}: {str(error).strip().rstrip('.')}."
 
 
-def column(value: Any) -> ca.SX:
+def column(value: ca.SX | ArrayLike) -> ca.SX:
     """Return numbers as a flat column expression, and an expression as it is."""
     return value if isinstance(value, ca.SX) else ca.SX(np.ravel(value).astype(float))
 
 
-def stack(items: Sequence[Any]) -> ca.SX:
+def stack(items: Sequence[Scalar]) -> ca.SX:
     """Join expressions into one column, even if there are none."""
     return ca.vertcat(ca.SX(0, 1), *items)
 
@@ -62,13 +65,13 @@ def split(column: ca.SX, sizes: Sequence[int]) -> list[ca.SX]:
     return list(ca.vertsplit(column, np.cumsum([0, *sizes]).tolist()))
 
 
-def function(name: str, inputs: Sequence[ca.SX], outputs: Sequence[Any]) -> ca.Function:
+def function(name: str, inputs: Sequence[ca.SX], outputs: Sequence[Scalar]) -> ca.Function:
     """Make a function with dense outputs, as buffers need, and no repeated subexpression."""
     dense = [ca.densify(ca.SX(output)) for output in outputs]
     return ca.Function(name, list(inputs), dense, {"cse": True})
 
 
-def derivative(expression: ca.SX, variable: ca.SX, direction: Any = 1.0) -> ca.SX:
+def derivative(expression: ca.SX, variable: ca.SX, direction: Scalar = 1.0) -> ca.SX:
     """Differentiate along a direction.
 
     Forward mode, because reverse mode lets a NaN in an untaken branch through.
@@ -89,7 +92,7 @@ class _Facts:
     def __init__(self, function: ca.Function) -> None:
         self.input_sizes = [function.nnz_in(index) for index in range(function.n_in())]
         self.output_sizes = [function.nnz_out(index) for index in range(function.n_out())]
-        self._built: dict[Any, Any] = {}
+        self._built: dict[Hashable, Any] = {}
         self.per_thread = threading.local()
 
     @classmethod
@@ -98,7 +101,7 @@ class _Facts:
             vars(function)["facts"] = cls(function)
         return vars(function)["facts"]
 
-    def once(self, build: Any, *arguments: Any) -> Any:
+    def once(self, build: Callable[..., T], *arguments: Hashable) -> T:
         key = (build, *arguments[1:])
         if key not in self._built:
             self._built[key] = build(*arguments)
@@ -134,7 +137,7 @@ class Buffered:
             raise SolverError("the evaluation of a function failed inside CasADi.")
 
 
-def evaluate(function: ca.Function, *arguments: Any) -> list[Array]:
+def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     """Evaluate at one point or at many.
 
     A 2-D argument holds one point in each row; any other is shared by all points. Each output

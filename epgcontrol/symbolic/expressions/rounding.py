@@ -10,6 +10,7 @@ from functools import cache
 import casadi as ca
 
 from epgcontrol.symbolic.expressions.evaluation import function, stack
+from epgcontrol.symbolic.expressions.switches import in_order_of_use, operands_of
 
 _UNIT = math.ulp(1.0)
 _HALF_THE_RANGE = 350
@@ -28,16 +29,9 @@ def rounding_of(original: ca.Function) -> ca.Function:
     arguments = original.sx_in()
     results = ca.vertsplit(ca.vec(original.call(arguments)[0]))
     errors: dict[int, ca.SX] = {}
-    exponents, pending = [ca.SX(0)], list(results)
-    while pending:
-        node = pending.pop()
-        if node.element_hash() in errors:
-            continue
-        # What a call returns is taken to be as good as an input.
-        operands = [] if node.is_output() else [node.dep(k) for k in range(node.n_dep())]
-        if waiting := [item for item in operands if item.element_hash() not in errors]:
-            pending += [node, *waiting]
-            continue
+    exponents = [ca.SX(0)]
+    for node in in_order_of_use(results):
+        operands = operands_of(node)
         inherited = [errors[item.element_hash()] for item in operands]
         errors[node.element_hash()] = _error(node, operands, inherited)
         exponents += operands if node.is_op(ca.OP_EXP) else []

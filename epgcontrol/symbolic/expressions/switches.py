@@ -5,7 +5,7 @@ switch, changes sign. Newton's method finds that place, however small the region
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import casadi as ca
 import numpy as np
@@ -29,6 +29,25 @@ _SWITCHES: Reader = {
     ca.OP_HYPOT: lambda a, b: a + b,
 }
 _NEWTON_STEPS = 40
+
+
+def operands_of(node: ca.SX) -> list[ca.SX]:
+    """What a call returns counts as an input."""
+    return [] if node.is_output() else [node.dep(k) for k in range(node.n_dep())]
+
+
+def in_order_of_use(results: list[ca.SX]) -> Iterator[ca.SX]:
+    """Every node that the results are made of, once, and after its operands."""
+    seen: set[int] = set()
+    pending = list(results)
+    while pending:
+        if (node := pending.pop()).element_hash() in seen:
+            continue
+        if waiting := [item for item in operands_of(node) if item.element_hash() not in seen]:
+            pending += [node, *waiting]
+        else:
+            seen.add(node.element_hash())
+            yield node
 
 
 def read_operations(expression: ca.SX, reader: Reader) -> ca.SX:

@@ -4,14 +4,13 @@ CasADi's own map interprets every instruction again for each point. Here each is
 and work that depends only on shared arguments is done once.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.special import erf
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, NumpyCode
 
 # Past this length, reading the instructions takes longer than replaying them saves.
 _MAX_INSTRUCTIONS = 20_000
@@ -19,11 +18,11 @@ _MAX_INSTRUCTIONS = 20_000
 Instruction = tuple[int, Any, list[int], list[int]]
 
 
-def _as_float(comparison: np.ufunc) -> Callable[..., Any]:
+def _as_float(comparison: np.ufunc) -> NumpyCode:
     return lambda *operands: comparison(*operands).astype(float)
 
 
-_OPERATIONS: dict[int, Callable[..., Any]] = {
+_OPERATIONS: dict[int, NumpyCode] = {
     ca.OP_ADD: np.add,
     ca.OP_SUB: np.subtract,
     ca.OP_MUL: np.multiply,
@@ -77,7 +76,7 @@ def instructions_of(function: ca.Function) -> list[Instruction] | None:
 
 def replay(instructions: list[Instruction], arguments: list[Array], results: list[Array]) -> None:
     """Fill `results`. Entry i of an argument or result is its row i, or a number shared by all."""
-    work: dict[int, Any] = {}
+    work: dict[int, Array | float] = {}
     with np.errstate(all="ignore"):
         for code, action, sources, targets in instructions:
             if code == ca.OP_INPUT:

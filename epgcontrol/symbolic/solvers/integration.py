@@ -1,16 +1,16 @@
 """Integrate a compiled model. LSODA calls it through a CasADi buffer."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import casadi as ca
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import ExhaustedError, SimulationError
 from epgcontrol.support.validation import as_array, as_positive, show
 from epgcontrol.symbolic.expressions.evaluation import (
@@ -51,7 +51,7 @@ class Settings:
     kept up to date, for a run that goes on from the last state.
     """
 
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     evaluations: int | None = None
     shrinking: Array | None = None
     depths: Depths = field(default_factory=dict)
@@ -137,8 +137,8 @@ class Integrator:
         self,
         state: Array,
         times: Array,
-        inputs: Any = 0.0,
-        slope: Any = 0.0,
+        inputs: ArrayLike = 0.0,
+        slope: ArrayLike = 0.0,
         max_step: float = math.inf,
     ) -> Array:
         """Return the state at each of `times`, in rows, starting from `state` at the first.

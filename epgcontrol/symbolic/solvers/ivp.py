@@ -1,18 +1,20 @@
 """Solve by `scipy.integrate.solve_ivp`, with the user's options carried into our coordinates."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.optimize import OptimizeResult
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Numbers, Options
 from epgcontrol.support.quiet import ignoring
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.solvers.coordinates import SMALLEST, Coordinates
 from epgcontrol.symbolic.solvers.lsoda import Rates, Stalled
+
+Event = Callable[[float, Array], float]
 
 
 class Ended(Exception):
@@ -22,15 +24,15 @@ class Ended(Exception):
 class Survey:
     """Learns, over the pieces of a run, the solver's steps and where `events` end the run."""
 
-    def __init__(self, events: Any) -> None:
-        listed = isinstance(events, list | tuple)
-        self.events = [] if events is None else list(events) if listed else [events]
+    def __init__(self, events: Event | Sequence[Event] | None) -> None:
+        listed = events if isinstance(events, Sequence) else [] if events is None else [events]
+        self.events: list[Event] = list(listed)
         if not all(map(callable, self.events)):
             raise TypeError(f"events = {show(events)} must be functions of the time and the state.")
         self._seen: list[list[float]] = [[] for _ in self.events]
         self.steps, self.end = np.empty(0), math.inf
 
-    def note(self, solution: Any) -> None:
+    def note(self, solution: OptimizeResult) -> None:
         """Take in a piece, and raise `Ended` if the run stops in it."""
         self.steps = np.union1d(self.steps, solution.sol.ts)
         for event, seen, times in zip(self.events, self._seen, solution.t_events, strict=True):
@@ -51,7 +53,7 @@ def by_solve_ivp(
     times: Array,
     coordinates: Coordinates,
     survey: Survey | None,
-    options: Mapping[str, Any],
+    options: Options,
 ) -> Array:
     """Return the point at each of `times`, in rows."""
     options = {"method": "LSODA", **options}
@@ -77,11 +79,11 @@ def by_solve_ivp(
     return solution.y.T
 
 
-def _count(event: Any) -> int:
+def _count(event: Event) -> int:
     return int(getattr(event, "terminal", 0) or 0)
 
 
-def _event(event: Any, coordinates: Coordinates) -> Any:
+def _event(event: Event, coordinates: Coordinates) -> Event:
     def at(time: float, point: Array) -> float:
         return event(time, coordinates.leave(point.copy()))
 
@@ -91,7 +93,7 @@ def _event(event: Any, coordinates: Coordinates) -> Any:
 
 
 def _jacobian(
-    given: Any, coordinates: Coordinates, rates: Rates, time: float, point: Array
+    given: Numbers, coordinates: Coordinates, rates: Rates, time: float, point: Array
 ) -> Array:
     state, logarithms = coordinates.leave(point.copy()), list(coordinates.logarithms)
     matrix = given(time, state) if callable(given) else given

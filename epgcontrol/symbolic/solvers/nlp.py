@@ -1,12 +1,10 @@
 """The one way in which the package calls IPOPT: quietly, and raising when it fails."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.evaluation import deferred, raise_deferred
 from epgcontrol.symbolic.solvers.interrupts import relayed_signals
@@ -34,7 +32,7 @@ class _StopOnInterrupt(ca.Callback):
     def get_sparsity_in(self, index: int) -> ca.Sparsity:
         return ca.Sparsity(0, 0)
 
-    def eval(self, arguments: Any) -> list[int]:
+    def eval(self, arguments: list[ca.DM]) -> list[int]:
         return [int(deferred.error is not None)]
 
 
@@ -47,10 +45,10 @@ class Program:
     def __init__(
         self,
         purpose: str,
-        variables: Any,
-        objective: Any,
-        constraints: Any,
-        options: Mapping[str, Any] | None = None,
+        variables: ca.SX,
+        objective: ca.SX,
+        constraints: ca.SX,
+        options: Options | None = None,
     ) -> None:
         self._purpose = purpose
         self._stopper = _StopOnInterrupt()
@@ -64,7 +62,12 @@ class Program:
         with relayed_signals(holding=True):
             self._solver = ca.nlpsol("program", "ipopt", problem, settings)
 
-    def solve(self, start: Any, bounds: tuple[Any, Any], limits: tuple[Any, Any]) -> Array:
+    def solve(
+        self,
+        start: ArrayLike,
+        bounds: tuple[ArrayLike, ArrayLike],
+        limits: tuple[ArrayLike, ArrayLike],
+    ) -> Array:
         """Return a local minimiser; `bounds` are the variables', `limits` the constraints'."""
         with relayed_signals(holding=True):
             result = self._solver(

@@ -5,12 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_array, labels_of, refuse_unknown, show
 from epgcontrol.symbolic.expressions.evaluation import blame_for_nan, deferred, function
@@ -25,7 +26,7 @@ MAX_OUTPUT_VALUES = 500_000_000
 _PROBES = np.union1d(np.linspace(0, 0.997, 200), np.geomspace(1e-5, 0.1, 56))
 
 
-def read_times(name: str, value: Any, signals: int = 1, fewest: int = 2) -> Array:
+def read_times(name: str, value: Numbers, signals: int = 1, fewest: int = 2) -> Array:
     """Return increasing times, few enough for this many signals to be stored at each."""
     count = np.size(value) if not isinstance(value, range) else len(value)
     if count > (most := min(MAX_OUTPUT_TIMES, MAX_OUTPUT_VALUES // max(signals, 1))):
@@ -39,7 +40,7 @@ def read_times(name: str, value: Any, signals: int = 1, fewest: int = 2) -> Arra
     return times
 
 
-def read_inputs(inputs: Any, labels: list[str], count: int) -> Array:
+def read_inputs(inputs: Numbers, labels: list[str], count: int) -> Array:
     """Return the inputs in rows: one row if they are constant, or one for each of `count` times."""
     if labels_of(inputs) and not isinstance(inputs, Mapping):
         # A pandas object is read by name, along whichever axis has names.
@@ -180,7 +181,9 @@ def _by_pieces(
     return Run(grid, piece if len(pieces) == 2 else np.vstack(pieces)).at(times)
 
 
-def outputs_along(compiled: Compiled, times: Array, states: Array, inputs: Any = 0.0) -> Array:
+def outputs_along(
+    compiled: Compiled, times: Array, states: Array, inputs: ArrayLike = 0.0
+) -> Array:
     """Return the outputs in rows; raise if one is not finite."""
     model, deferred.cause_of_nan = compiled.model, None
     if model.numeric or not states.shape[1]:

@@ -10,7 +10,7 @@ import control as ct
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, NumpyCode, Params
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 from epgcontrol.symbolic.tracing.tracer import Point
 from epgcontrol.symbolic.tracing.user_code import Code, review
@@ -61,14 +61,14 @@ def linear_scales(system: ct.StateSpace) -> Array:
     return np.where(gains > 0, np.minimum(gains, 1), 1)
 
 
-class _RecordingParams(dict[str, Any]):
+class _RecordingParams(dict[str, object]):
     """Notes the names that a block reads, since it need not have declared them."""
 
     def __init__(self, params: Params, names: set[str]) -> None:
         super().__init__(params)
         self.names = names
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> object:
         self.names.add(name)
         return super().__getitem__(name)
 
@@ -101,7 +101,7 @@ def nonlinear_code(system: ct.NonlinearIOSystem, params: Params, names: set[str]
     private._update_params(params)
     private._current_params = _RecordingParams(private._current_params, names)
     points = _trial_points(system.nstates, system.ninputs)
-    update: Any = private._rhs if system.nstates else lambda *_: []
+    update: NumpyCode = private._rhs if system.nstates else lambda *_: []
     codes = [
         Code(f"the {role} function of block {system.name!r}", code, points, size)
         for role, code, size in (

@@ -1,12 +1,14 @@
 """A `control.NonlinearIOSystem` whose equations are CasADi expressions."""
 
+from __future__ import annotations
+
 import math
 import threading
 from abc import abstractmethod
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
 from epgcontrol.support.errors import NotApplicableError, SimulationError
@@ -37,7 +39,7 @@ class Block(Modelled, ExactSystem):
         self.defaults = dict(params)
         self._compiled: Model | None = None
         self._workspace: _Workspace | None = None
-        self._last_resolved: tuple[Any, tuple[Params, Array]] | None = None
+        self._last_resolved: tuple[list[object], tuple[Params, Array]] | None = None
         super().__init__(
             self.update_function,
             self.output_function,
@@ -84,7 +86,7 @@ class Block(Modelled, ExactSystem):
         """Whether these are the zeros from which python-control resolves an interconnection."""
         return not inputs.any()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_compiled": None, "_workspace": None, "_last_resolved": None}
 
     def model(self) -> Model:
@@ -133,7 +135,7 @@ class Block(Modelled, ExactSystem):
             outputs[~np.isfinite(outputs)] = 0
         return outputs
 
-    def dynamics(self, t: float, x: Any, u: Any, params: Params | None = None) -> Array:
+    def dynamics(self, t: float, x: ArrayLike, u: ArrayLike, params: Params | None = None) -> Array:
         """Return the rates of the states; raise where the equations do not hold."""
         rates = super().dynamics(t, x, u, params)
         if not np.isfinite(rates).all():
@@ -172,7 +174,9 @@ class Block(Modelled, ExactSystem):
         return f"{self.name} has no finite value on day {time:.4g}, at {where}; {_SEE_SIMULATE}."
 
 
-def storage_at(compiled: Compiled, storage: ca.Function, state: Array, inputs: Any = 0.0) -> float:
+def storage_at(
+    compiled: Compiled, storage: ca.Function, state: Array, inputs: ArrayLike = 0.0
+) -> float:
     """Evaluate a storage, or its rate, at one point; raise where it has no value."""
     value = compiled.call(storage, state, inputs)[0].item()
     if np.isnan(value):
@@ -188,7 +192,7 @@ def _is_finite(values: Array) -> bool:
     return math.isfinite(sum(values.tolist()))
 
 
-def _fingerprint(value: Any) -> Any:
+def _fingerprint(value: object) -> object:
     if type(value) is float:
         return value
     if isinstance(value, np.ndarray) and value.dtype == float:

@@ -2,16 +2,16 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, System
 from epgcontrol.support.validation import refuse_unknown, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, stack
 from epgcontrol.symbolic.systems import adapters
@@ -29,7 +29,7 @@ _cache_lock = threading.RLock()
 class Part:
     """An innermost block, and its place in the states, wiring and parameters of the whole."""
 
-    system: Any
+    system: System
     params: Params
     values: Array
     states: slice
@@ -41,7 +41,7 @@ class Part:
 class Compiled:
     """A system, its model, and the parameter values in force when it was compiled."""
 
-    system: Any
+    system: System
     model: Model
     parts: tuple[Part, ...]
     values: Array
@@ -96,12 +96,18 @@ class Compiled:
         )
         return states, self.model.wiring(*symbols)[part.inputs], named(values, part.system.defaults)
 
-    def call(self, function: Any, states: Any, inputs: Any = 0.0, time: Any = 0.0) -> list[Array]:
+    def call(
+        self,
+        function: ca.Function,
+        states: ArrayLike,
+        inputs: ArrayLike = 0.0,
+        time: ArrayLike = 0.0,
+    ) -> list[Array]:
         """Evaluate a function of the model's symbols, at one state or at rows of them."""
         return evaluate(function, time, states, inputs, self.values)
 
 
-def as_system(sys: Any) -> ct.NonlinearIOSystem:
+def as_system(sys: System) -> ct.NonlinearIOSystem:
     """Return a system that has states, converting a transfer function."""
     if isinstance(sys, ct.TransferFunction):
         return ct.ss(sys, name=sys.name, inputs=sys.input_labels, outputs=sys.output_labels)
@@ -113,7 +119,7 @@ def as_system(sys: Any) -> ct.NonlinearIOSystem:
     return sys
 
 
-def compile_system(sys: Any, params: Params | None = None) -> Compiled:
+def compile_system(sys: System, params: Params | None = None) -> Compiled:
     """Compile `sys` with `params` overriding its own, by python-control's rules."""
     system = as_system(sys)
     if params is not None and not isinstance(params, Mapping):
@@ -141,7 +147,7 @@ class _Walk:
         self.codes: list[Code] = []
         self._ends = (0, 0, 0)
 
-    def visit(self, system: Any, overrides: Params) -> Model:
+    def visit(self, system: System, overrides: Params) -> Model:
         params: Params = {**system.params, **overrides}
         values = np.empty(0)
         if isinstance(system, ct.InterconnectedSystem):
@@ -166,13 +172,13 @@ class _Walk:
         self._add(system, params, values)
         return model
 
-    def _add(self, system: Any, params: Params, values: Array) -> None:
+    def _add(self, system: System, params: Params, values: Array) -> None:
         states, inputs, parameters = starts = self._ends
         self._ends = (states + system.nstates, inputs + system.ninputs, parameters + len(values))
         self.parts.append(Part(system, params, values, *map(slice, starts, self._ends)))
 
 
-def _cached(key: Hashable, build: Any) -> Model:
+def _cached(key: Hashable, build: Callable[[], Model]) -> Model:
     """Keyed by content, so that a system changed in place is never served a stale model."""
     with _cache_lock:
         if key not in _cache:

@@ -1,12 +1,14 @@
 """What blocks and loops share: exact linearization, and functions that follow a copy."""
 
+from __future__ import annotations
+
 import difflib
-from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, StateLike
 from epgcontrol.support.validation import refuse_unknown
 from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
@@ -22,19 +24,18 @@ class ExactSystem(ct.NonlinearIOSystem):
 
     def linearize(
         self,
-        x0: Any,
-        u0: Any = None,
+        x0: StateLike,
+        u0: ArrayLike | None = None,
         t: float = 0,
         params: Params | None = None,
         eps: float = 1e-6,
         copy_names: bool = False,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> ct.StateSpace:
         """Linearize by automatic differentiation. The arguments are python-control's."""
-        if isinstance(x0, ct.OperatingPoint):
-            x0, u0 = x0.states, x0.inputs if u0 is None else u0
+        x0, u0 = getattr(x0, "states", x0), getattr(x0, "inputs", 0) if u0 is None else u0
         state = read_vector(x0, self.state_labels, "x0")
-        inputs = read_vector(0 if u0 is None else u0, self.input_labels, "u0")
+        inputs = read_vector(u0, self.input_labels, "u0")
         linear = state_space(compile_system(self, params), state, inputs, t)
         names = ("states", "inputs", "outputs")
         labels = (linear.state_labels, linear.input_labels, linear.output_labels)
@@ -43,11 +44,11 @@ class ExactSystem(ct.NonlinearIOSystem):
             copied.pop("states", None)
         return linear_system((linear.A, linear.B, linear.C, linear.D), **copied | kwargs)
 
-    def update_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
+    def update_function(self, t: float, x: ArrayLike, u: ArrayLike, params: Params | None) -> Array:
         self._update_params(params)
         return self._rhs(t, np.ravel(x), np.ravel(u))
 
-    def output_function(self, t: float, x: Any, u: Any, params: Params | None) -> Array:
+    def output_function(self, t: float, x: ArrayLike, u: ArrayLike, params: Params | None) -> Array:
         return self.output(t, x, u, params)
 
 

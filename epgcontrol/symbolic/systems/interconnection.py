@@ -1,19 +1,18 @@
 """A `control.InterconnectedSystem` that can be copied, pickled and exactly linearized."""
 
 import copy
-from typing import Any
 
 import cloudpickle
 import control as ct
 
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import Numbers, Params
 from epgcontrol.symbolic.systems.exact_system import ExactSystem, refuse_misspelt
 
 
 class Interconnection(ExactSystem, ct.InterconnectedSystem):
     """Takes the arguments of `control.InterconnectedSystem`."""
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    def __init__(self, *arguments: object, **options: object) -> None:
         super().__init__(*arguments, **options)
         self.updfcn, self.outfcn = self.update_function, self.output_function
 
@@ -21,14 +20,14 @@ class Interconnection(ExactSystem, ct.InterconnectedSystem):
         refuse_misspelt(params, self.params)
         super()._update_params(params)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Interconnection":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Interconnection":
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # python-control's own systems hold lambdas.
         return {**vars(self), "syslist": cloudpickle.dumps(self.syslist)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, Numbers]) -> None:
         self.__dict__.update(state, syslist=cloudpickle.loads(state["syslist"]))

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import casadi as ca
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Params, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.evaluation import function, jacobian
@@ -120,7 +120,9 @@ def _typical_sizes(compiled: Compiled, state: Array, inputs: Array, time: float)
     )
 
 
-def state_space(compiled: Compiled, state: Array, inputs: Array, time: float = 0.0) -> Any:
+def state_space(
+    compiled: Compiled, state: Array, inputs: Array, time: float = 0.0
+) -> ct.StateSpace:
     """Linearize into a `StateSpace` with the system's labels."""
     system, count = compiled.system, len(state)
     rates, outputs = (
@@ -135,7 +137,7 @@ def state_space(compiled: Compiled, state: Array, inputs: Array, time: float = 0
     )
 
 
-def linear_system(matrices: Sequence[Array], **names: Any) -> ct.StateSpace:
+def linear_system(matrices: Sequence[Array], **names: object) -> ct.StateSpace:
     """Make a continuous-time `StateSpace` that keeps every state, pickles, and may lack inputs."""
     A, B, C, D = matrices
     options = {"dt": 0, "remove_useless_states": False, **names}
@@ -151,7 +153,9 @@ def linear_system(matrices: Sequence[Array], **names: Any) -> ct.StateSpace:
     return system
 
 
-def _product(system: Any, of_state: str, of_input: str, t: float, x: Any, u: Any, _: Any) -> Array:
+def _product(
+    system: System, of_state: str, of_input: str, t: float, x: ArrayLike, u: ArrayLike, _: Params
+) -> Array:
     """What python-control writes as lambdas."""
     return getattr(system, of_state) @ np.atleast_1d(x) + getattr(system, of_input) @ np.atleast_1d(
         u

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.expressions.evaluation import function, split, stack
@@ -33,7 +34,7 @@ class Symbols(NamedTuple):
 class Guard:
     """The equations hold only while `margin` is positive."""
 
-    margin: Any
+    margin: ca.SX
     event: str
     remedy: str
 
@@ -45,8 +46,8 @@ class Guard:
 class Equations:
     """The rates of the states, the outputs, and the limits of their validity."""
 
-    rates: Any
-    outputs: Any
+    rates: ArrayLike
+    outputs: ca.SX
     guards: Sequence[Guard] = ()
 
 
@@ -81,7 +82,7 @@ class Model:
             self._derived[key] = build()
         return self._derived[key]
 
-    def broken_guard(self, *arguments: Any) -> Guard | None:
+    def broken_guard(self, *arguments: ArrayLike) -> Guard | None:
         """Return the first guard that fails at these numeric arguments."""
         margins = self.margins(*arguments).nonzeros()
         failing = (g for g, margin in zip(self.guards, margins, strict=True) if not margin > 0)
@@ -108,7 +109,7 @@ class Modelled(ABC):
     entry_labels: tuple[Hashable, ...] = ()
     # How much looser the default tolerance of each state may be than that of the logarithms.
     # The factors apply in a loop with a block in which errors decay instead of adding up.
-    tolerance_factors: Any = 1.0
+    tolerance_factors: Array | float = 1.0
     forgets_errors = False
 
     @abstractmethod

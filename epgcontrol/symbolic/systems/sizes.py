@@ -5,14 +5,21 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Params
+from epgcontrol.support.aliases import Numbers, Params, StateLike, System
 from epgcontrol.support.validation import as_array
 from epgcontrol.symbolic.systems.states import flat
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
 
 
-def with_sizes(system: Any, state: Any, inputs: Any, params: Params | None, times: Any = ()) -> Any:
+def with_sizes(
+    system: System,
+    state: StateLike,
+    inputs: Numbers,
+    params: Params | None,
+    times: Numbers = (),
+) -> Any:
     """Return a system that knows its sizes. `inputs` may have a column for each of `times`."""
     if None not in (system.nstates, system.ninputs, system.noutputs):
         return system
@@ -42,7 +49,7 @@ def with_sizes(system: Any, state: Any, inputs: Any, params: Params | None, time
     return sized
 
 
-def _signals_in(inputs: Any, times: int) -> int:
+def _signals_in(inputs: ArrayLike, times: int) -> int:
     if isinstance(inputs, list | tuple) and not (len(inputs) == times and np.isscalar(inputs[0])):
         return sum(_signals_in(item, times) for item in inputs)
     values = as_array("inputs", inputs)

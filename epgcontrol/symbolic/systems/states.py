@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.labelled import with_families
 from epgcontrol.support.validation import (
     as_array,
@@ -23,7 +23,11 @@ from epgcontrol.symbolic.systems.compilation import Compiled, Part
 
 
 def read_state(
-    compiled: Compiled, state: Any, name: str, inputs: Any = 0.0, defaults: Array | None = None
+    compiled: Compiled,
+    state: Numbers,
+    name: str,
+    inputs: ArrayLike = 0.0,
+    defaults: Array | None = None,
 ) -> Array:
     """Return `state` as a checked vector. `name` is the argument's, for messages.
 
@@ -43,14 +47,14 @@ def read_state(
     return vector
 
 
-def flat(name: str, value: Any) -> Array:
+def flat(name: str, value: Numbers) -> Array:
     """Return numbers as an array, with the pieces of a list joined end to end."""
     if isinstance(value, list | tuple):
         return np.concatenate([[], *(as_array(name, item).ravel() for item in value)])
     return as_array(name, value)
 
 
-def read_vector(value: Any, labels: list[str], name: str) -> Array:
+def read_vector(value: Numbers, labels: list[str], name: str) -> Array:
     """Read a vector as python-control does, but never pad it with zeros."""
     vector = flat(name, in_order_of(labels, name, value))
     if vector.ndim == 0:
@@ -83,7 +87,11 @@ def _state_names(compiled: Compiled) -> dict[str, list[int]]:
 
 
 def _from_names(
-    compiled: Compiled, given: Mapping[str, Any], name: str, inputs: Any, defaults: Array | None
+    compiled: Compiled,
+    given: Mapping[str, Numbers],
+    name: str,
+    inputs: ArrayLike,
+    defaults: Array | None,
 ) -> Array:
     names, labels = state_names(compiled), compiled.system.state_labels
     refuse_unknown(f"state name in {name}:", given, names)
@@ -127,7 +135,9 @@ def linear_parts(compiled: Compiled) -> list[Part]:
     return [part for part in linear if part.system.nstates and np.linalg.slogdet(part.system.A)[0]]
 
 
-def settle_linear_parts(compiled: Compiled, parts: list[Part], state: Array, inputs: Any) -> bool:
+def settle_linear_parts(
+    compiled: Compiled, parts: list[Part], state: Array, inputs: ArrayLike
+) -> bool:
     """Put linear blocks at rest for their inputs, in place, and say whether that worked."""
     for _ in range(len(parts) + 1):
         before = state.copy()

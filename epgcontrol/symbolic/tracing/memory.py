@@ -8,11 +8,10 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, NumpyCode
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
@@ -85,9 +84,7 @@ def calls_in_order() -> Iterator[None]:
         _run.in_order = False
 
 
-def audited(
-    name: str, code: Callable[..., Any], remembers: bool, call: Callable[[], Array]
-) -> Array:
+def audited(name: str, code: NumpyCode, remembers: bool, call: Callable[[], Array]) -> Array:
     """Return `call()`, a call of `code`; raise if earlier calls have changed its result."""
     if _run.audits is None:
         return call()

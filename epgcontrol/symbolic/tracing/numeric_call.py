@@ -1,22 +1,22 @@
 """Call a user's code on plain numbers, from inside an expression if it cannot be traced."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import casadi as ca
 import cloudpickle
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, Numbers, NumpyCode
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.callbacks import Node
 from epgcontrol.symbolic.expressions.evaluation import deferred
 from epgcontrol.symbolic.tracing.memory import audited
 
 
-def leaves_of(result: Any) -> Iterator[Any]:
+def leaves_of(result: Numbers) -> Iterator[Numbers]:
     """Yield the scalars of a nested result, row by row."""
     if isinstance(result, ca.SX | ca.DM):
         yield from (result[index] for index in np.ndindex(*result.shape))
@@ -37,7 +37,7 @@ def _note_range_error(*_: object) -> None:
     deferred.out_of_range = True
 
 
-def call_numerically(code: Callable[..., Any], arguments: Sequence[Any]) -> Array:
+def call_numerically(code: NumpyCode, arguments: Sequence[ArrayLike]) -> Array:
     """Call `code` on copies of the arguments, and return its result as a flat array."""
     with np.errstate(all="ignore", under="call", over="call", call=_note_range_error):
         result = code(*(np.array(argument, dtype=float)[()] for argument in arguments))
@@ -55,7 +55,7 @@ class NumericCall:
     """
 
     def __init__(
-        self, name: str, code: Callable[..., Any], point: Sequence[Any], size: int, remembers: bool
+        self, name: str, code: NumpyCode, point: Sequence[ArrayLike], size: int, remembers: bool
     ) -> None:
         self._definition = (name, code, point, size, remembers)
         shapes = [np.shape(argument) for argument in point]
@@ -83,7 +83,7 @@ class NumericCall:
     def __call__(self, *arguments: ca.SX) -> ca.SX:
         return self._node(ca.vertcat(*arguments))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restore, (cloudpickle.dumps(self._definition),)
 
 

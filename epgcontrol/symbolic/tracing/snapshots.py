@@ -10,15 +10,17 @@ import random
 import sys
 import sysconfig
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache, lru_cache, partial
 from io import IOBase
 from site import USER_SITE
-from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from epgcontrol.support.aliases import NumpyCode
 
 _INSTALLED = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), USER_SITE or "<none>")
 _PLAIN = {float, int, bool, str, complex, bytes, type(None), np.float64}
@@ -26,14 +28,18 @@ _SPECIAL = {"__call__", "__getitem__", "__setitem__", "__getattr__", "__next__"}
 _WRAPPED = ("__self__", "__func__", "__wrapped__", "func", "args", "keywords", "fget", "pyfunc")
 _GLOBAL_GENERATORS = [getattr(module.random, "__self__") for module in (np.random, random)]  # noqa: B009
 
+# What a place holds is the user's, and may be anything.
+Read = Callable[[], Any]
+Write = Callable[[Any], object]
+
 
 class Place(NamedTuple):
     """Something that can change. `read` gives a dict, a list, an array, or a generator's bytes."""
 
     name: str
     identity: int
-    read: Callable[[], Any]
-    write: Callable[[Any], object]
+    read: Read
+    write: Write
     is_generator: bool = False
 
 
@@ -44,7 +50,7 @@ class Snapshot:
     may draw from, which nothing can put back.
     """
 
-    def __init__(self, code: Callable[..., Any]) -> None:
+    def __init__(self, code: NumpyCode) -> None:
         walk = _Walk(code)
         self.places, self.words = walk.places, walk.words
         self.iterator = walk.iterator if walk.words & {"next", "send"} else None
@@ -53,13 +59,13 @@ class Snapshot:
     def read(self) -> list[Any]:
         return [place.read() for place in self.places]
 
-    def changes(self, state: list[Any] | None = None) -> Iterator[tuple[Place, Any]]:
+    def changes(self, state: list[object] | None = None) -> Iterator[tuple[Place, object]]:
         """Yield each place that differs from `state`, by default the saved one, with its value."""
         for place, value in zip(self.places, self.saved if state is None else state, strict=True):
             if not _is_same(place.read(), value):
                 yield place, value
 
-    def restore(self, state: list[Any] | None = None, generators: bool = True) -> None:
+    def restore(self, state: list[object] | None = None, generators: bool = True) -> None:
         for place, value in list(self.changes(state)):
             if generators or not place.is_generator:
                 place.write(value)
@@ -68,7 +74,7 @@ class Snapshot:
         """The name of each entry that has changed, by the identity of its place and its key."""
         found: dict[tuple[int, Hashable], str] = {}
         for place, old in self.changes():
-            keys: list[Any] = [None]
+            keys: list[Hashable] = [None]
             if isinstance(old, dict):
                 new = place.read()
                 keys = [key for key in old | new if old.get(key, old) is not new.get(key, new)]
@@ -102,7 +108,7 @@ def _is_installed(module: str | None) -> bool:
     return top in ("epgcontrol", *sys.builtin_module_names) or file.startswith(_INSTALLED)
 
 
-def _is_open(kind: Any) -> bool:
+def _is_open(kind: type | FunctionType) -> bool:
     """Whether the walk goes into the code of a class or a function."""
     module = kind.__module__
     return not _is_installed(module) or module.startswith("control.") or kind is SimpleNamespace
@@ -115,13 +121,13 @@ def _words_of(code: CodeType) -> set[str]:
 
 
 class _Walk:
-    def __init__(self, code: Callable[..., Any]) -> None:
+    def __init__(self, code: NumpyCode) -> None:
         self.places: list[Place] = []
         self.words, self.iterator = set(_SPECIAL), ""
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int, object] = {}
         # Objects whose attributes are followed, as the code turns out to mention them.
-        self._holders: list[tuple[str, Any]] = []
-        self._pending: list[tuple[str, Any]] = [("its own state", code)]
+        self._holders: list[tuple[str, object]] = []
+        self._pending: list[tuple[str, object]] = [("its own state", code)]
         while self._pending:
             while self._pending:
                 self._visit(*self._pending.pop())
@@ -138,13 +144,15 @@ class _Walk:
             identity = id(vars(holder) if isinstance(holder, ModuleType) else holder)
             self.places.append(Place(f"{name}.", identity, read, write))
 
-    def _follow(self, named: dict[str, Any]) -> None:
+    def _follow(self, named: dict[str, object]) -> None:
         for name, item in named.items():
             if type(item) not in _PLAIN and id(item) not in self._seen:
                 self._seen[id(item)] = item
                 self._pending.append((name, item))
 
-    def _add(self, name: str, item: Any, read: Any, write: Any, generator: bool = False) -> None:
+    def _add(
+        self, name: str, item: object, read: Read, write: Write, generator: bool = False
+    ) -> None:
         self.places.append(Place(name, id(item), read, write, generator))
 
     def _visit(self, name: str, item: Any) -> None:
@@ -196,11 +204,11 @@ class _Walk:
             self._follow(read())
 
 
-def _contents(cell: Any) -> list[Any]:
+def _contents(cell: CellType) -> list[object]:
     return [cell.cell_contents]
 
 
-def _set_contents(cell: Any, contents: list[Any]) -> None:
+def _set_contents(cell: CellType, contents: list[object]) -> None:
     (cell.cell_contents,) = contents
 
 
@@ -209,24 +217,24 @@ def _refill(container: Any, contents: Any) -> None:
     (container.extend if isinstance(container, list | deque) else container.update)(contents)
 
 
-def _entries(namespace: Any, words: set[str]) -> dict[str, Any]:
+def _entries(namespace: Mapping[str, object], words: set[str]) -> dict[str, object]:
     return {word: value for word, value in list(namespace.items()) if word in words}
 
 
-def _set_entries(namespace: dict[str, Any], read: Any, entries: dict[str, Any]) -> None:
+def _set_entries(namespace: dict[str, object], read: Read, entries: dict[str, object]) -> None:
     for word in read().keys() - entries.keys():
         del namespace[word]
     namespace.update(entries)
 
 
-def _attributes(holder: Any, words: set[str]) -> dict[str, Any]:
+def _attributes(holder: object, words: set[str]) -> dict[str, object]:
     found = _entries(getattr(holder, "__dict__", {}), words)
     for word in words.intersection(getattr(type(holder), "__slots__", ())):
         found |= {word: getattr(holder, word)} if hasattr(holder, word) else {}
     return found
 
 
-def _set_attributes(holder: Any, read: Any, attributes: dict[str, Any]) -> None:
+def _set_attributes(holder: object, read: Read, attributes: dict[str, object]) -> None:
     base: Any = type if isinstance(holder, type) else object
     present = read()
     for word in present.keys() - attributes.keys():
@@ -236,9 +244,11 @@ def _set_attributes(holder: Any, read: Any, attributes: dict[str, Any]) -> None:
             base.__setattr__(holder, word, value)
 
 
-def _generator_access(generator: Any) -> tuple[Callable[[], Any], Callable[[Any], object]]:
-    get: Any
-    put: Any
+def _generator_access(
+    generator: np.random.Generator | np.random.RandomState | random.Random,
+) -> tuple[Read, Write]:
+    get: Read
+    put: Write
     if isinstance(generator, np.random.Generator):
         bits = generator.bit_generator
         get, put = partial(getattr, bits, "state"), partial(setattr, bits, "state")

@@ -6,13 +6,13 @@ process-wide mode. These stand-ins refuse to become numbers, and never show NumP
 
 import math
 import operator
-from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
 
 import casadi as ca
 import numpy as np
+
+from epgcontrol.support.aliases import Numbers, NumpyCode, Scalar
 
 MAX_BRANCHES = 64
 _MAX_KNOTS = 200
@@ -76,7 +76,7 @@ _SAME_NAME = (
     "fmod hypot"
 )
 # Keyed by the name of the NumPy or SciPy ufunc.
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, NumpyCode] = {
     **{name: getattr(ca, name) for name in _SAME_NAME.split()},
     **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh")},
     "add": operator.add,
@@ -111,7 +111,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "expit": lambda a: ca.exp(-_log_add_exp(ca.SX(0), -a)),
     "xlogy": _x_log_y,
 }
-_COMPARISONS: set[Any] = {
+_COMPARISONS: set[NumpyCode] = {
     operator.lt,
     operator.le,
     operator.gt,
@@ -121,14 +121,14 @@ _COMPARISONS: set[Any] = {
 }
 
 
-def expression_of(value: Any) -> ca.SX:
+def expression_of(value: Numbers) -> ca.SX:
     """Return a symbol or a plain number as a scalar expression."""
     if isinstance(value, Symbol):
         return value.expression
     return value if isinstance(value, ca.SX) else ca.SX(float(value))
 
 
-def _apply(operation: Callable[..., Any], *operands: Any) -> "Symbol":
+def _apply(operation: NumpyCode, *operands: Numbers) -> "Symbol":
     truths = [
         isinstance(item, bool | np.bool_) or getattr(item, "is_truth", False) for item in operands
     ]
@@ -144,21 +144,23 @@ def _apply(operation: Callable[..., Any], *operands: Any) -> "Symbol":
     return result
 
 
-def _objects(value: Any) -> Any:
+def _objects(value: Numbers) -> Numbers:
     return np.asarray(value, dtype=object)
 
 
-def _wrap(result: Any) -> Any:
+def _wrap(result: Numbers) -> Numbers:
     if isinstance(result, np.ndarray) and result.dtype == object:
         return result.view(SymbolArray) if result.ndim else result.item()
     return result
 
 
-def _elementwise(operation: Callable[..., Any], arity: int) -> np.ufunc:
+def _elementwise(operation: NumpyCode, arity: int) -> np.ufunc:
     return np.frompyfunc(partial(_apply, operation), arity, 1)
 
 
-def _apply_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+def _apply_ufunc(
+    _: object, ufunc: np.ufunc, method: str, *inputs: Numbers, **options: Numbers
+) -> Numbers:
     if ufunc is np.add and method in ("reduce", "accumulate"):  # These count truth values.
         inputs = (_elementwise(operator.mul, 2)(_objects(inputs[0]), 1.0),)
     if method != "__call__" and ufunc.__name__.startswith("logical"):
@@ -179,7 +181,7 @@ def _apply_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: 
     return target
 
 
-def _interpolate(at: Any, knots: Any, values: Any) -> Any:
+def _interpolate(at: Numbers, knots: Numbers, values: Numbers) -> Numbers:
     if len(knots) > _MAX_KNOTS:
         raise _refuse(f"it interpolates over more than {_MAX_KNOTS} points; pass them as an input")
     if not np.all(np.diff(knots) > 0):
@@ -189,7 +191,9 @@ def _interpolate(at: Any, knots: Any, values: Any) -> Any:
     return values[0] + sum(slope * (np.clip(at, low, high) - low) for slope, low, high in pieces)
 
 
-def _apply_function(_: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+def _apply_function(
+    _: object, function: Numbers, types: object, arguments: Numbers, options: Numbers
+) -> Numbers:
     if function is np.where and len(arguments) == 3:
         return _wrap(_elementwise(ca.if_else, 3)(*map(_objects, arguments)))
     if function is np.clip and len(arguments) == 3 and not options:
@@ -201,7 +205,7 @@ def _apply_function(_: Any, function: Any, types: Any, arguments: Any, options: 
     return _wrap(function._implementation(*arguments, **options))
 
 
-def _clip(value: Any, low: Any, high: Any) -> Any:
+def _clip(value: Numbers, low: Numbers, high: Numbers) -> Numbers:
     limits = (-math.inf if low is None else low, math.inf if high is None else high)
     return _wrap(_elementwise(_OPERATIONS["clip"], 3)(*map(_objects, (value, *limits))))
 
@@ -213,8 +217,8 @@ class SymbolArray(np.ndarray):
     __array_function__ = _apply_function  # type: ignore[assignment]
 
 
-def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: "Symbol", *others: Any) -> Any:
+def _operator(name: str, reflected: bool = False) -> NumpyCode:
+    def method(self: "Symbol", *others: Numbers) -> Numbers:
         operands = (*others, self) if reflected else (self, *others)
         if any(isinstance(other, np.ndarray | list | tuple) for other in others):
             return getattr(np, name)(*operands)
@@ -229,8 +233,8 @@ class Symbol:
     __array_ufunc__ = _apply_ufunc
     __array_function__ = _apply_function
 
-    def __init__(self, expression: Any, is_truth: bool = False) -> None:
-        self.expression = expression if type(expression) is ca.SX else ca.SX(expression)
+    def __init__(self, expression: Scalar, is_truth: bool = False) -> None:
+        self.expression: ca.SX = expression if type(expression) is ca.SX else ca.SX(expression)
         self.is_truth = is_truth
 
     def __SX__(self) -> ca.SX:
@@ -251,7 +255,7 @@ class Symbol:
 
     __int__ = __index__ = __complex__ = __round__ = __hash__ = __float__  # type: ignore[assignment]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NumpyCode:
         """Serve `np.exp` and its kin, which look for a method on the items of a plain array."""
         if name not in _OPERATIONS:
             raise AttributeError(f"a traced number has no attribute {name!r}")
@@ -283,7 +287,7 @@ for _method, _name in {
     setattr(Symbol, f"__r{_method}__", _operator(_name, reflected=True))
 
 
-def stand_in(variable: ca.SX, shape: tuple[int, ...]) -> Any:
+def stand_in(variable: ca.SX, shape: tuple[int, ...]) -> Numbers:
     """Return what a user's function receives for a variable: a symbol, or an array of them."""
     items = np.empty(variable.numel(), dtype=object)
     items[:] = [Symbol(element) for element in ca.vertsplit(variable)] if items.size else []

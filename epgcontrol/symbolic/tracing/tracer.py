@@ -6,15 +6,16 @@ change is put back.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import nullcontext, suppress
 from itertools import cycle, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array
+from epgcontrol.support.aliases import Array, NumpyCode
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, raise_deferred, stack
 from epgcontrol.symbolic.expressions.switches import Surfaces, can_switch, switches_of
@@ -29,8 +30,8 @@ from epgcontrol.symbolic.tracing.symbols import (
     stand_in,
 )
 
-Point = Sequence[Any]
-Written = dict[Any, str]
+Point = Sequence[ArrayLike]
+Written = dict[tuple[int, Hashable], str]
 
 # Code that writes to a counter or a log must trace alike after this many calls.
 _LONG_RUN = 3000
@@ -51,7 +52,7 @@ class _Trace(NamedTuple):
 
 
 def trace(
-    code: Callable[..., Any],
+    code: NumpyCode,
     points: Sequence[Point],
     memory: Snapshot | None = None,
     written: Written | None = None,
@@ -72,14 +73,12 @@ def trace(
 
 
 class _Tracer:
-    def __init__(
-        self, code: Callable[..., Any], point: Point, memory: Snapshot, written: Written
-    ) -> None:
+    def __init__(self, code: NumpyCode, point: Point, memory: Snapshot, written: Written) -> None:
         self._code, self._memory, self._written = code, memory, written
         self._shapes = [np.shape(argument) for argument in point]
         self._variables = [ca.SX.sym("argument", math.prod(shape)) for shape in self._shapes]
 
-    def explore(self, state: list[Any] | None = None) -> _Trace:
+    def explore(self, state: list[object] | None = None) -> _Trace:
         """Run every branch from one state of the memory, by default the user's own."""
         paths: list[Path] = []
 
@@ -105,7 +104,7 @@ class _Tracer:
             raise Stateful("it keeps a value from one call to the next") from None
         return _Trace(traced, branch, len(paths), stack([t for path in paths for t in path.tests]))
 
-    def _run(self, path: Path, state: list[Any] | None) -> ca.SX:
+    def _run(self, path: Path, state: list[object] | None) -> ca.SX:
         token = current_path.set(path)
         try:
             with np.errstate(all="ignore"):
@@ -124,7 +123,7 @@ class _Tracer:
             raise TraceError(path.refusal)
         return expression
 
-    def _put_back(self, state: list[Any] | None = None) -> str:
+    def _put_back(self, state: list[object] | None = None) -> str:
         """Undo a call, and name the random generator that it used, if any."""
         changed = [place for place, _ in self._memory.changes(state)]
         if changed:

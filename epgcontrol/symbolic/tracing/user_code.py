@@ -3,11 +3,10 @@
 import inspect
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path as FilePath
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -36,11 +35,9 @@ _trying = threading.RLock()
 class Code:
     """`function` stands for `code` in expressions. `cause` says why it is not a trace, if so."""
 
-    def __init__(
-        self, name: str, code: Callable[..., Any], points: Sequence[Point], size: int
-    ) -> None:
+    def __init__(self, name: str, code: NumpyCode, points: Sequence[Point], size: int) -> None:
         self.cause: str | None = None
-        self.function: Any
+        self.function: ca.Function
         with _trying, Snapshot(code) as memory:
             reached = {place.identity for place in memory.places}
             self.footprint = Footprint(name, reached, memory.words)
@@ -87,10 +84,10 @@ class UserFunction(Code):
     def __init__(
         self,
         name: str,
-        code: Callable[..., Any],
+        code: NumpyCode,
         points: Sequence[Point],
         size: int | None,
-        params: Mapping[str, Any] | None = None,
+        params: Params | None = None,
         must_trace: bool = False,
         labels: Sequence[Hashable] = (),
     ) -> None:
@@ -114,7 +111,7 @@ class UserFunction(Code):
         if must_trace and self.cause:
             raise ValueError(f"{name} does not trace faithfully: {self.cause}.")
 
-    def __call__(self, *arguments: Any, params: Mapping[str, Any] | None = None) -> ca.SX:
+    def __call__(self, *arguments: ca.SX | ArrayLike, params: Params | None = None) -> ca.SX:
         values = [(params or {})[name] for name in self._parameter_names]
         return self.function(*map(column, (*arguments, *values)))
 
@@ -131,7 +128,7 @@ class UserFunction(Code):
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "UserFunction":
+    def __deepcopy__(self, memo: dict[int, object]) -> "UserFunction":
         return self
 
 
@@ -157,12 +154,12 @@ def _depth_in_package() -> int:
     return depth
 
 
-class _Named(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
+class _Named(dict[str, Numbers]):
+    def __missing__(self, name: str) -> Numbers:
         raise KeyError(f"{name} is not in params, which has {list(self)}")
 
 
-def _with_params(code: Callable[..., Any], names: list[str], *arguments: Any) -> Any:
+def _with_params(code: NumpyCode, names: list[str], *arguments: Numbers) -> Numbers:
     split = len(arguments) - len(names)
     return code(*arguments[:split], _Named(zip(names, arguments[split:], strict=True)))
 
@@ -186,7 +183,7 @@ def as_expression(name: str, value: Numbers, size: int | None = None) -> ca.SX:
     return stack(list(map(expression_of, leaves)))
 
 
-def takes_params(name: str, code: Callable[..., Any], count: int) -> bool:
+def takes_params(name: str, code: NumpyCode, count: int) -> bool:
     """Whether `code` takes `params` after its `count` arguments; raise if it takes neither."""
     if not callable(code):
         raise TypeError(f"{name} = {show(code)} is not callable; pass a function.")
@@ -215,7 +212,7 @@ def takes_params(name: str, code: Callable[..., Any], count: int) -> bool:
     return False
 
 
-def _first_result(name: str, code: Callable[..., Any], points: Sequence[Point]) -> Array:
+def _first_result(name: str, code: NumpyCode, points: Sequence[Point]) -> Array:
     """Call `code` at the first point at which it is finite, so that plain bugs surface here."""
     failure: Exception | None = None
     for point in points:

@@ -1,0 +1,179 @@
+"""Take a block or a loop out of the package, as CasADi functions or as SymPy expressions."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from epgcontrol.loop.parts import LoopParts, has_own_storage
+from epgcontrol.loop.storage import loop_storage
+from epgcontrol.support.aliases import Numbers, Params, System
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.labelled import indexed
+from epgcontrol.support.optional import import_extra
+from epgcontrol.support.results import Result, Rows
+from epgcontrol.symbolic.expressions.sympy_form import in_sympy
+from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CasadiModel(Result):
+    """The result of `to_casadi`.
+
+    Attributes
+    ----------
+    dynamics, output : casadi.Function
+        The rates of the states, and the outputs, as functions of (t, x, u).
+    storage : casadi.Function or None
+        Of (t, x, u) too: a block's storage, or a loop's V, if there is one.
+    state_labels, input_labels, output_labels : list of str
+    """
+
+    dynamics: ca.Function
+    output: ca.Function
+    storage: ca.Function | None
+    state_labels: list[str]
+    input_labels: list[str]
+    output_labels: list[str]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SympyModel(Result):
+    """The result of `to_sympy`. Each symbol is a plain `sympy.Symbol`, named by its label.
+
+    Attributes
+    ----------
+    dynamics, output : sympy.Matrix
+        A column with the rate of each state, and one with each output.
+    storage : sympy.Expr or None
+        A block's storage, or a loop's V, if there is one.
+    time : sympy.Symbol
+    states, inputs : tuple of sympy.Symbol
+    params : mapping
+        The value of each parameter's symbol, ready for ``expression.subs``.
+    state_labels, input_labels, output_labels : list of str
+    """
+
+    dynamics: Numbers
+    output: Numbers
+    storage: Numbers
+    time: Numbers
+    states: tuple[Numbers, ...]
+    inputs: tuple[Numbers, ...]
+    params: Mapping[Numbers, float]
+    state_labels: list[str]
+    input_labels: list[str]
+    output_labels: list[str]
+
+    def printed_rows(self) -> Rows:
+        yield from (
+            (f"d{name}/dt", str(rate))
+            for name, rate in zip(self.state_labels, self.dynamics, strict=True)
+        )
+        yield from zip(self.output_labels, map(str, self.output), strict=True)
+        yield "storage", None if self.storage is None else str(self.storage)
+
+
+@interruptible
+def to_casadi(sys: System, params: Params | None = None) -> CasadiModel:
+    """Return a system's equations as CasADi functions, for an optimiser of your own.
+
+    The parameters are fixed at their values. Unlike `simulate`, the functions do not check that
+    their arguments can occur.
+
+    Parameters
+    ----------
+    sys : control.NonlinearIOSystem or control.TransferFunction
+        A loop, a block or any continuous-time interconnection.
+    params : mapping, optional
+        Overrides of the blocks' parameters.
+
+    Raises
+    ------
+    NotApplicableError
+        If some of the system's code cannot be traced.
+    """
+    compiled = compile_system(sys, params)
+    arguments = list(compiled.model.symbols[:3])
+
+    def fixed(name: str, general: ca.Function) -> ca.Function:
+        result = ca.densify(general(*arguments, compiled.values))
+        function = ca.Function(name, arguments, [result], ["t", "x", "u"], [name])
+        vars(function)["owner"] = compiled.model  # A choice function's callbacks must outlive it.
+        return function
+
+    rates, outputs, storage = _functions(compiled)
+    kept = None if storage is None else fixed("storage", storage)
+    return CasadiModel(fixed("dynamics", rates), fixed("output", outputs), kept, *_labels(compiled))
+
+
+@interruptible
+def to_sympy(sys: System, params: Params | None = None) -> SympyModel:
+    """Return a system's equations as SymPy expressions. It needs the ``sympy`` extra.
+
+    The arguments and errors are those of `to_casadi`. The `params` of the package's blocks stay
+    symbols, except for an infinite limit, which drops out. A condition on parameters alone, such
+    as kappa > 0, is decided by their values. The planner's model of the epidemic, and the
+    parameters of an `nlsys`, enter as numbers.
+    """
+    sympy, compiled = import_extra("sympy"), compile_system(sys, params)
+    model, (state_labels, input_labels, _) = compiled.model, _labels(compiled)
+    taken = Counter(
+        [*state_labels, *input_labels, *(n for p in compiled.blocks for n in p.system.defaults)]
+    )
+    names = [
+        label if taken[name] == 1 else f"{part.system.name}.{label}"
+        for part in compiled.blocks
+        for name, value in part.system.defaults.items()
+        for label in (indexed(name, np.size(value)) if np.ndim(value) else [name])
+    ]
+    time = sympy.Symbol("time" if "t" in taken else "t")
+    states, inputs, constants = (
+        tuple(map(sympy.Symbol, each)) for each in (state_labels, input_labels, names)
+    )
+    pairs = list(zip(constants, compiled.values.tolist(), strict=True))
+    values = {symbol: value for symbol, value in pairs if np.isfinite(value)}
+    symbols = [time, *states, *inputs, *(s if s in values else sympy.Float(v) for s, v in pairs)]
+    rates, outputs, storage = (
+        None
+        if each is None
+        else in_sympy(each(*model.symbols), ca.vertcat(*model.symbols), symbols, values)
+        for each in _functions(compiled)
+    )
+    return SympyModel(
+        rates,
+        outputs,
+        None if storage is None else storage[0],
+        time,
+        states,
+        inputs,
+        values,
+        *_labels(compiled),
+    )
+
+
+def _functions(compiled: Compiled) -> tuple[ca.Function, ca.Function, ca.Function | None]:
+    """The rates, the outputs, and the storage if there is one."""
+    system, storage = compiled.system, None
+    if compiled.model.numeric:
+        raise NotApplicableError(
+            f"sys = {system.name!r} has code that cannot be traced, and so has no expression; "
+            "rewrite it as its TracingWarning says."
+        )
+    with suppress(NotApplicableError):
+        storage = (
+            system.storage_function()
+            if has_own_storage(system)
+            else loop_storage(LoopParts(compiled))
+        )
+    return compiled.model.rates, compiled.model.outputs, storage
+
+
+def _labels(compiled: Compiled) -> tuple[list[str], list[str], list[str]]:
+    return compiled.system.state_labels, compiled.system.input_labels, compiled.system.output_labels

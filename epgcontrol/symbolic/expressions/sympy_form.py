@@ -1,0 +1,120 @@
+"""Rewrite a CasADi expression in SymPy."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+
+import casadi as ca
+
+from epgcontrol.support.aliases import Numbers
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.optional import import_extra
+from epgcontrol.symbolic.expressions.evaluation import stack
+from epgcontrol.symbolic.expressions.switches import in_order_of_use, operands_of
+
+_SAME_NAME = "exp log sqrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh erf sign floor"
+_ARITHMETIC: dict[str, Callable[..., Numbers]] = {
+    "ADD": operator.add,
+    "SUB": operator.sub,
+    "MUL": operator.mul,
+    "DIV": operator.truediv,
+    "NEG": operator.neg,
+    "POW": operator.pow,
+    "CONSTPOW": operator.pow,
+    "FABS": abs,
+    "SQ": lambda a: a**2,
+    "TWICE": lambda a: 2 * a,
+    "INV": lambda a: 1 / a,
+}
+_COMPARISONS = {"LT": "Lt", "LE": "Le", "EQ": "Eq", "NE": "Ne"}
+_LOGIC = {"AND": "And", "OR": "Or", "NOT": "Not"}
+_NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
+
+
+def in_sympy(
+    expression: ca.SX,
+    variables: ca.SX,
+    symbols: Sequence[Numbers],
+    settled: Mapping[Numbers, float],
+) -> Numbers:
+    """Return a column matrix, with one of `symbols` for each of `variables`.
+
+    A condition on the symbols in `settled` alone is decided by their values there.
+    """
+    sympy = import_extra("sympy")
+    done = {
+        item.element_hash(): symbol
+        for item, symbol in zip(ca.vertsplit(variables), symbols, strict=True)
+    }
+    operations = _operations(sympy)
+
+    def number(value: Numbers) -> Numbers:
+        return value if isinstance(value, sympy.Expr) else sympy.Piecewise((1, value), (0, True))
+
+    def truth(value: Numbers) -> Numbers:
+        return sympy.Ne(value, 0) if isinstance(value, sympy.Expr) else value
+
+    def converted(node: ca.SX, operands: list[Numbers]) -> Numbers:
+        name = _NAMES[node.op()]
+        if node.is_constant():
+            exact = (
+                math.isfinite(value := float(node))
+                and (4 * value).is_integer()
+                and abs(value) < 1e15
+            )
+            return sympy.Rational(value) if exact else sympy.Float(value)
+        if name in _COMPARISONS:
+            comparison = getattr(sympy, _COMPARISONS[name])(*map(number, operands))
+            return (
+                comparison.subs(settled)
+                if comparison.free_symbols <= settled.keys()
+                else comparison
+            )
+        if name in _LOGIC or (
+            name == "MUL" and not any(isinstance(o, sympy.Expr) for o in operands)
+        ):
+            return getattr(sympy, _LOGIC.get(name, "And"))(*map(truth, operands))
+        if name == "IF_ELSE_ZERO":
+            # NaN marks what happens to a NaN, which a formula need not say.
+            return sympy.Piecewise(
+                (0 if operands[1] is sympy.nan else number(operands[1]), truth(operands[0])),
+                (0, True),
+            )
+        if name not in operations:
+            raise NotApplicableError(
+                f"SymPy has no form for the operation {name.lower()}; use to_casadi."
+            )
+        result = operations[name](*map(number, operands))
+        # CasADi writes a choice between two values as the sum of two such terms.
+        is_choice = name == "ADD" and all(isinstance(o, sympy.Piecewise) for o in operands)
+        return sympy.piecewise_fold(result) if is_choice else result
+
+    results = ca.vertsplit(stack([ca.densify(ca.vec(expression))])) if expression.numel() else []
+    for node in in_order_of_use(results):
+        if node.is_output():
+            raise NotApplicableError(
+                "the system has noise whose choice function is computed numerically, and so has no "
+                "formula; use Logit, or to_casadi."
+            )
+        if node.element_hash() not in done:
+            done[node.element_hash()] = converted(
+                node, [done[item.element_hash()] for item in operands_of(node)]
+            )
+    return sympy.ImmutableMatrix(
+        len(results), 1, [number(done[item.element_hash()]) for item in results]
+    )
+
+
+def _operations(sympy: ModuleType) -> dict[str, Callable[..., Numbers]]:
+    return {
+        **_ARITHMETIC,
+        **{name.upper(): getattr(sympy, name) for name in _SAME_NAME.split()},
+        "CEIL": sympy.ceiling,
+        "FMIN": sympy.Min,
+        "FMAX": sympy.Max,
+        "EXPM1": lambda a: sympy.exp(a) - 1,
+        "LOG1P": lambda a: sympy.log(1 + a),
+        "HYPOT": lambda a, b: sympy.sqrt(a**2 + b**2),
+        "FMOD": lambda a, b: sympy.sign(a) * sympy.Mod(abs(a), abs(b)),
+    }

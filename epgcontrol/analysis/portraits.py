@@ -39,6 +39,15 @@ def plot_phase_plane(
     params : mapping, optional
         Overrides of the blocks' parameters.
     ax : Axes, optional
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> plot = epg.plot_phase_plane(loop, epg.simulate(loop, range(1000), 0, start))
     """
     parts = LoopParts.of(loop, params)
     responses = [responses] if isinstance(responses, ct.TimeResponseData) else list(responses)

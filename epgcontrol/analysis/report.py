@@ -65,6 +65,15 @@ class Report(Result):
         How the planner's model differs from the true game, and what is lost; otherwise empty.
     equilibria : tuple of control.OperatingPoint
         All that a search found, by increasing I.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> epg.analyze(loop).unassessed["peak_bound"]
+    'these depend on the start; pass state.'
     """
 
     equilibrium: ct.OperatingPoint | None
@@ -114,6 +123,16 @@ def analyze(loop: System, state: StateLike | None = None, params: Params | None 
         The start, for V and the bounds, and to choose among several equilibria.
     params : mapping, optional
         Overrides of the blocks' parameters.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> round(epg.analyze(loop, start).refined_peak_bound.ratio, 2)
+    1.49
     """
     parts = LoopParts.of(loop, params)
     start = None if state is None else parts.read(state)

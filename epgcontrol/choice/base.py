@@ -69,6 +69,12 @@ class ChoiceFunction(ChoiceContract):
         The noise scale, in units of payoff.
     accuracy : float
         How far a computed share may be from the true one.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.Logit(mu=1).with_mu(2)([2, 0]).round(3)
+    array([0.731, 0.269])
     """
 
     accuracy: float = 1e-15

@@ -38,6 +38,13 @@ class IIDNoise(RandomUtility):
     accuracy : float
         The error of the shares, estimated for this distribution by refining the quadrature.
         It is below 1e-7 for Cauchy, logistic, Laplace, normal, Gumbel and Student noise.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import epgcontrol as epg
+    >>> epg.IIDNoise(stats.cauchy())([2, 0]).round(3)
+    array([0.75, 0.25])
     """
 
     @interruptible

@@ -16,6 +16,12 @@ class Logit(ChoiceFunction):
     ----------
     mu : float
         The noise scale, in units of payoff. Agents approach best responders as it falls.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.Logit(mu=1)([1, 0]).round(3)
+    array([0.731, 0.269])
     """
 
     is_entropic = True

@@ -37,6 +37,13 @@ class Perturbation(ChoiceFunction):
         simplex, with a slope that grows without limit toward the boundary.
     mu : float, optional
         The noise scale.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import epgcontrol as epg
+    >>> epg.Perturbation(lambda z: z @ np.log(z))([1, 0]).round(3)
+    array([0.731, 0.269])
     """
 
     accuracy = 1e-12

@@ -42,6 +42,12 @@ class Probit(RandomUtility):
     accuracy : float
         The error of the shares, estimated for this covariance by refining the quadrature.
         It is 1e-9 unless the covariance is nearly singular.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.Probit([[1, 0.5], [0.5, 1]])([1, 0]).round(3)
+    array([0.841, 0.159])
     """
 
     @interruptible

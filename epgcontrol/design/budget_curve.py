@@ -29,6 +29,13 @@ class BudgetCurve(TabularResult):
     budgets : ndarray
         In increasing order.
     designs : tuple of Design
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> round(epg.budget_curve(game, epg.Logit(1), [0.1, 1]).designs[0].beta, 6)
+    0.17
     """
 
     budgets: Array
@@ -50,6 +57,13 @@ class BudgetCurve(TabularResult):
 def budget_curve(
     game: Game, choice_or_rule: ChoiceFunction | LearningRule, budgets: ArrayLike
 ) -> BudgetCurve:
-    """Run `optimal_design` for each of several budgets."""
+    """Run `optimal_design` for each of several budgets.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> plot = epg.budget_curve(game, epg.Logit(1), budgets=[0, 0.1, 1]).plot()
+    """
     ordered = np.sort(as_vector("budgets", budgets))
     return BudgetCurve(ordered, tuple(optimal_design(game, choice_or_rule, b) for b in ordered))

@@ -25,6 +25,15 @@ def max_level(loop: System, ratio: float, params: Params | None = None) -> float
     """Return the largest level of V at which `peak_bound` has at most this `ratio`.
 
     It is infinite if the ratio allows everyone to be infectious.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> round(epg.peak_bound(loop, level=epg.max_level(loop, ratio=1.15)).ratio, 4)
+    1.15
     """
     parts, wanted = LoopParts.of(loop, params), _as_ratio(ratio)
 
@@ -48,6 +57,16 @@ def max_upsilon(
     ------
     NotApplicableError
         If no upsilon will do; the message gives the least ratio that one guarantees.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> state = epg.revise(loop, {"beta_bar": 0.165}, bumpless=True).state
+    >>> round(epg.max_upsilon(loop, state, ratio=1.2, params={"beta_bar": 0.165}), 2)
+    2.04
     """
     parts, wanted = LoopParts.of(loop, params), _as_ratio(ratio)
     require_passivity_mechanism(parts, "max_upsilon")

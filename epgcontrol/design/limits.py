@@ -34,6 +34,15 @@ def q_limits_for(
         gets an infinite one.
     params : mapping, optional
         Overrides of the blocks' parameters.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> [round(q, 2) for q in epg.q_limits_for(loop, transmission=(0.16, 0.18))]
+    [-27.47, 27.47]
     """
     parts = LoopParts.of(loop, params)
     parts.require_direct("q_limits_for")

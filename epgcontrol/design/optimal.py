@@ -47,6 +47,13 @@ class Design(Result):
         The long-run spend, per person per day.
     is_global : bool
         Whether the rate is known to be the lowest that the budget can hold.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> epg.optimal_design(game, epg.Smith(strategies=2), budget=0.05).shares
+    array([0.25, 0.75])
     """
 
     beta: float
@@ -84,6 +91,13 @@ def optimal_design(
     ------
     EradicationError
         If the budget can push transmission down to the epidemic's threshold.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> round(epg.optimal_design(game, epg.Logit(1), budget=0.1).beta, 6)
+    0.17
     """
     game, budget = as_game(game), as_nonnegative("budget", budget)
     choice = _choice_of(choice_or_rule, game)

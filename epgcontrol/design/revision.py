@@ -34,6 +34,15 @@ class Revision(Result):
         V there, under the new design.
     peak : Bound
         The bound on the infectious fraction from then on.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> epg.revise(loop, {"beta_bar": 0.165}).params
+    {'beta_bar': 0.165}
     """
 
     params: Params
@@ -68,6 +77,15 @@ def revise(
         Reset q to the value that makes V least, instead of keeping it. B then does not jolt.
     params : mapping, optional
         Overrides that hold both before and after.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> round(epg.revise(loop, {"beta_bar": 0.165}, bumpless=True).peak.ratio, 2)
+    1.3
     """
     before = LoopParts.of(loop, params)
     point = find_equilibrium(before) if state is None else before.read(state)

@@ -39,6 +39,13 @@ def budget_bound(game: Game, choice: ChoiceFunction, beta_bar: float, mu_upper: 
         The target. It must be below the rate at equal payoffs, β'C(0).
     mu_upper : float
         The largest noise scale thought possible.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> round(epg.budget_bound(game, epg.Logit(1), beta_bar=0.167, mu_upper=5), 2)
+    0.98
     """
     game, unit = as_game(game), as_choice(choice).with_mu(1)
     target, mu_upper = checked_target(game, "beta_bar", beta_bar), as_positive("mu_upper", mu_upper)
@@ -64,6 +71,13 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
         If the budget does not even cover the costs at equal payoffs.
     EradicationError
         If the budget can eradicate the disease for every such mu.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> round(epg.safe_design(game, epg.Logit(1), budget=1, mu_upper=5).beta, 3)
+    0.167
     """
     game, unit = as_game(game), as_choice(choice).with_mu(1)
     budget, mu_upper = as_nonnegative("budget", budget), as_positive("mu_upper", mu_upper)
@@ -125,6 +139,14 @@ def worst_spend(
         The family. Its own `mu` is ignored.
     mu_range : (float, float)
         Such as an estimate's `lower` and `upper`. It may reach 0 and infinity.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> spend = epg.worst_spend(game, epg.Logit(1), 0.167, [0.2, 0], (1, 5), nonnegative=True)
+    >>> round(spend, 2)
+    0.98
     """
     game, choice = as_game(game), as_choice(choice)
     target, shifted = (

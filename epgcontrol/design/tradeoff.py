@@ -28,6 +28,16 @@ class Tradeoff(TabularResult):
         In increasing order.
     tunings : tuple of Tuning
         The best found for each limit.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.tradeoff(loop, start, [1], vary=["kappa"]).tunings[0].spend.value <= 1
+    True
     """
 
     spend_limits: Array
@@ -52,7 +62,17 @@ class Tradeoff(TabularResult):
 
 @interruptible
 def tradeoff(loop: System, state: StateLike, spend_limits: ArrayLike, **options: Any) -> Tradeoff:
-    """Run `tune` for the lowest peak under each spend limit. `options` are passed on to it."""
+    """Run `tune` for the lowest peak under each spend limit. `options` are passed on to it.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> plot = epg.tradeoff(loop, start, [0.5, 1], vary=["kappa"]).plot()
+    """
     limits = np.sort(as_vector("spend_limits", spend_limits))
     if not len(limits):
         raise ValueError("spend_limits = [] is empty; pass at least one limit.")

@@ -55,6 +55,16 @@ class Transient(Result):
         The start, as a state of `system`.
     response : Response
         The replay.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.optimal_transient(loop, start, spend_limit=0.5, horizon=300).highest_spend <= 0.5
+    True
     """
 
     peak: float
@@ -108,6 +118,16 @@ def optimal_transient(
         Overrides of the blocks' parameters.
     ipopt_options : mapping, optional
         Passed on to IPOPT.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> round(epg.optimal_transient(loop, start, spend_limit=0.5, horizon=300).ratio, 2)
+    1.31
     """
     closed = LoopParts.of(loop, params)
     point, limit = closed.read(state), as_positive("spend_limit", spend_limit)

@@ -56,6 +56,16 @@ class Tuning(Result):
         The days until I stays within 2% of its endemic level.
     shortfall : str
         Which limits are missed, and by how much; otherwise empty.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> sorted(epg.tune(loop, start, spend_limit=1, vary=["kappa"]).params)
+    ['kappa', 'upsilon']
     """
 
     feasible: bool
@@ -118,6 +128,16 @@ def tune(
         the time constant of the epidemic alone.
     params : mapping, optional
         Overrides of the blocks' parameters.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.tune(loop, start, peak_limit=0.028, vary=["kappa"]).feasible
+    True
     """
     refuse_unknown("value of minimize:", [minimize], ["peak", "settling_time"])
     names = [vary] if isinstance(vary, str) else list(vary)

@@ -58,6 +58,13 @@ class Epidemic(EpidemicContract):
     params : mapping
     threshold : float
         The transmission rate sigma at and below which the disease dies out.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> flows = {(None, "I"): lambda y, B: B * (1 - y) * y, ("I", None): lambda y, B: 0.1 * y}
+    >>> round(epg.Epidemic(flows, lambda B: 1 - 0.1 / B, states=["I"]).threshold, 6)
+    0.1
     """
 
     @interruptible

@@ -20,6 +20,12 @@ class SEIR(Epidemic):
         ε, one over the latent period.
     birth_rate : float
         θ. It must be positive, since births alone keep the disease endemic.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> round(epg.SEIR(recovery_rate=0.1, incubation_rate=0.2, birth_rate=0.01).threshold, 4)
+    0.1155
     """
 
     is_proven = True

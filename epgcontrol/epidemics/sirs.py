@@ -24,6 +24,12 @@ class SIRS(Epidemic):
         θ. The newborn are susceptible.
     death_rate : float, optional
         δ, the rate at which the disease kills. It must be below both γ and ω.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.SIRS(recovery_rate=0.1, waning_rate=0.025).endemic(0.2)
+    array([0.1, 0.4])
     """
 
     is_proven = True

@@ -16,6 +16,12 @@ class SIS(Epidemic):
         γ, one over the infectious period.
     birth_rate : float, optional
         θ. The newborn are susceptible.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.SIS(recovery_rate=0.1).dynamics([0.25], 0.2)
+    array([0.0125])
     """
 
     is_proven = True

@@ -34,6 +34,12 @@ def count_answers(
         Their number, if the answers are indices; or their labels, in the order of the payoffs.
     per_respondent : bool, optional
         Return a row for each respondent, for when each saw different payoffs.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.count_answers(["mask", "none", "mask"], strategies=["mask", "none"])
+    array([2, 1])
     """
     if np.ndim(strategies) == 0:  # type: ignore[arg-type]
         labels: list[Hashable] = list(range(as_count("strategies", strategies, 2, MAX_STRATEGIES)))

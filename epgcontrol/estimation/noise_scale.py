@@ -39,6 +39,13 @@ class Estimate(Result):
         Those who saw payoffs that differ.
     fit_p_value : float
         From a conservative test that the answers come from this family, at any mu.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> estimate = epg.estimate_mu(epg.Logit(1), payoffs=[2, 0], counts=[881, 119])
+    >>> round(estimate.lower, 2), round(estimate.upper, 2), estimate.fits
+    (0.91, 1.1, True)
     """
 
     mu: float
@@ -94,6 +101,12 @@ def estimate_mu(
         Chebyshev's inequality, as the paper does.
     confidence : float, optional
         The probability that the interval covers mu.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> round(epg.estimate_mu(epg.Logit(1), payoffs=[2, 0], counts=[881, 119]).mu, 3)
+    0.999
     """
     interval, confidence = read_method(method, confidence)
     polls = Polls(as_choice(choice), *read_polls(payoffs, counts))

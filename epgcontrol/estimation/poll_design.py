@@ -34,6 +34,13 @@ class PollPlan(Result):
         The rewards to show them, the least of which is zero.
     payoffs : ndarray
         Those rewards net of costs, for `estimate_mu`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> epg.plan_poll(game, epg.Logit(1), 0.02, width=0.24, payoffs=[2, 0]).reward
+    array([2.2, 0. ])
     """
 
     respondents: int
@@ -70,6 +77,13 @@ def plan_poll(
         The net payoffs to offer. By default the most informative with two levels.
     method, confidence
         As for `estimate_mu`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> epg.plan_poll(game, epg.Logit(1), 0.02, width=0.24, payoffs=[2, 0]).respondents
+    646
     """
     game, choice, width = as_game(game), as_choice(choice), as_positive("width", width)
     costs, (interval, confidence) = game.relative_cost(infectious), read_method(method, confidence)

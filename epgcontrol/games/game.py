@@ -74,6 +74,14 @@ class Game(GameContract):
     strategies : int
     names : tuple of str
         Empty if the strategies have none.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> betas = {"mask": 0.15, "none": 0.19}
+    >>> game = epg.Game(epg.SIS(0.1), betas, cost=lambda I: [0.25 - 0.1 * I, 0])
+    >>> game.names, game.relative_cost(0.5).tolist()
+    (('mask', 'none'), [0.2, 0.0])
     """
 
     betas: Array

@@ -10,6 +10,12 @@ class BNN(NoiselessRule):
     """Agents switch to j at the rate φ(p_j − x'p). S = Σ_j Φ(p_j − x'p).
 
     The arguments, φ and Φ are as for `Smith`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.BNN(strategies=2).dynamics(0, [0.5, 0.5], [1, 0])
+    array([ 0.25, -0.25])
     """
 
     def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:

@@ -35,6 +35,13 @@ class LearningRule(RuleContract):
         Default values, which python-control's `params` can override.
     name : str, optional
         The system's name.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> rule = epg.LearningRule(2, field=lambda x, p: x * (p - x @ p))
+    >>> rule.dynamics(0, [0.2, 0.8], [1, 0])
+    array([ 0.16, -0.16])
     """
 
     _last_fragile: tuple[bytes, dict[int, bool]] | None = None

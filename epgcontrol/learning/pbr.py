@@ -27,6 +27,12 @@ class PBR(LearningRule):
         λ, how often an agent revises, per day.
     name : str, optional
         The system's name.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.PBR(epg.Logit(1), strategies=2).dynamics(0, [1, 0], [0, 0])
+    array([-0.5,  0.5])
     """
 
     # An error in the shares decays at the revision rate, so it does not add up.

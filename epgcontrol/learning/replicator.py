@@ -12,6 +12,12 @@ class Replicator(NoiselessRule):
 
     It is not δ-passive: it can be simulated and linearized, but has no storage and no bounds.
     The arguments and φ are as for `Smith`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.Replicator(strategies=2).dynamics(0, [0.2, 0.8], [1, 0])
+    array([ 0.16, -0.16])
     """
 
     is_proven = best_responds = False

@@ -26,6 +26,12 @@ class Smith(NoiselessRule):
         The cap on φ. There is none by default.
     name : str, optional
         The system's name.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.Smith(strategies=2).dynamics(0, [0.5, 0.5], [1, 0])
+    array([ 0.5, -0.5])
     """
 
     def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:

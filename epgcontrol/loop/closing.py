@@ -36,6 +36,15 @@ def closed_loop(
         Its states are those of `game_block`, then x[i], and so are its outputs. Its inputs are
         w[i], which are added to the payoffs, then any other inputs of `game_block`.
         `control.linearize` is exact on it.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> loop.state_labels
+    ['I', 'R', 'q', 'x[0]', 'x[1]']
     """
     as_instance("rule", rule, LearningRule, "one such as PBR(Logit(1.0), strategies=2)")
     as_instance("game_block", game_block, ct.NonlinearIOSystem, "EPG(game, mechanism)")

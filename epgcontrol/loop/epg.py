@@ -40,6 +40,13 @@ class EPG(Block):
         Such as a `PassivityMechanism` or a `CustomMechanism`.
     name : str, optional
         The system's name.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> epg.EPG(game, epg.ConstantReward([0.2, 0])).output_labels
+    ['p[0]', 'p[1]', 'r[0]', 'r[1]', 'I', 'R', 'B', 'spend']
     """
 
     @interruptible

@@ -33,6 +33,12 @@ class CasadiModel(Result):
     storage : casadi.Function or None
         Of (t, x, u) too: a block's storage, or a loop's V, if there is one.
     state_labels, input_labels, output_labels : list of str
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> float(epg.to_casadi(epg.Smith(strategies=2)).storage(0, [0.5, 0.5], [1, 0]))
+    0.25
     """
 
     dynamics: ca.Function
@@ -58,6 +64,12 @@ class SympyModel(Result):
     params : mapping
         The value of each parameter's symbol, ready for ``expression.subs``.
     state_labels, input_labels, output_labels : list of str
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.to_sympy(epg.PBR(epg.Logit(0.5), strategies=2)).params
+    {mu: 0.5, rate: 1.0}
     """
 
     dynamics: Numbers
@@ -98,6 +110,13 @@ def to_casadi(sys: System, params: Params | None = None) -> CasadiModel:
     ------
     NotApplicableError
         If some of the system's code cannot be traced.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> model = epg.to_casadi(epg.Smith(strategies=2))
+    >>> model.dynamics(0, [0.5, 0.5], [1, 0])
+    DM([0.5, -0.5])
     """
     compiled = compile_system(sys, params)
     arguments = list(compiled.model.symbols[:3])
@@ -121,6 +140,13 @@ def to_sympy(sys: System, params: Params | None = None) -> SympyModel:
     symbols, except for an infinite limit, which drops out. A condition on parameters alone, such
     as kappa > 0, is decided by their values. The planner's model of the epidemic, and the
     parameters of an `nlsys`, enter as numbers.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> epg.to_sympy(epg.EPG(game, epg.ConstantReward([0.2, 0]))).output[0]
+    r_bar[0] - 0.2
     """
     sympy, compiled = import_extra("sympy"), compile_system(sys, params)
     model, (state_labels, input_labels, _) = compiled.model, _labels(compiled)

@@ -95,6 +95,12 @@ class Mechanism(MechanismContract):
     ----------
     params : mapping
         The default values of its parameters, read-only.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> list(epg.ConstantReward([0.2, 0]).params)
+    ['r_bar']
     """
 
     @property

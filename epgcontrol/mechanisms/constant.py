@@ -22,6 +22,12 @@ class ConstantReward(Mechanism):
     ----------
     r_bar : array_like
         The reward for each strategy. It is the one entry of `params`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.ConstantReward({"mask": 0.2, "none": 0})
+    ConstantReward(r_bar=[mask: 0.2, none: 0])
     """
 
     _game: Game

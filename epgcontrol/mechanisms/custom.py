@@ -41,6 +41,14 @@ class CustomMechanism(Mechanism):
         S + 𝒮. It unlocks the Lyapunov checks and the bounds.
     params : mapping, optional
         Default values, which python-control's `params` can override.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.CustomMechanism(None, lambda y, x, q: [10 * y[0], 0], states=0)
+    >>> epg.EPG(game, law).output(0, [0.05, 0.3], [0.5, 0.5])[:2]
+    array([0.3, 0. ])
     """
 
     def __init__(

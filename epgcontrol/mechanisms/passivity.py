@@ -44,6 +44,14 @@ class PassivityMechanism(TargetedMechanism):
     q_limits : (float, float), optional
         Hold q in this range, which bounds the rewards and, under PBR, keeps B from the
         epidemic's threshold. `q_limits_for` finds one. An end may be infinite.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> law.params["upsilon"]
+    3.0
     """
 
     is_passive = limits_hold_input = True
@@ -183,6 +191,14 @@ class DampedMechanism(PassivityMechanism):
         As for `PassivityMechanism`.
     damping : float
         The proportional gain, 0 or more. It is one of the `params`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.DampedMechanism(game, 0.17, [0.2, 0], kappa=1, upsilon=3, damping=50)
+    >>> epg.check_passivity(epg.EPG(game, law)).holds
+    True
     """
 
     limits_hold_input = False

@@ -21,6 +21,15 @@ class PIMechanism(TargetedMechanism):
         As for `PassivityMechanism`. Ī is the endemic level of `beta_bar`.
     kp, ki : float
         The proportional and integral gains, 0 or more.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PIMechanism(game, 0.17, [0.2, 0], kp=100, ki=1)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> epg.check_stability(loop).holds
+    True
     """
 
     def __init__(

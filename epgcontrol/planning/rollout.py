@@ -100,6 +100,16 @@ def rollout(
     level, step_days : float, optional
         For a gradual transition. `max_level` turns an overshoot into a level. If no move meets
         the level, the one with the least V is made, and the event's note says so.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.rollout(loop, range(400), start, budget=1, mu_upper=5, switch_day=90).switch_day
+    90.0
     """
     true_loop, start = canonical(LoopParts.of(loop, params), initial_state, "rollout")
     mechanism = require_passivity_mechanism(true_loop, "rollout")

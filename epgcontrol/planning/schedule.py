@@ -35,6 +35,15 @@ def simulate_revisions(
         For each day, a `Design` or a dict of parameters, which stay in force from then on.
     bumpless : bool, optional
         Reset q at each revision, as `revise` does.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> plot = epg.simulate_revisions(loop, range(400), start, {90: {"beta_bar": 0.16}}).plot()
     """
     timeline, bumpless = (
         Timeline(loop, timepts, initial_state, params),

@@ -51,6 +51,17 @@ class Event(Result):
         take the estimate for the true mu.
     note : str
         Anything amiss, such as a level that could not be met.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> result = epg.simulate_revisions(loop, range(400), start, {90: {"beta_bar": 0.16}})
+    >>> result.events[1].day, result.events[1].beta_bar
+    (90.0, 0.16)
     """
 
     day: float
@@ -74,6 +85,17 @@ class Rollout(TabularResult):
     response : Response
         The whole run. On the day of an event, it shows the state just after it.
     events : tuple of Event
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> result = epg.simulate_revisions(loop, range(400), start, {90: {"beta_bar": 0.16}})
+    >>> [event.kind for event in result.events]
+    ['start', 'revision']
     """
 
     response: Response

@@ -93,6 +93,16 @@ def simulate(
     ------
     SimulationError
         If the equations stop holding, as when B reaches the epidemic's threshold.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.simulate(loop, [0, 100, 3000], initial_state=start).outputs["I"].round(4).tolist()
+    [0.016, 0.0285, 0.0196]
     """
     arguments = {name: value for name, value in locals().items() if name not in ("sys", "aliases")}
     arguments |= _without_aliases(arguments, aliases)

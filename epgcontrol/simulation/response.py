@@ -75,6 +75,17 @@ class Response(ct.TimeResponseData):
 
     ``outputs["x"]``, ``outputs["p"]`` and ``outputs["r"]`` have a row for each strategy, and so
     have such families among `states` and `inputs`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> response = epg.simulate(loop, [0, 365], initial_state=start)
+    >>> response.outputs["x"].shape, round(response.totals["infections"], 3)
+    ((2, 2), 0.768)
     """
 
     def __init__(

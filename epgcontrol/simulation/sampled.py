@@ -57,6 +57,17 @@ def simulate_sampled(
     Response
         With the signals of `closed_loop`. As `period` and `delay` go to zero it tends to that of
         `simulate`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> response = epg.simulate_sampled(loop, range(365), start, period=7, delay=14)
+    >>> print(response.outputs["I"].max().round(4))
+    0.029
     """
     parts, start = canonical(LoopParts.of(loop, params), initial_state, "simulate_sampled")
     system = parts.compiled.system

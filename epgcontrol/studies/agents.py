@@ -58,6 +58,16 @@ def simulate_agents(
         The longest leap, in days. By default a quarter of the loop's fastest time constant, and
         at most a twentieth of the time between infections at the highest beta; less if the loop
         rings for long.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.simulate_agents(loop, [0, 30], start, 1000, replicates=20).outputs["I"].shape
+    (20, 2)
     """
     parts, start = canonical(LoopParts.of(loop, params), initial_state, "simulate_agents")
     size = as_count("population", population, 1, MAX_POPULATION)

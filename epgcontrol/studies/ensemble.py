@@ -33,6 +33,16 @@ class Ensemble(Result):
     held_days : ndarray
         For each replicate, the days for which the mechanism had no value while the disease lasted,
         as when chance takes B below the threshold. Its states stood still meanwhile.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.simulate_agents(loop, [0, 30], start, population=10**6).extinction_probability
+    0.0
     """
 
     timepts: Array

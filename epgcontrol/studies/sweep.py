@@ -40,6 +40,18 @@ class SweepInterrupted(KeyboardInterrupt):
     ----------
     partial : Sweep
         The runs that had finished. At a prompt it is ``sys.last_value.partial``.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> try:
+    ...     table = epg.sweep(loop, range(100), start, grid={"kappa": [1, 10]})
+    ... except epg.SweepInterrupted as stop:
+    ...     table = stop.partial
     """
 
     def __init__(self, partial: Sweep) -> None:
@@ -105,6 +117,16 @@ def sweep(
     ------
     SweepInterrupted
         On Ctrl-C, with the finished runs.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.sweep(loop, range(1000), start, grid={"kappa": [1, 10]})["peak"].round(4)
+    array([0.0292, 0.0273])
     """
     base, cases = LoopParts.of(loop, params), Cases(grid, sample, runs, seed)
     compiled, labels = base.compiled, base.compiled.system.output_labels

@@ -42,6 +42,17 @@ class Sweep(TabularResult):
         The reason for each failed run or metric, by the run's index.
     finished : ndarray of bool
         False for the runs that Ctrl-C cut off.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> table = epg.sweep(loop, range(100), start, grid={"kappa": [1, -1]})
+    >>> len(table), list(table.errors)
+    (2, [1])
     """
 
     varied: Mapping[str, Numbers]

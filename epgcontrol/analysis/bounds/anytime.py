@@ -56,6 +56,16 @@ class Bound(Result):
     basis : str
         The weakest step that it rests on: ``"theorem"``, or ``"search"`` if a check of your own
         parts or the maximum over the level set is a numerical search.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> bound = epg.peak_bound(loop, level=1e-4)
+    >>> round(bound.ratio, 2), bound.basis
+    (1.27, 'theorem')
     """
 
     quantity: str
@@ -108,6 +118,16 @@ def peak_bound(
     NotApplicableError
         If the theory does not cover the loop: it has no storage, a check of a part fails, V rises
         from this start, or the planner's model differs from the true game.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> round(epg.peak_bound(loop, start, refine=True).value, 4)
+    0.0292
     """
     return _bound_from_arguments("peak", LoopParts.of(loop, params), state, level, refine)
 
@@ -120,7 +140,17 @@ def spend_bound(
     refine: bool = False,
     params: Params | None = None,
 ) -> Bound:
-    """Bound the spend r'x for all time. The arguments and errors are those of `peak_bound`."""
+    """Bound the spend r'x for all time. The arguments and errors are those of `peak_bound`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> round(epg.spend_bound(loop, level=1e-5).value, 2)
+    0.73
+    """
     return _bound_from_arguments("spend", LoopParts.of(loop, params), state, level, refine)
 
 

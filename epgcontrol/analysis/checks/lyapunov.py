@@ -45,6 +45,16 @@ def lyapunov(loop: System, state: StateLike, params: Params | None = None) -> fl
     ------
     NotApplicableError
         If the loop has no V: a block lacks a storage, or kappa is 0.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> round(epg.lyapunov(loop, start), 6)
+    0.000817
     """
     parts = LoopParts.of(loop, params)
     return storage_at(parts.compiled, loop_storage(parts), parts.read(state))
@@ -55,6 +65,16 @@ def lyapunov_rate(loop: System, state: StateLike, params: Params | None = None) 
     """Return dV/dt at a state, with no input.
 
     Under PBR it is minus infinity where a share is zero, since the storage is vertical there.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> start = {"I": 0.016, "R": 0.32, "q": 0, "x": [0.5, 0.5]}
+    >>> epg.lyapunov_rate(loop, start) < 0
+    True
     """
     parts = LoopParts.of(loop, params)
     value, point, symbols = loop_storage(parts), parts.read(state), parts.model.symbols
@@ -91,6 +111,15 @@ def check_lyapunov(
     ------
     NotApplicableError
         If the loop has no V.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> epg.check_lyapunov(loop, params={"recovery_rate": 0.11}).holds
+    False
     """
     return _lyapunov_search(LoopParts.of(loop, params)).run(samples)
 

@@ -56,6 +56,12 @@ def check_passivity(
     ------
     NotApplicableError
         If the block has no storage.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> epg.check_passivity(epg.Smith(strategies=3)).holds
+    True
     """
     build = _game_search if role_of(block) == "EPG" else _rule_search
     return build(compile_system(block, params)).run(samples)

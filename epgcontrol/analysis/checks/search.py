@@ -63,6 +63,13 @@ class Check(Result):
     basis : str
         ``"theorem"`` if the check holds and the parts are built-in ones for which that is proven,
         and otherwise ``"search"``.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> check = epg.check_passivity(epg.BNN(strategies=2))
+    >>> check.basis, check.counterexample
+    ('theorem', None)
     """
 
     holds: bool

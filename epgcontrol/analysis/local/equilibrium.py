@@ -61,6 +61,15 @@ def equilibrium(
     -------
     control.OperatingPoint
         Its `states` and `outputs` can be indexed by name.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> print(epg.equilibrium(loop).outputs["B"].round(6))
+    0.17
     """
     parts = loop_at(loop, params, guess)
     point = operating_point(parts, find_equilibrium(parts))

@@ -51,6 +51,15 @@ def linearize(
     ------
     NotApplicableError
         If the equations have a kink at the point, as Smith's and BNN's do at most equilibria.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> epg.linearize(loop, reduced=True).state_labels
+    ['I', 'R', 'q', 'B']
     """
     if inputs is None:
         inputs = point.inputs if isinstance(point, ct.OperatingPoint) else 0

@@ -44,6 +44,15 @@ class Margins(Result):
         Every frequency at which the loop gain is 1, in radians per day.
     stable : bool
         Whether the loop is stable as it is.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> len(epg.margins(loop, params={"kappa": 4}).crossovers)
+    3
     """
 
     gain: float
@@ -73,6 +82,15 @@ def loop_transfer(
     The result has one input and one output when the payoffs move along one direction, as they do
     with two strategies or a `PassivityMechanism`, and otherwise one for each direction. Its time
     unit is the day. The arguments are those of `margins`.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> epg.loop_transfer(loop).issiso()
+    True
     """
     return _loop_transfer(loop_at(loop, params, guess))
 
@@ -95,6 +113,15 @@ def margins(
     ------
     NotApplicableError
         If a kink at the equilibrium leaves no linearization.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> round(epg.margins(loop).delay)
+    445
     """
     parts = loop_at(loop, params, guess)
     return replace(margins_of(parts), _where=which_equilibrium(parts))

@@ -51,6 +51,13 @@ def passivity_index(
     ------
     NotApplicableError
         If a kink at the point leaves no linearization.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> rule = epg.PBR(epg.Logit(1), strategies=2)
+    >>> round(epg.passivity_index(rule, [0.5, 0.5], [0, 0]), 6)
+    2.0
     """
     sign = 1 if role_of(block) == "rule" else -1
     given = as_vector("input", in_order_of(block.entry_labels, "input", input), block.ninputs)

@@ -32,6 +32,15 @@ class Stability(Result):
         Minus the largest real part: negative if unstable, 0 if that is within rounding of zero.
     polynomial : ndarray
         The characteristic polynomial of the reduced linearization, highest power first.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> round(1 / epg.check_stability(loop).decay_rate)
+    277
     """
 
     holds: bool
@@ -77,6 +86,15 @@ def check_stability(
     ------
     NotApplicableError
         If a kink at the equilibrium leaves no linearization.
+
+    Examples
+    --------
+    >>> import epgcontrol as epg
+    >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
+    >>> law = epg.PassivityMechanism(game, 0.17, r_bar=[0.2, 0], kappa=1, upsilon=3)
+    >>> loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(epg.Logit(1), strategies=2))
+    >>> epg.check_stability(loop).holds
+    True
     """
     parts = loop_at(loop, params, guess)
     return replace(stability_of(parts), _where=which_equilibrium(parts))

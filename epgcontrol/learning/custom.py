@@ -11,8 +11,12 @@ from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_parameters, as_parameters_like, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.solvers.coordinates import SMALLEST
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review
+
+# A share that a rule writes as 1 minus the others has this many digits left at this size.
+_HALF_DIGITS = 2.0**-26
 
 
 class LearningRule(RuleContract):
@@ -44,7 +48,7 @@ class LearningRule(RuleContract):
     array([ 0.16, -0.16])
     """
 
-    _last_fragile: tuple[bytes, dict[int, bool]] | None = None
+    _last_fragile: tuple[bytes, dict[int, float]] | None = None
 
     @interruptible
     def __init__(
@@ -104,7 +108,7 @@ class LearningRule(RuleContract):
     def checked_params(self, params: Params) -> Params:
         return as_parameters_like(params, self.defaults)
 
-    def fragile_shares(self, values: Array) -> dict[int, bool] | None:
+    def fragile_shares(self, values: Array) -> dict[int, float] | None:
         if not self.user_code:
             return None
         last = self._last_fragile
@@ -112,7 +116,7 @@ class LearningRule(RuleContract):
             last = self._last_fragile = values.tobytes(), self._imitated(values)
         return last[1]
 
-    def _imitated(self, values: Array) -> dict[int, bool]:
+    def _imitated(self, values: Array) -> dict[int, float]:
         """Try each share at two tiny sizes, as the best strategy, the worst, and in between."""
         count = self.strategies
         shares, payoffs = (
@@ -121,16 +125,25 @@ class LearningRule(RuleContract):
         own = np.eye(count, dtype=bool)[:, None]
         payoffs = np.where(own, np.c_[[5, -5, 0, 1e6]], payoffs).reshape(-1, count)
         others = np.where(own, 0, shares)
-        others /= others.sum(axis=2, keepdims=True)
+        # Round numbers that sum to exactly 1, so that 1 minus their sum is exactly 0.
+        sums = others.cumsum(axis=2)
+        others = np.diff(np.round(sums / sums[..., -1:] * 2**20), axis=2, prepend=0) / 2**20
 
         def growth(size: float) -> Array:
-            points = np.where(own, size, others).reshape(-1, count)
+            points = np.where(own, size, others * (1 - size)).reshape(-1, count)
             (fields,) = evaluate(self.model().rates, 0, points, payoffs, values)
             return np.nan_to_num(np.einsum("iki->ik", fields.reshape(count, -1, count))) / size
 
-        shallow, deep = growth(1e-150), growth(1e-200)
-        imitated = np.flatnonzero((np.abs(deep).max(axis=1) < 1e20) & shallow.any(axis=1))
-        return {int(i): bool(np.allclose(shallow[i], deep[i], 1e-9, 1e-30)) for i in imitated}
+        shallow, deep, small, smaller = map(
+            growth, (1e-150, 1e-200, 4 * _HALF_DIGITS, _HALF_DIGITS)
+        )
+        floors = {}
+        for i in np.flatnonzero(np.abs(deep).max(axis=1) < 1e20).tolist():
+            if shallow[i].any():
+                floors[i] = SMALLEST if np.allclose(shallow[i], deep[i], 1e-9, 1e-30) else 0
+            elif smaller[i].any() and np.allclose(small[i], smaller[i], 1e-4, 1e-6):
+                floors[i] = _HALF_DIGITS
+        return floors
 
     def _check_keeps_simplex(self, points: list[tuple[Array, Array]]) -> None:
         shares, payoffs = (np.array(values) for values in zip(*points, strict=True))

@@ -5,6 +5,7 @@ import casadi as ca
 from epgcontrol.learning.noiseless import NoiselessRule, pairwise_gaps, switching_rate
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.symbolic.solvers.coordinates import SMALLEST
 
 
 class Replicator(NoiselessRule):
@@ -32,5 +33,5 @@ class Replicator(NoiselessRule):
             "use PBR, Smith or BNN, or rely on simulate and check_stability."
         )
 
-    def fragile_shares(self, values: Array) -> dict[int, bool]:
-        return dict.fromkeys(range(self.strategies), True)
+    def fragile_shares(self, values: Array) -> dict[int, float]:
+        return dict.fromkeys(range(self.strategies), SMALLEST)

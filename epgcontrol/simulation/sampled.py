@@ -108,7 +108,7 @@ def simulate_sampled(
                 held[span] = np.concatenate([rewards, seen])
                 if last > first:
                     states[span] = integrator.advance(states[first], grid[span], held[first])
-            if not troughs.deepen(grid, states, lambda days: held[np.searchsorted(grid, days)]):
+            if not (troughs and troughs.deepen(grid, states, held)):
                 return states, held
 
     states, held = run(plant, start)

@@ -29,20 +29,28 @@ Depths = dict[int, float]
 
 
 class Coordinates(NamedTuple):
-    """`bottomless` are those `logarithms` that may go below `LOWEST_LOGARITHM`."""
+    """`bottomless` are those `logarithms` that may go below their `floors`, to any depth.
+
+    `conserved` are ranges of a user's states that sum to 1, and may have any sign.
+    """
 
     logarithms: tuple[int, ...]
     bottomless: tuple[int, ...] = ()
+    floors: tuple[float, ...] = ()
     simplexes: tuple[tuple[int, int], ...] = ()
     units: tuple[tuple[int, float], ...] = ()
+    conserved: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of(cls, compiled: Compiled) -> "Coordinates":
-        logarithms, bottomless, simplexes = list(compiled.positive_states), [], []
+        logarithms, simplexes = list(compiled.positive_states), []
+        floors: dict[int, float] = {}
         for part in compiled.blocks:
             if (shares := part.system.fragile_shares(part.values)) is not None:
                 logarithms += [part.states.start + index for index in shares]
-                bottomless += [part.states.start + index for index, deep in shares.items() if deep]
+                floors |= {
+                    part.states.start + i: math.log(size) for i, size in shares.items() if size
+                }
                 simplexes.append((part.states.start, part.states.stop))
         units = [
             (index, 2.0 ** round(math.log2(scale)))  # A power of two adds no rounding.
@@ -50,7 +58,9 @@ class Coordinates(NamedTuple):
             if isinstance(part.system, ct.StateSpace)
             for index, scale in enumerate(compiled.state_scales()[part.states], part.states.start)
         ]
-        return cls(tuple(logarithms), tuple(bottomless), tuple(simplexes), tuple(units))
+        return cls(
+            tuple(logarithms), tuple(floors), tuple(floors.values()), tuple(simplexes), tuple(units)
+        )
 
     def in_units(self, values: Array) -> Array:
         scaled = values.copy()
@@ -114,7 +124,8 @@ def coordinate_rates(compiled: Compiled, coordinates: Coordinates | None = None)
         state, valid = ca.SX(point), ca.SX(1)
         for index in chosen.logarithms:
             if index in chosen.bottomless:  # Down there, its rate of growth no longer changes.
-                state[index] = ca.exp(ca.fmax(point[index], LOWEST_LOGARITHM))
+                floor = chosen.floors[chosen.bottomless.index(index)]
+                state[index] = ca.exp(ca.fmax(point[index], floor))
             else:
                 state[index] = ca.exp(point[index])
                 valid = ca.logic_and(valid, point[index] > LOWEST_LOGARITHM)
@@ -123,6 +134,8 @@ def coordinate_rates(compiled: Compiled, coordinates: Coordinates | None = None)
         for first, last in chosen.simplexes:
             shares = ca.fmax(state[first:last], 0)
             state[first:last] = shares / ca.sum1(shares)
+        for first, last in chosen.conserved:
+            state[first:last] /= ca.sum1(state[first:last])
         arguments = (time, state, inputs + slope * (time - start), parameters)
         rates = model.rates(*arguments)
         for index in chosen.logarithms:

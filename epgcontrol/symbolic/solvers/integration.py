@@ -37,7 +37,7 @@ from epgcontrol.symbolic.systems.compilation import Compiled
 
 MAX_EVALUATIONS = 3_000_000
 _EVALUATIONS_PER_PIECE = 300
-_RELATIVE_TOLERANCE = 2e-9
+RELATIVE_TOLERANCE = 2e-9
 _DEEP_TROUGH = math.log(1e-7)
 # How many times its tolerance a state may be out of its domain, and still be tidied.
 _TIDY = 1e3
@@ -56,6 +56,7 @@ class Settings:
     shrinking: Array | None = None
     depths: Depths = field(default_factory=dict)
     survey: Survey | None = None
+    conserved: tuple[tuple[int, int], ...] = ()
 
 
 class _Exhausted(Exception):
@@ -72,7 +73,8 @@ class Integrator:
 
     def __init__(self, compiled: Compiled, start: Array, settings: Settings) -> None:
         self._compiled, self._settings = compiled, settings
-        self._coordinates, self._options = Coordinates.of(compiled), dict(settings.options)
+        self._coordinates = Coordinates.of(compiled)._replace(conserved=settings.conserved)
+        self._options = dict(settings.options)
         self._max_step = self._users_max_step = as_positive(
             "max_step", self._options.pop("max_step", math.inf), finite=False
         )
@@ -115,7 +117,7 @@ class Integrator:
         compiled, logarithms = self._compiled, list(self._coordinates.logarithms)
         forgiving = any(part.system.forgets_errors for part in compiled.blocks)
         loosened = forgiving and logarithms and "rtol" not in self._options
-        relative = as_positive("rtol", self._options.pop("rtol", _RELATIVE_TOLERANCE))
+        relative = as_positive("rtol", self._options.pop("rtol", RELATIVE_TOLERANCE))
         if relative < 1e-13:
             raise ValueError(f"rtol = {relative:g} is below rounding error; pass 1e-13 or more.")
         self._relative, self._rtol = relative, np.full(len(start), relative)
@@ -196,13 +198,14 @@ class Integrator:
     def _solve_smoothly(self, start: Array, times: Array) -> Array:
         if (shrinking := self._settings.shrinking) is None:
             return self._call_solver(start, times, self._atol)
-        atol = self._atol * np.where(start == 0, 1, shrinking)
+        shrunk = np.maximum(self._atol * shrinking, 1e-300)
+        atol = np.where(start == 0, self._atol, shrunk)
         if start[shrinking < 1].all():
             return self._call_solver(start, times, atol)
         # No first step from zero meets so small a tolerance, so that step is taken by itself.
         soon = times[0] + 1e-7 * (times[1] - times[0])
         moved = self._call_solver(start, np.array([times[0], soon]), atol)[-1]
-        atol = self._atol * np.where(moved == 0, 1, shrinking)
+        atol = np.where(moved == 0, self._atol, shrunk)
         return np.vstack([start, self._call_solver(moved, np.r_[soon, times[1:]], atol)[1:]])
 
     def _call_solver(self, start: Array, times: Array, atol: Array) -> Array:
@@ -264,7 +267,7 @@ class Integrator:
             f"{self._compiled.system.state_labels[growth.argmax()]} blows up."
             if growth.max() > 1e6
             else "the system switches or oscillates too fast for so long a run. Smooth any switch, "
-            "lower the gains, or simulate a shorter time."
+            "lower the gains or the order of a filter, or simulate a shorter time."
         )
         message = f"the solver used its {self._budget:,} evaluations by day {time:.4g}: {cause}"
         return ExhaustedError(message, time)

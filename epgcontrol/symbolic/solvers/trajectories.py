@@ -15,7 +15,13 @@ from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_array, labels_of, refuse_unknown, show
 from epgcontrol.symbolic.expressions.evaluation import blame_for_nan, deferred, function
-from epgcontrol.symbolic.solvers.integration import Integrator, Settings, depends_on_time
+from epgcontrol.symbolic.solvers.fractions import drifted, warn_of_repelled
+from epgcontrol.symbolic.solvers.integration import (
+    RELATIVE_TOLERANCE,
+    Integrator,
+    Settings,
+    depends_on_time,
+)
 from epgcontrol.symbolic.solvers.ivp import Ended, Survey
 from epgcontrol.symbolic.solvers.troughs import Troughs
 from epgcontrol.symbolic.systems.compilation import Compiled
@@ -122,26 +128,29 @@ def follow(
     if len(state) == 0:
         return Run(knots, np.empty((len(knots), 0)))
     options, troughs = dict(settings.options), Troughs(compiled)
-    events, watching = options.pop("events", None), troughs and "atol" not in options
+    events, conserved = options.pop("events", None), settings.conserved
     run_to = partial(_by_pieces, compiled, state, knots, inputs)
     while True:
-        times, trial = (
-            knots,
-            Settings(options, settings.evaluations, troughs.shrinking, settings.depths),
-        )
+        times = knots
+        trial = replace(settings, options=options, shrinking=troughs.shrinking, conserved=conserved)
         if own_steps or events is not None:
             with suppress(Ended):
                 run_to(knots[[0, -1]], replace(trial, survey=(survey := Survey(events))))
             times = np.union1d(knots[[0, -1]], survey.steps) if own_steps else knots
             times = times[times <= survey.end]
         # A trough may lie between two times that are far apart.
-        sparse = watching and len(times) < len(_PROBES)
+        sparse = troughs and len(times) < len(_PROBES)
         run = run_to(
             np.union1d(times, times[0] + np.ptp(times) * _PROBES) if sparse else times, trial
         )
-        if not (
-            watching and troughs.deepen(*run[:2], partial(inputs_at, knots=knots, inputs=inputs))
-        ):
+        if not troughs:
+            break
+        seen = (run.times, run.states, inputs_at(run.times, knots, inputs))
+        if not conserved and (conserved := drifted(compiled, *seen)):
+            continue
+        if not troughs.deepen(*seen):
+            if not conserved:
+                warn_of_repelled(compiled, *seen, 500 * options.get("rtol", RELATIVE_TOLERANCE))
             break
     settings.depths, run = trial.depths, run.at(times)
     if run.failure:

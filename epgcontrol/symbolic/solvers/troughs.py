@@ -5,8 +5,6 @@ back in proportion to itself, as the infectious do after a trough. The run is th
 smaller tolerance for those states.
 """
 
-from collections.abc import Callable
-
 import control as ct
 import numpy as np
 
@@ -37,10 +35,8 @@ class Troughs:
     def __bool__(self) -> bool:
         return bool(self._watched)
 
-    def deepen(self, times: Array, states: Array, inputs_at: Callable[[Array], Array]) -> bool:
+    def deepen(self, times: Array, states: Array, inputs: Array) -> bool:
         """Look at a run, and say whether it has to be repeated with the new `shrinking`."""
-        if not self:
-            return False
         compiled = self._compiled
         floors, logarithms = (
             _SUNK * compiled.scales_from(states[0]),
@@ -57,7 +53,7 @@ class Troughs:
             return False
         count = min(len(rows), _MOST_ROWS, 2 + 2_000_000 // len(floors) ** 2)
         rows = rows[np.linspace(0, len(rows) - 1, count, dtype=int)]
-        inputs = inputs_at(times[rows])
+        inputs = inputs[rows]
         sunk = self._sunk(floors, times[rows], states[rows], inputs)
         if not (telling := (sunk & lost[rows]).any(axis=1)).any():
             return False

@@ -131,11 +131,11 @@ class Modelled(ABC):
     def tidy(self, states: Array, params: Params) -> None:  # noqa: B027
         """Move rows of states, in place, back to where rounding errors pushed them from."""
 
-    def fragile_shares(self, values: Array) -> dict[int, bool] | None:
+    def fragile_shares(self, values: Array) -> dict[int, float] | None:
         """None, unless the states are shares that a solver must be made to keep on the simplex.
 
-        The keys are the shares that only grow in proportion to themselves. A value says whether
-        that rate of growth has a limit as the share vanishes.
+        The keys are the shares that only grow in proportion to themselves. A value is the size
+        at which to take that rate of growth for all smaller shares, or 0 if it has no limit.
         """
         return None
 

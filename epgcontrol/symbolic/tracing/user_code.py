@@ -141,11 +141,11 @@ def review(owner: str, codes: Iterable[Code]) -> None:
             f"{owner} cannot be traced, so it runs on a slower numeric path, with derivatives "
             f"by finite differences. Likely cause: {found[0]}.",
             TracingWarning,
-            stacklevel=_depth_in_package(),
+            stacklevel=depth_in_package(),
         )
 
 
-def _depth_in_package() -> int:
+def depth_in_package() -> int:
     """Find the stack level at which a warning points at the caller's own line."""
     package = str(FilePath(__file__).parents[2])
     frame, depth = inspect.currentframe(), 0

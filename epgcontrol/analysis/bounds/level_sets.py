@@ -37,13 +37,17 @@ class LevelSet:
 
         A population spreads over the set from `centre`, a point in it, and then climbs by
         differential evolution, whose steps take on the set's shape however thin it is. Newton's
-        method finishes from the best members. Where the objective jumps, bends or spikes with I,
+        method finishes from the best members. Where the objective jumps, bends or waves with I,
         the set is cut there, and each band is searched by itself.
         """
         loop, domain, size = self.loop, domain_of(self.loop), 32 if self.costly else 512
         members = self._spread(domain, self._seeds(domain, centre, size))
         places, grid = loop.landmarks(objective)
-        if not len(places):
+        rows = np.tile(members.mean(axis=0), (len(grid), 1))
+        rows[:, loop.infectious] = grid
+        profile = loop.call(objective, rows)
+        rises = np.diff(profile[:, 0]) > 1e-12 * np.abs(profile[1:, 0])
+        if not len(places) and np.count_nonzero(np.diff(rises)) < 2:
             return self._climb(domain, objective, members, centre)
         ends = [
             self._climb(
@@ -53,7 +57,7 @@ class LevelSet:
         ]
         (low, lowest), (high, highest) = ends
         cuts = [-low, *places[(-low < places) & (places < high)], high]
-        cuts = self._straightened(objective, cuts, grid, members.mean(axis=0))
+        cuts = _straightened(cuts, grid, profile)
         if len(cuts) > _MOST_BANDS:
             raise NotApplicableError(
                 f"the cost jumps or bends at {len(cuts) - 2} values of I within the level set; "
@@ -80,20 +84,6 @@ class LevelSet:
 
     def _level_of_i(self, sign: int) -> ca.SX:
         return sign * self.loop.model.symbols.states[self.loop.infectious]
-
-    def _straightened(
-        self, objective: ca.Function, cuts: list[float], grid: Array, state: Array
-    ) -> list[float]:
-        """Cut further, until the objective is roughly straight in I between any two cuts."""
-        rows = np.tile(state, (len(grid), 1))
-        rows[:, self.loop.infectious] = grid
-        profile, finer = self.loop.call(objective, rows), cuts[:1]
-        for first, last in pairwise(cuts):
-            within = (first < grid) & (grid < last) & np.isfinite(profile[:, 0])
-            if within.sum() > 2 and np.ptp(values := profile[within]) > 1e-9 * np.abs(values).max():
-                finer += outline(grid[within], values - values.min(), 0.2)[1:-1].tolist()
-            finer.append(last)
-        return finer
 
     def _moved_in(self, states: Array, grid: Array, generator: np.random.Generator) -> Array:
         """Those of the states that are in the set, as they are or with I moved into the band."""
@@ -258,3 +248,14 @@ class LevelSet:
             )
         nudged = (state + share * (inner - state) for share in np.geomspace(1e-2, 1e-14, 13))
         return next(filter(ascent.is_inside, nudged), None)
+
+
+def _straightened(cuts: list[float], grid: Array, profile: Array) -> list[float]:
+    """Cut further, until the profile on the grid is roughly straight between any two cuts."""
+    finer = cuts[:1]
+    for first, last in pairwise(cuts):
+        within = (first < grid) & (grid < last) & np.isfinite(profile[:, 0])
+        if within.sum() > 2 and np.ptp(values := profile[within]) > 1e-9 * np.abs(values).max():
+            finer += outline(grid[within], values - values.min(), 0.2)[1:-1].tolist()
+        finer.append(last)
+    return finer

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import chain
 
 import casadi as ca
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.local.guesses import guesses, read_guess
+from epgcontrol.analysis.local.guesses import between, guesses, read_guess
 from epgcontrol.analysis.local.newton import rest_near, would_stay
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
@@ -109,7 +110,7 @@ def find_equilibrium(loop: LoopParts) -> Array:
     """The equilibrium that analyses use: the one chosen for a guess or a start, or the first."""
     if "equilibrium" not in loop.found:
         _require_constant_and_endemic(loop)
-        first = next(_from_guesses(loop), None)
+        first = next(_rests_from(loop, guesses(loop)), None)
         loop.found["equilibrium"] = _by_simulation(loop) if first is None else first
     return loop.found["equilibrium"].copy()
 
@@ -118,7 +119,8 @@ def all_equilibria(loop: LoopParts) -> list[Array]:
     """Those that a search finds, the chosen one among them, by increasing I."""
     if "equilibria" not in loop.found:
         distinct = [find_equilibrium(loop)]
-        for state in () if has_one_level(loop) else _from_guesses(loop):
+        starts = () if has_one_level(loop) else chain(guesses(loop), between(loop, distinct))
+        for state in _rests_from(loop, starts):
             if all(_distance(loop, state, other, shares=False) > _SAME for other in distinct):
                 distinct.append(state)
         loop.found["equilibria"] = sorted(distinct, key=lambda state: state[loop.infectious])
@@ -178,8 +180,8 @@ def _distance(loop: LoopParts, first: Array, second: Array, shares: bool = True)
     return float(of_level + 0.1 * gaps[loop.y].max() + 0.01 * shares * gaps[loop.x].max())
 
 
-def _from_guesses(loop: LoopParts) -> Iterator[Array]:
-    for guess in guesses(loop):
+def _rests_from(loop: LoopParts, starts: Iterable[Array]) -> Iterator[Array]:
+    for guess in starts:
         if (state := rest_near(loop, guess)) is not None and would_stay(loop, state):
             yield state
 

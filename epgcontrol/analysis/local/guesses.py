@@ -1,6 +1,7 @@
 """States in which as much of a loop as possible is at rest, to start Newton's method from."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import control as ct
 import numpy as np
@@ -54,6 +55,16 @@ def guesses(loop: LoopParts) -> Iterator[Array]:
         rates = _rates_for(loop, np.r_[corners, (corners[1:] + corners[:-1]) / 2])
         rates = np.unique(rates[(low < rates) & (rates < high)])
         for rate in rates[:: 1 + len(rates) // _MOST_FOR_LANDMARKS]:
+            yield at_rest_for(loop, rate)
+
+
+def between(loop: LoopParts, found: list[Array]) -> Iterator[Array]:
+    """Between two equilibria there is often a third, whose basin is narrow.
+
+    `found` is read when the first guess is asked for.
+    """
+    for low, high in pairwise(sorted(float(loop.input_at(state)) for state in found)):
+        for rate in np.linspace(low, high, 2 + _MOST_FOR_LANDMARKS // len(found))[1:-1]:
             yield at_rest_for(loop, rate)
 
 

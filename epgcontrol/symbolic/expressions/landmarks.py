@@ -12,12 +12,13 @@ import numpy as np
 
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import derivative, evaluate, function, stack
-from epgcontrol.symbolic.expressions.switches import Reader, read_operations, switches_of
+from epgcontrol.symbolic.expressions.switches import read_operations, switches_of
 
 # A landmark is known to well within this share of its value.
 BESIDE = 1e-12
-_NONLINEAR = "EXP EXPM1 TANH COSH ERF ATAN ASINH SIN COS INV DIV SQRT SQ LOG LOG1P POW CONSTPOW"
-_ARGUMENTS: Reader = {getattr(ca, f"OP_{name}"): ca.vertcat for name in _NONLINEAR.split()}
+_NONLINEAR = "EXP EXPM1 TANH COSH ERF ATAN ASINH INV DIV SQRT SQ LOG LOG1P POW CONSTPOW"
+_ARGUMENTS = {getattr(ca, f"OP_{name}"): ca.vertcat for name in _NONLINEAR.split()}
+_ARGUMENTS |= {ca.OP_SIN: ca.sin, ca.OP_COS: ca.cos}  # These turn where their arguments do not.
 _FRACTIONS = np.union1d(np.linspace(0, 1, 2049), np.geomspace(1e-12, 1, 1024))
 _NESTING = 5
 _MOST_RUNGS = 8000

@@ -13,6 +13,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Numbers, NumpyCode, Scalar
+from epgcontrol.symbolic.expressions.switches import switches_of
 
 MAX_BRANCHES = 64
 _MAX_KNOTS = 200
@@ -67,12 +68,26 @@ def _limit(a: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
     return ca.if_else(raised >= high, high, raised)
 
 
+def _root(a: ca.SX, value: ca.SX) -> ca.SX:
+    """Where a switch holds `a` at 0, a root of it is flat too, and not 0 times infinity."""
+    return value if switches_of(a).is_empty() else ca.if_else((a == 0) * (value == 0), 0, value)
+
+
+def _power(a: ca.SX, b: ca.SX) -> ca.SX:
+    return a**b if b.is_integer() else _root(a, a**b)
+
+
+def _round_to_even(a: ca.SX) -> ca.SX:
+    up = ca.floor(a + 0.5)
+    return up - (up - a == 0.5) * _modulo(up, ca.SX(2))
+
+
 def _x_log_y(a: ca.SX, b: ca.SX) -> ca.SX:
     return ca.if_else(a == 0, 0, a * ca.log(b))
 
 
 _SAME_NAME = (
-    "exp expm1 log log1p log10 sqrt sin cos tan sinh cosh tanh floor ceil sign erf fabs fmax fmin "
+    "exp expm1 log log1p log10 sin cos tan sinh cosh tanh floor ceil sign erf fabs fmax fmin "
     "fmod hypot"
 )
 # Keyed by the name of the NumPy or SciPy ufunc.
@@ -83,7 +98,9 @@ _OPERATIONS: dict[str, NumpyCode] = {
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
-    "power": operator.pow,
+    "power": _power,
+    "sqrt": lambda a: _root(a, ca.sqrt(a)),
+    "rint": _round_to_even,
     "remainder": _modulo,
     "floor_divide": lambda a, b: ca.floor(a / b),
     "negative": operator.neg,

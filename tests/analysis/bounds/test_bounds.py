@@ -234,3 +234,27 @@ def test_a_loop_that_rings_for_long_keeps_the_bound_in_hand(monkeypatch):
     bound = epg.spend_bound(loop, start, refine=True)
     assert "rings for so long" in bound.reason
     assert epg.simulate(loop, cases.days(300, 4), 0, start).outputs["spend"].max() <= bound.value
+
+
+def test_a_wavy_cost_is_searched_in_every_wave():
+    """A random search over the level set found this state, near the highest of its crests."""
+    game = epg.Game(
+        epg.SIRS(0.1, 0.005), cases.BETAS, lambda I: [0.2 + 0.1 * np.sin(3959 * I) + 3 * I, 0]
+    )
+    loop, _ = cases.designed(game, epg.PBR(epg.Logit(0.02), 2), 0.1, kappa=10)
+    state = {"I": 0.021031, "R": 0.402897, "q": 0.634106, "x": [0.416932, 0.583068]}
+    spend = epg.simulate(loop, [0, 1], 0, state).outputs["spend"][0]
+    assert spend <= epg.spend_bound(loop, level=epg.lyapunov(loop, state)).value < 1.01 * spend
+
+
+@pytest.mark.parametrize("power", [0.5, 1.5])
+def test_a_cost_may_bend_as_a_power(power):
+    def bound(cost):
+        game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, lambda I: [0.2 + cost(I - 0.021), 0])
+        loop, _ = cases.designed(game, epg.PBR(epg.Logit(0.05), 2), 0.1)
+        return epg.spend_bound(loop, level=1e-4)
+
+    by_branches = bound(lambda excess: excess**power if excess > 0 else 0)
+    by_maximum = bound(lambda excess: np.maximum(excess, 0) ** power)
+    assert by_maximum.value == pytest.approx(by_branches.value, rel=1e-5)
+    assert math.isfinite(by_maximum.value)

@@ -96,3 +96,18 @@ def test_a_mechanism_that_takes_the_logarithm_of_its_own_filter():
 def test_a_misnamed_signal_is_named():
     with pytest.raises(epg.SolverError, match=r"nothing feeds the input \['I_measured'\]"):
         epg.equilibrium(cases.measured_through(lag(), seen="I_meas"))
+
+
+def test_an_equilibrium_on_a_steep_piece_between_two_others_is_found():
+    levels = [0.35038, 0.35266, 0.37596, 0.40526, 0.4109, 0.41688, 0.44869]
+    costs = [0.18333, 0.75228, 0.53293, 0.61171, 0.52744, 0.16959, 0.18443]
+
+    def drift(I):
+        careful = special.expit((0.4 - np.interp(I, levels, costs)) / 0.02)
+        return 1 - 0.1 / (0.19 - 0.04 * careful) - I
+
+    game = epg.Game(epg.SIS(0.1), cases.BETAS, lambda I: [np.interp(I, levels, costs), 0])
+    loop = cases.loop_with(epg.ConstantReward([0.4, 0]), epg.PBR(epg.Logit(0.02), 2), game)
+    found = [point.states[0] for point in epg.analyze(loop).equilibria]
+    brackets = ((0.3, 0.35), (0.35, 0.36), (0.41, 0.42))
+    assert_allclose(found, [optimize.brentq(drift, *bracket) for bracket in brackets], 1e-6)

@@ -2,11 +2,13 @@ import math
 import pickle
 
 import casadi as ca
+import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
+import epgcontrol as epg
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
 from epgcontrol.symbolic.tracing.symbols import TraceError
 from epgcontrol.symbolic.tracing.tracer import trace
@@ -130,3 +132,10 @@ def test_untraced_code_runs_with_derivatives_and_pickles():
 def test_broken_functions_are_refused(code, error, message):
     with pytest.raises(error, match=message):
         UserFunction("f", code, POINTS[:3], 1)
+
+
+def test_rounding_is_traced_as_numpy_does_it():
+    values = np.arange(-3, 3, 0.25)
+    rounder = ct.nlsys(None, lambda t, x, u, _: np.round(u), inputs=1, outputs=1)
+    response = epg.simulate(rounder, range(len(values)), values)
+    assert response.outputs.tolist() == np.round(values).tolist()

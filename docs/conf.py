@@ -15,5 +15,11 @@ def hide_constructors_of_results(app, what, name, item, options, signature, retu
     return ("", None) if what == "class" and internal else None
 
 
+def hide_contracts(app, what, name, item, skip, options):
+    """Methods that the package's modules call on each other are not for users."""
+    return True if name.endswith("_of") or name.startswith(("printed_", "checked_")) else None
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", hide_contracts)
     app.connect("autodoc-process-signature", hide_constructors_of_results)

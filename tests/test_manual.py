@@ -1,5 +1,6 @@
 """Run the examples, and the code in the README and the docs."""
 
+import doctest
 import re
 import runpy
 
@@ -49,3 +50,11 @@ def test_the_reference_lists_every_public_name():
     )
     assert sorted(listed) == sorted(epg.__all__)
     assert all(getattr(epg, name).__doc__ for name in listed)
+
+
+@pytest.mark.parametrize("name", epg.__all__)
+def test_a_docstring_has_an_example_that_runs(name):
+    example = doctest.DocTestParser().get_doctest(getattr(epg, name).__doc__, {}, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried
+    assert not failed

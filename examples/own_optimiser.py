@@ -15,6 +15,7 @@ plant = ct.interconnect(
     [epidemic, epg.PBR(epg.Logit(0.2), strategies=2)],
     inputs=["r[0]", "r[1]"],
     outputs=["I", "spend", "x[0]", "x[1]"],
+    check_unused=False,
 )
 
 model = epg.to_casadi(plant)

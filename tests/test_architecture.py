@@ -18,8 +18,8 @@ SOURCES = {
     path.relative_to(PACKAGE).as_posix(): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")
 }
 CONTRACTS = (ChoiceContract, EpidemicContract, GameContract, RuleContract, MechanismContract)
-# python-control's and NumPy's, which only the bridge may touch.
-HOOKS = {"_rhs", "_out", "_update_params", "_current_params", "_implementation"}
+# Those of libraries, which only the bridge may touch.
+HOOKS = {"_rhs", "_out", "_update_params", "_current_params", "_implementation", "_replace"}
 
 
 def foreign_privates(source):

@@ -26,7 +26,7 @@ def breaks(old, new):
         "methods": lambda old, new: all(
             name in new and keeps_its_arguments(old[name], new[name]) for name in old
         ),
-        "fields": lambda old, new: new[: len(old)] == old,
+        **dict.fromkeys(("fields", "params"), lambda old, new: new[: len(old)] == old),
         **dict.fromkeys(("bases", "properties", "attributes"), lambda old, new: {*old} <= {*new}),
     }
     return [key for key in old if not checks.get(key, lambda a, b: a == b)(old[key], new[key])]

@@ -71,7 +71,7 @@ def test_names_show_in_results_and_plots_and_signal_labels_stay():
         epg.simulate_revisions(loop, [0, 9], start, {5: design}),
         epg.sweep(loop, [0, 9], start, {"r_bar": [COSTS]}),
     ]
-    assert [type(result).__name__ for result in results if "mask: " not in str(result)] == []
+    assert [type(result).__name__ for result in results if "mask:" not in str(result)] == []
     legend = response.plot().axes[1, 0].get_legend()
     assert tuple(text.get_text() for text in legend.get_texts()) == NAMES
     assert tuple(text.get_text() for text in response.plot_triangle().axes[0, 0].texts) == NAMES

@@ -46,6 +46,11 @@ def test_sympy_expressions_are_in_named_states_and_parameters():
     )
 
 
+def stepped(t, x, u, params):
+    steps = sum(np.where(u[0] > k / 10, x[0], -k) for k in range(20))
+    return np.sqrt(np.clip(steps + 150, 0, 100)) + np.interp(t, range(-9, 9), np.arange(18) % 3)
+
+
 def kinked(t, x, u, params):
     first = np.maximum(np.clip(x[0], -0.5, 0.5), np.where((u[0] > 0) & (t > 0), x[1], -1))
     return [first * (first > 0.1), max(abs(x[0]), x[1] % 0.3) + special.expit(u[0]) + np.sign(t)]
@@ -56,8 +61,9 @@ def kinked(t, x, u, params):
     [
         lambda: ct.nlsys(kinked, inputs=1, states=2),
         lambda: ct.tf(1, [1, 2, 3]),
+        lambda: ct.nlsys(stepped, inputs=1, states=1),
         lambda: cases.example(epg.BNN(2, max_rate=0.1), q_limits=(0.2, 0.4), nonnegative=True),
-        lambda: cases.measured_through(ct.tf(*ct.pade(14, 2))),
+        lambda: cases.measured_through(ct.ss(-0.1, 0.1, 1, 0)),
     ],
 )
 def test_the_two_forms_agree_on_branches(make):
@@ -76,6 +82,13 @@ def test_the_two_forms_agree_on_branches(make):
             ca.vertcat(numeric.dynamics(*point), numeric.output(*point)).full().ravel(),
             atol=1e-10,
         )
+
+
+def test_a_maximum_is_written_as_one():
+    block = ct.nlsys(lambda t, x, u, _: np.maximum(x, 0) + np.minimum(x, u), inputs=1, states=1)
+    model = epg.to_sympy(block)
+    (x,), (u,) = model.states, model.inputs
+    assert model.dynamics[0] == sp.Max(x, 0) + sp.Min(x, u)
 
 
 def test_what_has_no_storage_or_no_expression():

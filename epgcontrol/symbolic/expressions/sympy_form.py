@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from itertools import permutations
 from types import ModuleType
 
 import casadi as ca
@@ -53,7 +54,7 @@ def in_sympy(
         return value if isinstance(value, sympy.Expr) else sympy.Piecewise((1, value), (0, True))
 
     def truth(value: Numbers) -> Numbers:
-        return sympy.Ne(value, 0) if isinstance(value, sympy.Expr) else value
+        return sympy.Ne(_without_cases(sympy, value), 0) if isinstance(value, sympy.Expr) else value
 
     def converted(node: ca.SX, operands: list[Numbers]) -> Numbers:
         name = _NAMES[node.op()]
@@ -65,7 +66,8 @@ def in_sympy(
             )
             return sympy.Rational(value) if exact else sympy.Float(value)
         if name in _COMPARISONS:
-            comparison = getattr(sympy, _COMPARISONS[name])(*map(number, operands))
+            sides = (_without_cases(sympy, number(operand)) for operand in operands)
+            comparison = getattr(sympy, _COMPARISONS[name])(*sides)
             return (
                 comparison.subs(settled)
                 if comparison.free_symbols <= settled.keys()
@@ -76,19 +78,17 @@ def in_sympy(
         ):
             return getattr(sympy, _LOGIC.get(name, "And"))(*map(truth, operands))
         if name == "IF_ELSE_ZERO":
-            # NaN marks what happens to a NaN, which a formula need not say.
-            return sympy.Piecewise(
-                (0 if operands[1] is sympy.nan else number(operands[1]), truth(operands[0])),
-                (0, True),
-            )
+            return sympy.Piecewise((number(operands[1]), truth(operands[0])), (0, True))
         if name not in operations:
             raise NotApplicableError(
                 f"SymPy has no form for the operation {name.lower()}; use to_casadi."
             )
-        result = operations[name](*map(number, operands))
-        # CasADi writes a choice between two values as the sum of two such terms.
-        is_choice = name == "ADD" and all(isinstance(o, sympy.Piecewise) for o in operands)
-        return sympy.piecewise_fold(result) if is_choice else result
+        if name == "ADD" and (choice := _choice_in(node)):
+            test, chosen, other = (done[item.element_hash()] for item in choice)
+            if _only_passes_nan_on(choice):
+                return chosen
+            return sympy.Piecewise((number(chosen), truth(test)), (number(other), True))
+        return operations[name](*map(number, operands))
 
     results = ca.vertsplit(stack([ca.densify(ca.vec(expression))])) if expression.numel() else []
     for node in in_order_of_use(results):
@@ -104,6 +104,47 @@ def in_sympy(
     return sympy.ImmutableMatrix(
         len(results), 1, [number(done[item.element_hash()]) for item in results]
     )
+
+
+def _choice_in(node: ca.SX) -> list[ca.SX]:
+    """The test and the two values of a choice, which CasADi writes as a sum; or nothing."""
+    if node.is_op(ca.OP_ADD) and all(t.is_op(ca.OP_IF_ELSE_ZERO) for t in operands_of(node)):
+        for (test, chosen), (opposite, other) in permutations(map(operands_of, operands_of(node))):
+            if ca.is_equal(ca.logic_not(test), opposite, 2):
+                return [test, chosen, other]
+    return []
+
+
+def _only_passes_nan_on(choice: list[ca.SX]) -> bool:
+    """Whether this is a traced np.maximum or np.minimum, whose NaN a formula need not show."""
+    inner = _choice_in(choice[2])
+    extreme = choice[1].op() in (ca.OP_FMAX, ca.OP_FMIN)
+    return extreme and any(item.is_constant() and math.isnan(float(item)) for item in inner)
+
+
+def _without_cases(sympy: ModuleType, value: Numbers) -> Numbers:
+    """Write cases with signs. Inside a condition, SymPy takes exponential time on them."""
+
+    def indicator(test: Numbers) -> Numbers:
+        if isinstance(test, sympy.And):
+            return math.prod(map(indicator, test.args))
+        if isinstance(test, sympy.Or | sympy.Not | sympy.Ne):
+            negated = sympy.And(*map(sympy.Not, test.args)) if test.func is sympy.Or else ~test
+            return 1 - indicator(negated)
+        if isinstance(test, sympy.Eq):
+            return 1 - sympy.sign(test.lhs - test.rhs) ** 2
+        if test is sympy.true:
+            return 1
+        side = sympy.sign(test.gts - test.lts)
+        return (2 + side - side**2) / 2 if "=" in test.rel_op else (side + side**2) / 2
+
+    def summed(*cases: Numbers) -> Numbers:
+        total = 0
+        for chosen, test in reversed(cases):
+            total = indicator(test) * chosen + (1 - indicator(test)) * total
+        return total
+
+    return value.replace(sympy.Piecewise, summed)
 
 
 def _operations(sympy: ModuleType) -> dict[str, Callable[..., Numbers]]:

@@ -68,13 +68,13 @@ def _limit(a: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
     return ca.if_else(raised >= high, high, raised)
 
 
-def _root(a: ca.SX, value: ca.SX) -> ca.SX:
+def _root(a: ca.SX, value: ca.SX, positive_power: ca.SX | bool = True) -> ca.SX:
     """Where a switch holds `a` at 0, a root of it is flat too, and not 0 times infinity."""
-    return value if switches_of(a).is_empty() else ca.if_else((a == 0) * (value == 0), 0, value)
+    return value if switches_of(a).is_empty() else ca.if_else((a == 0) * positive_power, 0, value)
 
 
 def _power(a: ca.SX, b: ca.SX) -> ca.SX:
-    return a**b if b.is_integer() else _root(a, a**b)
+    return a**b if b.is_integer() else _root(a, a**b, b > 0)
 
 
 def _round_to_even(a: ca.SX) -> ca.SX:

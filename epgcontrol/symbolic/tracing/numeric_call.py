@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import accumulate, pairwise, starmap
 
 import casadi as ca
 import cloudpickle
@@ -41,6 +42,8 @@ def call_numerically(code: NumpyCode, arguments: Sequence[ArrayLike]) -> Array:
     """Call `code` on copies of the arguments, and return its result as a flat array."""
     with np.errstate(all="ignore", under="call", over="call", call=_note_range_error):
         result = code(*(np.array(argument, dtype=float)[()] for argument in arguments))
+    if type(result) is np.ndarray and result.dtype == float:
+        return result.flatten()
     leaves = list(leaves_of(result))
     for item in leaves:
         if isinstance(item, complex | np.complexfloating):
@@ -59,7 +62,8 @@ class NumericCall:
     ) -> None:
         self._definition = (name, code, point, size, remembers)
         shapes = [np.shape(argument) for argument in point]
-        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        ends = [0, *accumulate(map(math.prod, shapes))]
+        pieces = list(zip(starmap(slice, pairwise(ends)), shapes, strict=True))
 
         def call(arguments: list[Array]) -> Array:
             try:
@@ -74,11 +78,10 @@ class NumericCall:
             return values
 
         def values_at(point: Array) -> Array:
-            pieces = zip(np.split(point, ends[:-1]), shapes, strict=True)
-            arguments = [piece.reshape(shape) for piece, shape in pieces]
+            arguments = [point[piece].reshape(shape) for piece, shape in pieces]
             return audited(name, code, remembers, partial(call, arguments))
 
-        self._node = Node(values_at, int(ends[-1]), (size, 1))
+        self._node = Node(values_at, ends[-1], (size, 1))
 
     def __call__(self, *arguments: ca.SX) -> ca.SX:
         return self._node(ca.vertcat(*arguments))

@@ -180,6 +180,8 @@ class Game(GameContract):
         ordered = (steps < 0) | ((steps <= 1e-12 * np.abs(costs[0, 0])) & (levels == 1)[:, None])
         for row in np.flatnonzero(~(ordered.all(axis=1) & np.isfinite(costs).all(axis=1))):
             where = f" at I = {show(levels[row])}" if callable(self._cost) else ""
+            if self._own:
+                where += f", with {show({name: params[name] for name in self._own})},"
             fix = _HOW_TO_ORDER if row == 0 else _HOW_TO_LEVEL_OFF
             raise ValueError(
                 f"cost must be finite and strictly decreasing, but{where} it is "

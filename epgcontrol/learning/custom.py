@@ -15,7 +15,7 @@ from epgcontrol.symbolic.solvers.coordinates import SMALLEST
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review
 
-# A share that a rule writes as 1 minus the others has this many digits left at this size.
+# At this size, a share that a rule writes as 1 minus the others still has half its digits.
 _HALF_DIGITS = 2.0**-26
 
 

@@ -22,24 +22,35 @@ def _some(rows: Array) -> Array:
     return rows[:: 1 + len(rows) // _MOST_ROWS]
 
 
-def drifted(
-    compiled: Compiled, times: Array, states: Array, inputs: Array
-) -> tuple[tuple[int, int], ...]:
-    """The ranges of states whose sum has left 1, although their equations keep it there."""
-    found = []
-    for part in _own_parts(compiled):
-        if (own := part.states).stop - own.start < 2 or abs(states[0, own].sum() - 1) > 1e-12:
-            continue
-        drift = np.abs((sums := states[:, own].sum(axis=1)) - 1)
-        if drift.max() > 1e-8:
-            rows = _some(np.flatnonzero(sums > 0))
+class Shares:
+    """`held` are the ranges of states that the solver is to hold to a sum of 1."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+        self._untried = [part.states for part in _own_parts(compiled) if part.system.nstates > 1]
+        self.held: tuple[tuple[int, int], ...] = ()
+
+    def reconsider(self, times: Array, states: Array, inputs: Array) -> bool:
+        """Look at a run, and say whether it has to be repeated with the new `held`."""
+
+        def drifts(own: slice) -> bool:
+            errors = np.abs(states[:, own].sum(axis=1) - 1)
+            return bool(errors[0] < 1e-12 and errors.max() > 1e-9)
+
+        # A sum that moves while it is held is meant to, at some time that was not looked at.
+        before, held = self.held, [ends for ends in self.held if not drifts(slice(*ends))]
+        for own in list(filter(drifts, self._untried)):
+            self._untried.remove(own)
+            rows = _some(np.flatnonzero((sums := states[:, own].sum(axis=1)) > 0))
             mended = states[rows]
             mended[:, own] /= sums[rows, None]
-            rates = compiled.call(compiled.model.rates, mended, inputs[rows], times[rows, None])[0]
-            rates = np.nan_to_num(rates[:, own], nan=0, posinf=0, neginf=0)
+            points = (mended, inputs[rows], times[rows, None])
+            rates = self._compiled.call(self._compiled.model.rates, *points)[0][:, own]
+            rates = np.nan_to_num(rates, nan=0, posinf=0, neginf=0)
             if np.abs(rates.sum(axis=1)).max() < 1e-12 * np.abs(rates).max():
-                found.append((own.start, own.stop))
-    return tuple(found)
+                held.append((own.start, own.stop))
+        self.held = tuple(held)
+        return self.held != before
 
 
 def warn_of_repelled(

@@ -15,7 +15,7 @@ from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_array, labels_of, refuse_unknown, show
 from epgcontrol.symbolic.expressions.evaluation import blame_for_nan, deferred, function
-from epgcontrol.symbolic.solvers.fractions import drifted, warn_of_repelled
+from epgcontrol.symbolic.solvers.fractions import Shares, warn_of_repelled
 from epgcontrol.symbolic.solvers.integration import (
     RELATIVE_TOLERANCE,
     Integrator,
@@ -128,11 +128,13 @@ def follow(
     if len(state) == 0:
         return Run(knots, np.empty((len(knots), 0)))
     options, troughs = dict(settings.options), Troughs(compiled)
-    events, conserved = options.pop("events", None), settings.conserved
+    events, shares = options.pop("events", None), Shares(compiled)
     run_to = partial(_by_pieces, compiled, state, knots, inputs)
     while True:
         times = knots
-        trial = replace(settings, options=options, shrinking=troughs.shrinking, conserved=conserved)
+        trial = replace(
+            settings, options=options, shrinking=troughs.shrinking, conserved=shares.held
+        )
         if own_steps or events is not None:
             with suppress(Ended):
                 run_to(knots[[0, -1]], replace(trial, survey=(survey := Survey(events))))
@@ -146,10 +148,8 @@ def follow(
         if not troughs:
             break
         seen = (run.times, run.states, inputs_at(run.times, knots, inputs))
-        if not conserved and (conserved := drifted(compiled, *seen)):
-            continue
-        if not troughs.deepen(*seen):
-            if not conserved:
+        if not (shares.reconsider(*seen) or troughs.deepen(*seen)):
+            if not shares.held:
                 warn_of_repelled(compiled, *seen, 500 * options.get("rtol", RELATIVE_TOLERANCE))
             break
     settings.depths, run = trial.depths, run.at(times)

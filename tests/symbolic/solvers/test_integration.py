@@ -266,6 +266,18 @@ def test_states_that_only_start_with_a_sum_of_one_are_left_alone():
     assert_allclose(epg.simulate(decay, [0, 1], 0, [0.5, 0.5]).states[:, -1], 0.5 / math.e, 1e-6)
 
 
+def test_a_short_pulse_may_change_a_sum_that_is_otherwise_kept():
+    def mixing(t, x, u, params):
+        return [u[0] - 0.01 * x[0] ** 2, 0.01 * x[0] ** 2]
+
+    days, pulse = np.arange(1000.0), np.zeros(1000)
+    pulse[5] = 1
+    response = epg.simulate(ct.nlsys(mixing, states=2, inputs=1), days, pulse, [0.5, 0.5])
+    late, end = response.states[0, [500, -1]]
+    assert response.states[:, -1].sum() == pytest.approx(2)
+    assert 1 / end - 1 / late == pytest.approx(0.01 * 499, rel=1e-5)
+
+
 def test_a_state_whose_distance_from_one_is_lost_gets_a_warning():
     rule = ct.nlsys(
         lambda t, x, p, _: x * (1 - x) * (p[0] - p[1]),

@@ -1,5 +1,6 @@
 """Spread the runs of a sweep over an executor, and survive the death of its workers."""
 
+import atexit
 import math
 import multiprocessing
 import signal
@@ -21,6 +22,8 @@ _LARGEST_BATCH = 50
 # The package's own pools, by their size. loky's shared one may be in use by the caller.
 _pools: dict[int, Executor] = {}
 _pools_lock = threading.Lock()
+# A pool that is collected while the modules are torn down prints a traceback.
+atexit.register(_pools.clear)
 
 
 def own_executor(workers: int) -> Executor:

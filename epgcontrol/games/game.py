@@ -15,6 +15,7 @@ from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy
 from epgcontrol.support.labelled import with_names
 from epgcontrol.support.validation import (
     MAX_STRATEGIES,
+    all_matched,
     as_instance,
     as_number,
     as_parameters,
@@ -105,7 +106,7 @@ class Game(GameContract):
                 f"names = {show(self.names)} must name each of {len(rates)} strategies."
             )
         self.betas, self.strategies = with_names(rates, self.names), len(rates)
-        self._own = as_parameters(params)
+        self._own = as_parameters(all_matched(self.labels, params))
         owners = {"the epidemic": epidemic.params, "the game": ["betas"], "the cost": self._own}
         refuse_shared_names("parameter", owners)
         self._cost: UserFunction | Array
@@ -145,7 +146,7 @@ class Game(GameContract):
         return with_names(self.costs_at(np.array([level]))[0], self.names)
 
     def checked_params(self, params: Params) -> Params:
-        own = as_parameters_like(params, self._own)
+        own = as_parameters_like(all_matched(self.labels, params), self._own)
         if not all(np.array_equal(own[name], default) for name, default in self._own.items()):
             self._check_cost_order(own)
         betas = self.per_strategy("betas", params["betas"])

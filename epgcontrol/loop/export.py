@@ -53,6 +53,8 @@ class CasadiModel(Result):
 class SympyModel(Result):
     """The result of `to_sympy`. Each symbol is a plain `sympy.Symbol`, named by its label.
 
+    An input that has a state's label is called ``input.`` and that label.
+
     Attributes
     ----------
     dynamics, output : sympy.Matrix
@@ -160,6 +162,7 @@ def to_sympy(sys: System, params: Params | None = None) -> SympyModel:
         for label in (indexed(name, np.size(value)) if np.ndim(value) else [name])
     ]
     time = sympy.Symbol("time" if "t" in taken else "t")
+    input_labels = [f"input.{name}" if name in state_labels else name for name in input_labels]
     states, inputs, constants = (
         tuple(map(sympy.Symbol, each)) for each in (state_labels, input_labels, names)
     )

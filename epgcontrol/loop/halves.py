@@ -10,7 +10,7 @@ from epgcontrol.games.game import Game
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.labelled import indexed
-from epgcontrol.support.validation import show
+from epgcontrol.support.validation import all_matched, show
 from epgcontrol.symbolic.expressions.evaluation import split
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations, Saturation
@@ -93,7 +93,7 @@ class MechanismBlock(Block):
         return Equations(law.rates_of(*arguments), outputs, law.guards_of(*arguments))
 
     def checked_params(self, params: Params) -> Params:
-        return self.mechanism.checked_params(params)
+        return self.mechanism.checked_params(all_matched(self.game.labels, params))
 
     def checked_state(self, state: Array, params: Params) -> Array:
         low, high = self.mechanism.limits(params)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,7 +15,13 @@ from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import NumpyCode, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import indexed
-from epgcontrol.support.validation import as_count, as_labels, as_parameters, as_parameters_like
+from epgcontrol.support.validation import (
+    all_matched,
+    as_count,
+    as_labels,
+    as_parameters,
+    as_parameters_like,
+)
 from epgcontrol.symbolic.tracing.tracer import Point
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review, takes_params
 
@@ -65,6 +72,7 @@ class CustomMechanism(Mechanism):
             count = as_count("states", states, 0, _MAX_STATES)
             self.states = ["q"] if count == 1 else indexed("q", count)
         self.defaults = as_parameters(params)
+        self._given = {} if params is None else copy.deepcopy(dict(params))
         self._sources: dict[str, Any] = {"reward": reward}
         if self.states:
             self._sources["update"] = update
@@ -78,9 +86,13 @@ class CustomMechanism(Mechanism):
         sizes = {"reward": game.strategies, "update": len(self.states), "storage": 1}
         points = self._trial_points(game)
         fitted = object.__new__(type(self))
-        vars(fitted).update({k: v for k, v in vars(self).items() if k != "user_code"})
+        params = as_parameters(all_matched(game.labels, self._given))
+        vars(fitted).update(
+            {k: v for k, v in vars(self).items() if k != "user_code"}, defaults=params
+        )
+        orders = {"reward": game.labels}
         fitted._codes = {
-            role: UserFunction(role, code, points, sizes[role], self.defaults)
+            role: UserFunction(role, code, points, sizes[role], params, labels=orders.get(role, ()))
             for role, code in self._sources.items()
         }
         fitted.user_code = tuple(fitted._codes.values())

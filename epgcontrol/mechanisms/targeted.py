@@ -7,7 +7,7 @@ import casadi as ca
 from epgcontrol.games.game import Game, as_game, checked_target
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Params
-from epgcontrol.support.validation import as_flag, show
+from epgcontrol.support.validation import as_flag, labels_of, show
 
 
 class TargetedMechanism(Mechanism):
@@ -23,6 +23,7 @@ class TargetedMechanism(Mechanism):
     def __init__(self, game: Game, nonnegative: bool, **params: object) -> None:
         self.game, self.nonnegative = as_game(game), as_flag("nonnegative", nonnegative)
         self.defaults = self.checked_params(params)
+        self._order = game.labels or labels_of(params["r_bar"])
 
     def for_game(self, game: Game) -> Self:
         own = self.game
@@ -31,6 +32,11 @@ class TargetedMechanism(Mechanism):
                 f"mechanism was made for {own.strategies} strategies and the compartments "
                 f"{show(own.epidemic.states)}, but game has {game.strategies} and "
                 f"{show(game.epidemic.states)}; build both from games of the same shape."
+            )
+        if self._order != game.labels and set(self._order) == set(game.labels):
+            raise ValueError(
+                f"mechanism has the strategies in the order {show(self._order)}, but game has "
+                f"{show(game.labels)}; give the planner's game the same names in the same order."
             )
         return self
 

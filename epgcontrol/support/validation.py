@@ -160,6 +160,22 @@ def in_order_of(labels: Sequence[Hashable], name: str, value: Numbers) -> Number
     return value
 
 
+def matched(labels: Sequence[Hashable], value: Numbers) -> Numbers:
+    """`in_order_of` for a value that need not be one for each label, and then stays as it is."""
+    return in_order_of(labels, "", value) if set(labels_of(value)) == set(labels) else value
+
+
+def all_matched(labels: Sequence[Hashable], params: Params | None) -> Params:
+    """The parameters, each of them `matched`."""
+    return {name: matched(labels, value) for name, value in _mapping(params).items()}
+
+
+def _mapping(params: Params | None) -> Params:
+    if params is not None and not hasattr(params, "items"):
+        raise TypeError(f"params = {show(params)} is not a mapping; pass a dict of numbers.")
+    return {} if params is None else params
+
+
 def as_labels(name: str, value: object) -> tuple[str, ...]:
     """Return distinct names that python-control accepts for signals."""
     labels = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
@@ -171,11 +187,7 @@ def as_labels(name: str, value: object) -> tuple[str, ...]:
 
 def as_parameters(params: Params | None) -> dict[str, Array | float]:
     """Return a user's own parameters as floats and read-only arrays."""
-    if params is None:
-        return {}
-    if not hasattr(params, "items"):
-        raise TypeError(f"params = {show(params)} is not a mapping; pass a dict of numbers.")
-    arrays = {name: as_array(name, value) for name, value in params.items()}
+    arrays = {name: as_array(name, value) for name, value in _mapping(params).items()}
     return {
         name: read_only(array) if array.ndim else array.item() for name, array in arrays.items()
     }

@@ -128,3 +128,33 @@ def test_a_built_in_epidemic_can_be_reused_inside_traced_code():
     assert_allclose(wrapped.dynamics({"R": 0.4, "I": 0.2}, 0.2), [-0.004, 0.01])
     with pytest.raises(ValueError, match="no finite value"):
         SIRS.storage([-0.1, 0.3], 0.2)
+
+
+BACKWARDS = pd.Series({"none": 0, "mask": 0.1, "home": 0.3})
+
+
+def test_a_series_in_another_order_is_matched_in_users_code_and_parameters():
+    def paid(law, **params):
+        block = epg.EPG(epg.Game(SIRS, BETAS, COSTS), law)
+        return block.output(0, [0.02, 0.3], [1, 0, 0], params)[3:6].tolist()
+
+    def paying(default):
+        return epg.CustomMechanism(None, lambda y, x, q, k: k["pay"], 0, params={"pay": default})
+
+    assert paid(epg.CustomMechanism(None, lambda y, x, q: BACKWARDS, 0)) == [0.3, 0.1, 0]
+    assert paid(paying(BACKWARDS)) == paid(paying([0, 0, 0]), pay=BACKWARDS) == [0.3, 0.1, 0]
+    taxed = epg.Game(SIRS, BETAS, lambda I, k: k["tax"] + [2, 1, 0], params={"tax": BACKWARDS})
+    assert taxed.relative_cost(0).tolist() == [2.3, 1.1, 0]
+
+
+def test_a_planner_with_the_strategies_in_another_order_is_refused():
+    unnamed = epg.Game(SIRS, [0.13, 0.16, 0.19], [2, 1, 0])
+    with pytest.raises(ValueError, match="same order"):
+        epg.EPG(epg.Game(SIRS, BETAS, COSTS), epg.PIMechanism(unnamed, 0.17, BACKWARDS, 1, 1))
+
+
+def test_a_rules_payoffs_go_by_the_labels_of_its_shares():
+    rule, shares = epg.Smith(2), pd.Series({"mask": 0.9, "none": 0.1})
+    payoffs = pd.Series({"none": 0, "mask": 1})
+    assert rule.storage({"x": shares}, payoffs) == pytest.approx(0.1 / 2)
+    assert epg.passivity_index(rule, {"x": shares}, payoffs) == pytest.approx(1 / (2 * 0.1))

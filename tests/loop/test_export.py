@@ -104,3 +104,9 @@ def test_what_has_no_storage_or_no_expression():
     dynamics = epg.to_casadi(epg.PBR(epg.Perturbation(lambda z: z @ np.log(z)), 2)).dynamics
     gc.collect()
     assert float(dynamics(0, [0, 1], [1, 0])[0]) == pytest.approx(special.expit(1))
+
+
+def test_an_input_with_a_states_label_gets_its_own_symbol():
+    model = epg.to_sympy(ct.ss(-2, 1, 1, 0, inputs="x[0]"))
+    (x,), (u,) = model.states, model.inputs
+    assert (model.dynamics[0].coeff(x), model.dynamics[0].coeff(u)) == (-2, 1)

@@ -12,7 +12,7 @@ from epgcontrol.loop.parts import LoopParts, has_own_storage, role_of
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import indexed
-from epgcontrol.support.validation import as_flag
+from epgcontrol.support.validation import as_flag, matched
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
@@ -66,6 +66,7 @@ def linearize(
     compiled = compile_system(with_sizes(as_system(sys), point, inputs, params), params)
     alone = len(compiled.parts) == 1 and has_own_storage(compiled.system)
     loop = LoopParts(compiled) if as_flag("reduced", reduced) and not alone else None
+    inputs = matched(sys.entry_labels, inputs) if alone else inputs
     inputs = read_vector(inputs, compiled.system.input_labels, "inputs")
     if point is not None:
         state = read_state(compiled, point, "point", inputs)

@@ -20,7 +20,6 @@ from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.epg import EPG
 from epgcontrol.loop.parts import role_of
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
-from epgcontrol.support.validation import as_vector, in_order_of
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 # A gain this small beside the largest counts as none.
@@ -60,8 +59,7 @@ def passivity_index(
     2.0
     """
     sign = 1 if role_of(block) == "rule" else -1
-    given = as_vector("input", in_order_of(block.entry_labels, "input", input), block.ninputs)
-    linear = linearize(block, state, True, params, inputs=block.checked_input(given))
+    linear = linearize(block, state, True, params, inputs=block.read_input(state, input))
     linear.C, linear.D = sign * linear.C, sign * linear.D
     response = response_of(linear)
 
@@ -92,7 +90,7 @@ def passivity_index(
     unstable = (
         _closed_poles(linear, index - 1e-3 * (abs(index) + size)).real > 1e-9 * np.abs(poles).max()
     )
-    return -math.inf if unstable.any() else 0.0 if abs(index) < 1e-9 * size else float(index)
+    return -math.inf if unstable.any() else 0.0 if abs(index) < 1e-6 * size else float(index)
 
 
 def _gain(linear: ct.StateSpace) -> float:

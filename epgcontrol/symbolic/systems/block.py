@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from abc import abstractmethod
+from collections.abc import Mapping
 
 import casadi as ca
 import numpy as np
@@ -12,7 +13,14 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
 from epgcontrol.support.errors import NotApplicableError, SimulationError
-from epgcontrol.support.validation import as_vector, in_order_of, read_only, show
+from epgcontrol.support.validation import (
+    as_vector,
+    in_order_of,
+    labels_of,
+    matched,
+    read_only,
+    show,
+)
 from epgcontrol.symbolic.expressions.evaluation import Buffered, function, raise_deferred
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
 from epgcontrol.symbolic.systems.exact_system import ExactSystem, refuse_misspelt
@@ -77,10 +85,15 @@ class Block(Modelled, ExactSystem):
 
     def storage_value(self, state: StateLike, inputs: PerStrategy, params: Params | None) -> float:
         compiled, storage = compile_system(self, params), self.storage_function()
-        inputs = in_order_of(self.entry_labels, "input", inputs)
         point = read_state(compiled, state, "state")
-        inputs = self.checked_input(as_vector("input", inputs, self.ninputs))
-        return storage_at(compiled, storage, point, inputs)
+        return storage_at(compiled, storage, point, self.read_input(state, inputs))
+
+    def read_input(self, state: StateLike, inputs: PerStrategy) -> Array:
+        """A checked input. A block with no labels of its own goes by those of the `state`."""
+        for piece in state.values() if isinstance(state, Mapping) else [state]:
+            inputs = matched(self.entry_labels or labels_of(piece), inputs)
+        inputs = in_order_of(self.entry_labels, "input", inputs)
+        return self.checked_input(as_vector("input", inputs, self.ninputs))
 
     def is_probe(self, inputs: Array) -> bool:
         """Whether these are the zeros from which python-control resolves an interconnection."""

@@ -73,3 +73,7 @@ def test_the_papers_epg_is_lossless_at_low_frequencies_and_a_wrong_gain_is_not_p
     )
     with pytest.raises(TypeError, match="neither an EPG nor"):
         epg.passivity_index(loop, point, x)
+
+
+def test_a_lossless_rule_is_passive():
+    assert epg.passivity_index(epg.Replicator(4), [0.1, 0.2, 0.3, 0.4], [0, 0, 0, 0]) == 0

@@ -72,7 +72,7 @@ class _Conjugate:
         payoffs = ca.MX.sym("p", shares.nnz_in(0))
         slopes = ca.jacobian(shares(payoffs), payoffs, {"allow_reverse": False})
         self._slopes = ca.Function("slopes", [payoffs], [ca.densify(slopes.T)])
-        self.shares_of, self.potential_of = shares, potential
+        self._shares, self._potential = shares, potential
         self._power = 1 - 1 / tail_index
         # The value and its derivatives are asked for at the same point, one after another.
         self.at = lru_cache(maxsize=32)(self._solve)
@@ -83,7 +83,7 @@ class _Conjugate:
             return math.nan, shares * math.nan
         shares = shares / shares.sum()
         payoffs = self._payoffs_for(np.maximum(shares, _SMALLEST_SOLVED))
-        value = float(shares @ payoffs - evaluate(self.potential_of, payoffs)[0][0])
+        value = float(shares @ payoffs - evaluate(self._potential, payoffs)[0][0])
         for index in np.flatnonzero(shares < _SMALLEST_SOLVED):
             ratio, gap, power = shares[index] / _SMALLEST_SOLVED, -payoffs[index], self._power
             with np.errstate(divide="ignore", over="ignore"):
@@ -97,7 +97,7 @@ class _Conjugate:
         others = np.arange(len(wanted)) != anchor
 
         def mismatch(payoffs: Array) -> tuple[Array, Array]:
-            (shares,) = evaluate(self.shares_of, payoffs)
+            (shares,) = evaluate(self._shares, payoffs)
             with np.errstate(all="ignore"):
                 logs = np.log(shares / wanted)
                 return shares, (logs - logs[anchor])[others]

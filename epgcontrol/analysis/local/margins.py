@@ -77,7 +77,7 @@ class Margins(Result):
 def loop_transfer(
     loop: System, params: Params | None = None, *, guess: StateLike | None = None
 ) -> ct.StateSpace:
-    """Return L(s) for the loop broken at the payoffs, in the convention of negative parts.
+    """Return L(s) for the loop broken at the payoffs, in the convention of negative feedback.
 
     The result has one input and one output when the payoffs move along one direction, as they do
     with two strategies or a `PassivityMechanism`, and otherwise one for each direction. Its time

@@ -161,7 +161,7 @@ def _best_response_design(game: Game, budget: float) -> Design:
     reward = np.where(shares > 0, costs, 0.0)
     if shares[-1] == 0:  # Its cost is zero, so only a penalty leaves it strictly worse off.
         reward[-1] = -costs[-2]
-    level = float(game.endemic_levels(np.array([rate]))[0])
+    level = game.endemic_level(rate)
     reward, shares = (with_names(values, game.names) for values in (reward, shares))
     return Design(rate, reward, shares, level, float(reward @ shares), True)
 
@@ -272,6 +272,6 @@ def _verified(
             f"{show(budget)}, and gives the rate {transmission!r} instead of {rate!r}. "
             f"mu = {choice.mu:g} may be too small beside the costs; design for Smith instead."
         )
-    level = float(game.endemic_levels(np.array([rate]))[0])
+    level = game.endemic_level(rate)
     reward, shares = (with_names(values, game.names) for values in (reward, shares))
     return Design(float(rate), reward, shares, level, spend, is_global)

@@ -112,7 +112,7 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
             f"{show(mu_upper)}; that begins at a spend of {show(needed)}. Pass a lower budget.",
             float(needed),
         )
-    level = float(game.endemic_levels(np.array([rate]))[0])
+    level = game.endemic_level(rate)
     spend, caveat = float(bounds(np.array([tilt]))[0]), f"none: safe for mu up to {show(mu_upper)}"
     return Design(
         rate, game.relative_cost(level), with_names(shares, game.names), level, spend, False, caveat

@@ -14,8 +14,7 @@ import casadi as ca
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.analysis.local.equilibrium import reference_level
 from epgcontrol.loop.closing import open_loop
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.continuous import simulate
@@ -132,7 +131,7 @@ def optimal_transient(
     closed = LoopParts.of(loop, params)
     point, limit = closed.read(state), as_positive("spend_limit", spend_limit)
     horizon, count = as_positive("horizon", horizon), as_count("intervals", intervals, 4, 2000)
-    endemic = beliefs_in(closed).target or float(find_equilibrium(closed)[closed.infectious])
+    endemic = reference_level(closed)
     system = open_loop(closed.game, closed.rule)
     system.params.update({name: closed.params[name] for name in system.params})
     plant, start = LoopParts.of(system), np.concatenate([point[closed.y], point[closed.x]])

@@ -62,6 +62,10 @@ class GameContract(Fixed, ABC):
         levels = self.epidemic.endemic_points(inputs)[:, self.epidemic.infectious]
         return np.where(inputs > self.epidemic.threshold, np.maximum(levels, 0), 0)
 
+    def endemic_level(self, u: float) -> float:
+        """`endemic_levels` for one input."""
+        return float(self.endemic_levels(np.array([u]))[0])
+
     def cost_landmarks(self, params: Params) -> Landmarks:
         """The infectious fractions at which the costs jump, bend or spike."""
         infectious = ca.SX.sym("I")

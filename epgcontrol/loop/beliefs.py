@@ -31,7 +31,7 @@ class Beliefs:
     def target(self) -> float | None:
         """The infectious fraction that the planner aims at."""
         believed, u = self.mechanism.game, self.target_input
-        return None if believed is None else float(believed.endemic_levels(np.array([u]))[0])
+        return None if believed is None or u is None else believed.endemic_level(u)
 
     @cached_property
     def effects(self) -> Effects:

@@ -18,13 +18,12 @@ from epgcontrol.support.aliases import Array, Numbers, Params, System
 from epgcontrol.support.validation import (
     as_number,
     as_vector,
-    in_order_of,
     labels_of,
     refuse_unknown,
 )
 from epgcontrol.symbolic.expressions.evaluation import raise_deferred
 from epgcontrol.symbolic.solvers.trajectories import integrate, outputs_along
-from epgcontrol.symbolic.systems.states import state_names
+from epgcontrol.symbolic.systems.states import in_state_order, state_names
 
 
 class Outcome(NamedTuple):
@@ -91,7 +90,7 @@ class Job:
             loop = LoopParts.of(self.loop, self.params)
             if name == "initial_state":
                 return value if isinstance(value, Mapping) else loop.read(value)
-            return _in_order(loop, name, value)
+            return in_state_order(loop.compiled, name, name, value)
         return value
 
     def _start(self, loop: LoopParts, case: Mapping[str, Numbers]) -> Array:
@@ -102,7 +101,8 @@ class Job:
             if not isinstance(start, Mapping) or any(map(labels_of, start.values())):
                 start = dict(zip(labels, loop.read(start, "initial_state"), strict=True))
             refuse_unknown("state name in initial_state:", start, names)
-            given = [*start.items(), *((n, _in_order(loop, n, case[n])) for n in sorted(changed))]
+            given = [*start.items()]
+            given += [(n, in_state_order(loop.compiled, n, n, case[n])) for n in sorted(changed)]
             start = {
                 labels[index]: entry
                 for name, value in given
@@ -111,12 +111,6 @@ class Job:
                 )
             }
         return loop.read(start, "initial_state")
-
-
-def _in_order(loop: LoopParts, name: str, value: Numbers) -> Numbers:
-    """A vector of states has the signals' own labels, or those of the game's strategies."""
-    own = [f"{name}[{place}]" for place in range(len(state_names(loop.compiled)[name]))]
-    return in_order_of(own if set(own) & set(labels_of(value)) else loop.game.labels, name, value)
 
 
 def _describe(error: BaseException) -> str:

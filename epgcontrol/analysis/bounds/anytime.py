@@ -15,8 +15,7 @@ from epgcontrol.analysis.bounds.excursion import Excursion
 from epgcontrol.analysis.bounds.suprema import TRIVIAL, basis_of, is_hopeless, signal_of, supremum
 from epgcontrol.analysis.checks.domain import guarded_range, is_guarded
 from epgcontrol.analysis.checks.theory import require_guarantee
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.analysis.local.equilibrium import find_equilibrium, reference_level
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import error_of_level, is_proven, level_at
 from epgcontrol.support.aliases import Array, Params, StateLike, System
@@ -220,7 +219,7 @@ def bound_at_level(
 def _ratio(quantity: str, loop: LoopParts, value: float) -> float | None:
     if quantity != "peak":
         return None
-    return value / (beliefs_in(loop).target or float(find_equilibrium(loop)[loop.infectious]))
+    return value / reference_level(loop)
 
 
 def _size(quantity: str, loop: LoopParts, seen: float) -> float:

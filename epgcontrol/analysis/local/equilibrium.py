@@ -115,6 +115,11 @@ def find_equilibrium(loop: LoopParts) -> Array:
     return loop.found["equilibrium"].copy()
 
 
+def reference_level(loop: LoopParts) -> float:
+    """The I that a peak is compared with: the planner's target, or else the equilibrium's."""
+    return beliefs_in(loop).target or float(find_equilibrium(loop)[loop.infectious])
+
+
 def all_equilibria(loop: LoopParts) -> list[Array]:
     """Those that a search finds, the chosen one among them, by increasing I."""
     if "equilibria" not in loop.found:
@@ -148,7 +153,7 @@ def which_equilibrium(loop: LoopParts) -> str:
 def choose_near(loop: LoopParts, state: Array) -> bool:
     """Have analyses use the equilibrium that Newton's method finds from `state`, if any."""
     _require_constant_and_endemic(loop)
-    if (rest := rest_near(loop, state)) is None or not would_stay(loop, rest):
+    if (rest := next(_rests_from(loop, [state]), None)) is None:
         return False
     _choose(loop, rest)
     return True
@@ -215,9 +220,8 @@ def _by_simulation(loop: LoopParts) -> Array:
         "strategies cannot reach."
     )
     try:
-        for state in _stages(loop, start):
-            if (rest := rest_near(loop, state)) is not None and would_stay(loop, rest):
-                return rest
+        if (rest := next(_rests_from(loop, _stages(loop, start)), None)) is not None:
+            return rest
     except SimulationError as error:
         outcome = f"stops: {error}"
     if unconnected := _unconnected_inputs(loop):

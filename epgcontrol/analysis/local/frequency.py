@@ -6,17 +6,17 @@ from collections.abc import Callable
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import matrix_balance, schur, solve_triangular
+from scipy.linalg import schur, solve_triangular
 
 from epgcontrol.support.aliases import Array
+from epgcontrol.symbolic.systems.adapters import balanced
 
 _POINTS_PER_DECADE = 100
 
 
 def response_of(system: ct.StateSpace) -> Callable[[ArrayLike], Array]:
     """G(jω), with a matrix for each frequency. It stays accurate for a badly scaled system."""
-    with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
-        dynamics, (scales, _) = matrix_balance(system.A, permute=False, separate=True)
+    dynamics, scales = balanced(system.A)
     triangle, basis = schur(dynamics, output="complex")
     into, out_of = basis.conj().T @ (system.B / scales[:, None]), system.C * scales @ basis
     identity = np.eye(len(triangle))

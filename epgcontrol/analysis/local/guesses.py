@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-import control as ct
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -110,13 +109,11 @@ def at_rest_for(loop: LoopParts, rate: float) -> Array:
 
 def _settle_users_blocks(loop: LoopParts, state: Array) -> None:
     """Put the blocks between the parts at rest, in place, and all states where they have rates."""
-    compiled, everything = loop.compiled, np.arange(len(state))
+    compiled = loop.compiled
     no_input, linear = np.zeros(compiled.system.ninputs), linear_parts(compiled)
-    nonlinear = np.ones(len(state), dtype=bool)
-    for part in compiled.parts:
-        nonlinear[part.states] = part not in compiled.blocks and not isinstance(
-            part.system, ct.StateSpace
-        )
+    nonlinear = np.zeros(len(state), dtype=bool)
+    for part in compiled.users_parts:
+        nonlinear[part.states] = True
 
     def moved(values: Array) -> Array:
         trial = state.copy()
@@ -128,7 +125,7 @@ def _settle_users_blocks(loop: LoopParts, state: Array) -> None:
 
     def matrix(values: Array) -> Array:
         whole = slopes(compiled, "rates", moved(values), no_input)
-        return np.nan_to_num(whole[np.ix_(nonlinear, everything[nonlinear])], False, 0, 0, 0)
+        return np.nan_to_num(whole[np.ix_(nonlinear, nonlinear)], False, 0, 0, 0)
 
     # A state that filters I, and whose logarithm is taken, has no rate at zero.
     for fill in (None, state[loop.infectious], 1.0):

@@ -2,20 +2,14 @@
 
 import warnings
 
-import control as ct
 import numpy as np
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.systems.compilation import Compiled, Part
+from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.systems.model import Modelled
 from epgcontrol.symbolic.tracing.user_code import depth_in_package
 
 _MOST_ROWS = 32
-
-
-def _own_parts(compiled: Compiled) -> list[Part]:
-    return [p for p in compiled.parts if not isinstance(p.system, Modelled | ct.StateSpace)]
 
 
 def _some(rows: Array) -> Array:
@@ -27,7 +21,7 @@ class Shares:
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled = compiled
-        self._untried = [part.states for part in _own_parts(compiled) if part.system.nstates > 1]
+        self._untried = [part.states for part in compiled.users_parts if part.system.nstates > 1]
         self.held: tuple[tuple[int, int], ...] = ()
 
     def reconsider(self, times: Array, states: Array, inputs: Array) -> bool:
@@ -57,7 +51,7 @@ def warn_of_repelled(
     compiled: Compiled, times: Array, states: Array, inputs: Array, near: float
 ) -> None:
     """Warn if a state is as `near` to resting at 1 as its error, while that rest repels it."""
-    for part in _own_parts(compiled):
+    for part in compiled.users_parts:
         for index in range(part.states.start, part.states.stop):
             close = np.abs(states[:, index] - 1) < near
             if not close.any() or (states[:, index] == 1).all():

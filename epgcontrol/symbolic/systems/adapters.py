@@ -42,12 +42,18 @@ def linear_recipe(system: ct.StateSpace) -> Recipe:
     return tuple(map(matrix_key, (system.A, system.B, system.C, system.D))), build
 
 
-def settled(system: ct.StateSpace, inputs: Array, shift: complex = 0) -> Array:
-    """(shift − A)⁻¹ B inputs. A is balanced first, since a Padé filter's spans many decades."""
+def balanced(matrix: Array) -> tuple[Array, Array]:
+    """The matrix in units that even out its entries, and those units. Padé's span many decades."""
     with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
-        balanced, (units, _) = matrix_balance(system.A, permute=False, separate=True)
+        even, (units, _) = matrix_balance(matrix, permute=False, separate=True)
+    return even, units
+
+
+def settled(system: ct.StateSpace, inputs: Array, shift: complex = 0) -> Array:
+    """(shift − A)⁻¹ B inputs."""
+    dynamics, units = balanced(system.A)
     forcing = system.B / units[:, None] @ inputs
-    return (np.linalg.solve(shift * np.eye(len(units)) - balanced, forcing).T * units).T
+    return (np.linalg.solve(shift * np.eye(len(units)) - dynamics, forcing).T * units).T
 
 
 def linear_scales(system: ct.StateSpace) -> Array:

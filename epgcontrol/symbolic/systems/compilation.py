@@ -54,6 +54,11 @@ class Compiled:
         return [part for part in self.parts if isinstance(part.system, Modelled)]
 
     @cached_property
+    def users_parts(self) -> list[Part]:
+        """The `nlsys` blocks: those that are neither ours nor linear."""
+        return [p for p in self.parts if not isinstance(p.system, Modelled | ct.StateSpace)]
+
+    @cached_property
     def positive_states(self) -> list[int]:
         return [p.states.start + i for p in self.blocks for i in p.system.positive_states]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.support.labelled import with_families
+from epgcontrol.support.labelled import indexed, with_families
 from epgcontrol.support.validation import (
     as_array,
     as_number,
@@ -86,6 +86,13 @@ def _state_names(compiled: Compiled) -> dict[str, list[int]]:
     return names | with_families(compiled.system.state_labels)
 
 
+def in_state_order(compiled: Compiled, key: str, name: str, value: Numbers) -> Numbers:
+    """The states `key` have the signals' own labels, or those that a block was built with."""
+    own = indexed(key, len(state_names(compiled)[key]))
+    users = next(filter(None, (p.system.entry_labels for p in compiled.blocks)), ())
+    return in_order_of(own if set(own) & set(labels_of(value)) else users, name, value)
+
+
 def _from_names(
     compiled: Compiled,
     given: Mapping[str, Numbers],
@@ -104,12 +111,8 @@ def _from_names(
         if len(indices) == 1:
             entries[indices[0]] = as_number(f"{name}[{key!r}]", value)
         else:
-            # A labelled vector has the signals' own labels, or those that a block was built with.
-            own = [f"{key}[{place}]" for place in range(len(indices))]
-            users = next(filter(None, (p.system.entry_labels for p in compiled.blocks)), ())
-            order = own if set(own) & set(labels_of(value)) else users
             entry = f"{name}[{key!r}]"
-            values = as_vector(entry, in_order_of(order, entry, value), len(indices))
+            values = as_vector(entry, in_state_order(compiled, key, entry, value), len(indices))
             for index, number in zip(indices, values, strict=True):
                 entries[index] = number
     vector = np.array(entries)

@@ -4,8 +4,6 @@ Each coordinate gives most of its range to ordinary values, and the rest to the 
 approaches on a logarithmic scale and then reaches.
 """
 
-import math
-
 import numpy as np
 
 from epgcontrol.support.aliases import Array
@@ -18,12 +16,10 @@ REACH = 4
 
 def fraction(cube: Array) -> Array:
     """Map [0, 1] onto itself, lingering near both ends."""
-    low = 10 ** np.interp(cube, [0.02, 0.06, 0.22], [math.log10(TINY), -6, math.log10(0.02)])
-    high = 1 - 10 ** np.interp(cube, [0.92, 0.98], [math.log10(0.02), -9])
-    middle = np.interp(cube, [0.22, 0.92], [0.02, 0.98])
-    return np.select(
-        [cube < 0.02, cube < 0.22, cube < 0.92, cube < 0.98], [0, low, middle, high], 1
-    )
+    knots, gaps = [0.02, 0.06, 0.22, 0.92, 0.98], [TINY, 1e-6, 0.02, 0.02, 1e-9]
+    to_end = np.exp(np.interp(cube, knots, np.log(gaps))) * ((cube >= 0.02) & (cube < 0.98))
+    middle = 0.02 + 0.96 / 0.7 * (cube - 0.22)
+    return np.where(cube < 0.22, to_end, np.where(cube < 0.92, middle, 1 - to_end))
 
 
 def magnitude(cube: Array, decades: float = REACH) -> Array:

@@ -135,11 +135,12 @@ POTENTIALS = {
 
 
 def logit_by_hand(softmax, potential, count=2, error=0):
+    softmax, potential = SOFTMAXES[softmax], POTENTIALS[potential]
     with warnings.catch_warnings(action="ignore", category=epg.TracingWarning):
         return epg.LearningRule(
             count,
-            field=lambda x, p: SOFTMAXES[softmax](p) - x,
-            storage=lambda x, p: POTENTIALS[potential](p) - x @ p + (1 + error) * x @ np.log(x),
+            field=lambda x, p: softmax(p) - x,
+            storage=lambda x, p: potential(p) - x @ p + (1 + error) * x @ np.log(x),
         )
 
 

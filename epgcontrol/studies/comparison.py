@@ -72,6 +72,9 @@ class Comparison(TabularResult):
             name.replace("_", " "): [f"{value:.4g}" for value in getattr(self, name).values()]
             for name in _COLUMNS
         }
+        columns["settling time"] = [
+            text.replace("inf", "not in this run") for text in columns["settling time"]
+        ]
         notes = [response.message or "" for response in self.responses.values()]
         return {
             "policy": list(self.responses),

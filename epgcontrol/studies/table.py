@@ -76,7 +76,8 @@ class Sweep(TabularResult):
         if not self.finished.all():
             title += f"; {np.sum(~self.finished):,} NOT RUN"
         for index, reason in list(self.errors.items())[:1]:
-            title += f"; {len(self.errors):,} FAILED, the first being run {index}: {reason}"
+            title += f"; {len(self.errors):,} FAILED in whole or in part, "
+            title += f"the first being run {index}: {reason}"
         return title
 
     def printed_columns(self) -> Mapping[str, Sequence[str]]:

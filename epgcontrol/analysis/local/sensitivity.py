@@ -75,7 +75,8 @@ class Sensitivity(TabularResult):
             change = abs(self._changes[name][k])
             return f"about {change:.2g} ({name})" if change else "nothing"
 
-        return f"a 10% error moves the long-run spend by {largest(0)}, and I by {largest(1)}"
+        moves = f"the long-run spend by {largest(0)}, and I by {largest(1)}"
+        return f"to first order, a 10% error moves {moves}"
 
 
 def sensitivity_of(loop: LoopParts) -> Sensitivity:

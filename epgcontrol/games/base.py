@@ -23,15 +23,17 @@ from epgcontrol.symbolic.tracing.user_code import Code
 class GameContract(Fixed, ABC):
     """All that the package asks of a game. A method named `…_of` builds an expression.
 
-    `cost_scale` is a typical difference of costs, and `user_code` the user's part of b.
-    `is_scalar` says that there is one population, and that B = β'x is the only input. `is_ordered`
-    adds that the strategies stand by rising β and falling cost, as in the paper.
+    `cost_scale` is a typical difference of costs. `user_code` is the user's part of b, and
+    `cost_code` that of the costs. `is_scalar` says that there is one population, and that B = β'x
+    is the only input. `is_ordered` adds that the strategies stand by rising β and falling cost, as
+    in the paper.
     """
 
     epidemic: EpidemicContract
     populations: Populations
     cost_scale: float
     user_code: tuple[Code, ...]
+    cost_code: tuple[Code, ...]
     is_scalar: bool = False
     is_ordered: bool = False
 

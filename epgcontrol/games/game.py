@@ -130,6 +130,7 @@ class Game(GameContract):
                 f"params = {{{show(self._own)}}} would have no effect; write cost(I, params)."
             )
         self.user_code = self._effects_of.user_code
+        self.cost_code = (self._cost,) if callable(self._cost) else ()
         at_zero = self._raw_costs(np.zeros(1), self._own)[0]
         self._cheapest = count - 1 if self._needs_order else int(at_zero.argmin())
         has_order = self._check_costs(self.params)

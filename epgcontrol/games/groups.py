@@ -93,6 +93,7 @@ class Groups(GameContract):
         self.epidemic = CoupledEpidemic(epidemics, self.sizes, mixing)
         self.cost_scale = max(game.cost_scale for game in members.values())
         self.user_code = tuple(dict.fromkeys(c for g in members.values() for c in g.user_code))
+        self.cost_code = tuple(code for game in members.values() for code in game.cost_code)
 
     @property
     def games(self) -> Mapping[str, Game]:

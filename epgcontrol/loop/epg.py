@@ -94,6 +94,7 @@ class EPG(Block):
         self.twins = {len(compartments) + index: name for index, name in planner.twins.items()}
         self.tolerance_factors = np.r_[np.ones(len(compartments)), planner.tolerance_factors]
         self.user_code = population.user_code + planner.user_code
+        self.game_code = population.game_code + planner.game_code
         super().__init__(
             name,
             inputs=people.signals("x"),

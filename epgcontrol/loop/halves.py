@@ -51,6 +51,7 @@ class EpidemicBlock(Block):
         if forcing and not (epidemic.transmission or game.is_scalar):
             raise ValueError("forcing = True scales the input B, which this epidemic lacks.")
         self.positive_states, self.user_code = epidemic.positive_states, epidemic.user_code
+        self.game_code = game.cost_code + game.user_code
         self.groups = {each.group: each.labels for each in people if each.group}
         self.shown_labels = [*epidemic.states, *epidemic.overall, *epidemic.inputs]
         self.spend_labels = [*(f"spend_{group}" for group in people.groups), "spend"]
@@ -129,6 +130,7 @@ class MechanismBlock(Block):
         people, own = game.populations, [*mechanism.states, *mechanism.filters]
         states = own + (observer.state_labels if observer else [])
         self.user_code = mechanism.user_code + (observer.user_code if observer else ())
+        self.game_code = mechanism.game.cost_code if mechanism.game else ()
         self.optional_states = range(0 if mechanism.neutral else len(mechanism.states), len(own))
         self.twins = dict(enumerate(game.epidemic.states, len(own))) if observer else {}
         self.groups = {each.group: each.labels for each in people if each.group}

@@ -47,9 +47,8 @@ def totals_of(compiled: Compiled, start: Array, rerun: Rerun) -> dict[str, float
         )
         time, states, *others = model.symbols
         symbols = Symbols(time, ca.vertcat(states, ca.SX.sym("total", 2)), *others)
-        return Model(
-            symbols, Equations(rates, ca.SX(0, 1), model.guards), None, [model], model.numeric
-        )
+        equations = Equations(rates, ca.SX(0, 1), model.guards, model.thresholds(*model.symbols))
+        return Model(symbols, equations, None, [model], model.numeric)
 
     labels = [*system.state_labels, *(f"total_{name}" for name in _NAMES)]
     larger = ct.NonlinearIOSystem(np.zeros, states=labels, inputs=system.ninputs, name=system.name)

@@ -25,7 +25,15 @@ _GAINS = ("kappa", "upsilon", "damping", "r_bar")
 
 
 def is_valid_throughout(loop: System, params: Params, cases: Cases, names: Sequence[str]) -> bool:
-    """Whether the parameters are single numbers that can occur at each corner of their ranges."""
+    """Whether the parameters are single numbers that can occur at each corner of their ranges.
+
+    The corners say nothing of one that the user's functions for the game read.
+    """
+    game = LoopParts.of(loop, params).game
+    codes = (*game.user_code, *game.cost_code, *game.epidemic.user_code)
+    read = tuple(name for code in codes for name in code.parameter_names)
+    if any(name.startswith(read) for name in names):  # A group's name may follow.
+        return False
     columns = [{**cases.grid, **cases.sample}[name] for name in names]
     if 2 ** len(names) > _MOST_CORNERS or not all(map(_are_numbers, columns)):
         return False

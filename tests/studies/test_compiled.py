@@ -67,10 +67,35 @@ def test_a_limit_that_is_met_between_two_output_times_is_noticed(taken, monkeypa
 
 
 def test_a_run_that_is_stiff_saturates_sinks_or_fails_comes_back(taken, monkeypatch):
-    table = both_ways(cases.example(), {"rate": [1, 100, -1], "I": [0.0158, 1e-9]}, monkeypatch)
+    grid = {"rate": [1, 100, -1], "initial_state": [START, {**START, "I": 1e-6, "R": 0.9}]}
+    table = both_ways(cases.example(), grid, monkeypatch)
     assert list(table.errors) == [4, 5]
     both_ways(cases.example(), {"q_limits": [(-99, 99), (-1, 1)]}, monkeypatch)
     assert taken == [True, False, False, False, True, False]
+
+
+def test_a_latent_stage_may_start_empty(taken, monkeypatch):
+    game = epg.Game(epg.SEIRS(0.1, 0.3, 0.005), cases.BETAS, [0.2, 0])
+    loop = cases.loop_with(epg.ConstantReward([0.2, 0]), setting=game)
+    both_ways(loop, {"E": [0, 0.005]}, monkeypatch, {"E": 0, "I": 0.0158, "R": 0.317, "x": [1, 0]})
+    assert taken == [True, True]
+
+
+def test_a_run_that_touches_a_threshold_comes_back(taken, monkeypatch):
+    law = epg.CustomMechanism(lambda y, x, q: 0, lambda y, x, q: [3 * (y[0] >= 0.03), 0], 1)
+    start, grid = {**START, "R": 0.6}, {"I": [0.02, 0.03, 0.04]}
+    table = both_ways(cases.loop_with(law), grid, monkeypatch, start, range(20))
+    assert (table["highest_spend"].round(1).tolist(), taken) == ([0, 3, 3], [True, False, False])
+
+
+def test_a_value_that_cannot_occur_is_refused_between_two_that_can(taken, monkeypatch):
+    def cost(I, params):
+        return [(params["a"] - 0.5) ** 2 - 0.05, 0]
+
+    game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, cost, params={"a": 0})
+    loop = cases.loop_with(epg.ConstantReward([0.2, 0]), setting=game)
+    table = both_ways(loop, {"a": [0, 0.5, 1]}, monkeypatch, [0.0158, 0.317, 1, 0])
+    assert (list(table.errors), taken) == ([1], [True, True])
 
 
 def test_the_results_do_not_depend_on_how_the_runs_are_spread(taken):

@@ -5,7 +5,7 @@ switch, changes sign. Newton's method finds that place, however small the region
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import casadi as ca
 import numpy as np
@@ -28,6 +28,8 @@ _SWITCHES: Reader = {
     ca.OP_ATAN2: lambda a, b: a,
     ca.OP_HYPOT: lambda a, b: a + b,
 }
+# A smooth step or spike lies where the argument of one of these is zero.
+_FRONTS: Reader = dict.fromkeys((ca.OP_TANH, ca.OP_ERF, ca.OP_EXP, ca.OP_SQ), lambda a: a)
 _NEWTON_STEPS = 40
 # Times this, any number that matters is whole.
 _LIFT = 2.0**600
@@ -91,6 +93,14 @@ def can_switch(whole: ca.Function) -> bool:
 def switches_of(expression: ca.SX) -> ca.SX:
     """A column of functions, between whose zeros the expression keeps to one formula."""
     return read_operations(expression, _SWITCHES)
+
+
+def thresholds_of(expression: ca.SX, sources: Iterable[ca.Function]) -> ca.SX:
+    """Its switches and fronts, of those kinds that occur in the `sources` that it was made from."""
+    kinds = {each.instruction_id(k) for each in sources for k in range(each.n_instructions())}
+    reader = {kind: read for kind, read in {**_SWITCHES, **_FRONTS}.items() if kind in kinds}
+    # A square is narrow only inside one of the others.
+    return read_operations(expression, reader) if reader.keys() - {ca.OP_SQ} else stack([])
 
 
 class Surfaces:

@@ -12,6 +12,7 @@ import numpy as np
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import function, split, stack
 
+_TOUCHING = 1e-14
 _STAGES = (
     (2 / 9,),
     (1 / 12, 1 / 4),
@@ -26,13 +27,16 @@ _BULGE = np.array([-43 / 40, 0, 3, 81 / 80, -33 / 8, -21 / 16, 5 / 2])
 
 
 def step_of(field: ca.Function, absolute: Array, relative: Array) -> ca.Function:
-    """`field` takes a point and the parameters, and gives the rates and whether they are valid."""
+    """`field` takes a point and the parameters. It gives the rates, whether they are valid, and
+    some gaps, which no step may close."""
     size, parameters = len(absolute), field.sx_in(1)
     given, is_valid = ca.SX.sym("given", 2 * size + 2), ca.SX(1)
     point, slopes, length, looseness = split(given, [size, size, 1, 1])
+    first_gaps = field(point, parameters)[2]
     for weights in _STAGES:
         change = length * (slopes @ np.array(weights))
-        rates, valid = field(point + change, parameters)
+        rates, valid, gaps = field(point + change, parameters)
+        valid = ca.logic_and(valid, ca.sum1(ca.sign(gaps) * first_gaps <= _TOUCHING) == 0)
         slopes, is_valid = ca.horzcat(slopes, rates), ca.logic_and(is_valid, valid)
     errors = length * (slopes @ _ERROR) / (absolute + relative * ca.fabs(point))
     error = ca.if_else(is_valid, ca.norm_2(errors) / (looseness * math.sqrt(size)), math.inf)

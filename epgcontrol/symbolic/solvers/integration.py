@@ -25,6 +25,7 @@ from epgcontrol.symbolic.solvers.coordinates import (
     died_out,
     specialised_rates,
 )
+from epgcontrol.symbolic.solvers.crossings import Crossings, has_windows, padded
 from epgcontrol.symbolic.solvers.ivp import Survey, by_solve_ivp
 from epgcontrol.symbolic.solvers.lsoda import Rates, Stalled, in_own_thread, is_inside_lsoda, lsoda
 from epgcontrol.symbolic.solvers.saturation import Pinning, saturates
@@ -91,6 +92,10 @@ class Integrator:
         self._rates, self._allow = _rate_function(self._buffered, self._budget)
         sizes = np.minimum(self._atol / self._rtol, 1)
         self._slopes = slopes_for(compiled, rates, self._buffered.inputs[2:], sizes)
+        self._crossings = None
+        if has_windows(compiled) and "jac" not in self._options:
+            self._crossings = Crossings(compiled, self._coordinates, self._slots)
+            self._slopes = self._slopes and padded(self._slopes)
         # Code that was not traced may call LSODA itself.
         self._nested = compiled.model.numeric or is_inside_lsoda()
 
@@ -191,26 +196,23 @@ class Integrator:
         return np.vstack([start, self._call_solver(moved, np.r_[soon, times[1:]], atol)[1:]])
 
     def _call_solver(self, start: Array, times: Array, atol: Array) -> Array:
+        size, rates, rtol, survey = len(start), self._rates, self._rtol, self._settings.survey
+        if self._crossings:
+            rates, start, rtol, atol = self._crossings.widened(rates, start, times, rtol, atol)
+
         def solve(wrap: Callable[[Rates], Rates]) -> Array:
-            survey, rates = self._settings.survey, wrap(self._rates)
             if survey is None and self._options in ({}, {"method": "LSODA"}):
-                return lsoda(
-                    rates,
-                    start,
-                    times,
-                    self._rtol,
-                    atol,
-                    self._max_step,
-                    self._slopes and wrap(self._slopes),
-                )
+                slopes = self._slopes and wrap(self._slopes)
+                return lsoda(wrap(rates), start, times, rtol, atol, self._max_step, slopes)
             options = self._options | {
                 "rtol": self._relative,
                 "atol": atol,
                 "max_step": self._max_step,
             }
-            return by_solve_ivp(rates, start, times, self._coordinates, survey, options)
+            return by_solve_ivp(wrap(rates), start, times, self._coordinates, size, survey, options)
 
-        return in_own_thread(solve) if self._nested else solve(lambda callback: callback)
+        path = in_own_thread(solve) if self._nested else solve(lambda callback: callback)
+        return path[:, :size]
 
     def _solve_with_care(self, start: Array, times: Array) -> Array:
         """Close in on a failure by halving, which gets past it if only a trial step failed."""

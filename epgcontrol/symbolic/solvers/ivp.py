@@ -52,17 +52,18 @@ def by_solve_ivp(
     start: Array,
     times: Array,
     coordinates: Coordinates,
+    size: int,
     survey: Survey | None,
     options: Options,
 ) -> Array:
-    """Return the point at each of `times`, in rows."""
+    """Return the point at each of `times`, in rows. Its first `size` entries are the system's."""
     options = {"method": "LSODA", **options}
     if "first_step" in options:
         options["first_step"] = min(options["first_step"], times[-1] - times[0])
     if "jac" in options:
         options["jac"] = partial(_jacobian, options["jac"], coordinates, rates)
     if survey is not None:
-        options["events"] = [_event(event, coordinates) for event in survey.events]
+        options["events"] = [_event(event, coordinates, size) for event in survey.events]
     with ignoring(UserWarning, "lsoda:"):
         solution = solve_ivp(
             lambda time, point: rates(point, time).copy(),
@@ -83,9 +84,9 @@ def _count(event: Event) -> int:
     return int(getattr(event, "terminal", 0) or 0)
 
 
-def _event(event: Event, coordinates: Coordinates) -> Event:
+def _event(event: Event, coordinates: Coordinates, size: int) -> Event:
     def at(time: float, point: Array) -> float:
-        return event(time, coordinates.leave(point.copy()))
+        return event(time, coordinates.leave(point[:size].copy()))
 
     # Only the survey can count occurrences, since it sees every piece.
     vars(at).update(terminal=_count(event) == 1, direction=getattr(event, "direction", 0))

@@ -1,7 +1,7 @@
 """Machine code for many runs of one model, generated from its expression. It needs numba.
 
-It is a plain explicit method. So it declines any run that is stiff, sinks deep, saturates or fails,
-and the caller then takes the ordinary path.
+It is a plain explicit method. So it declines any run that is stiff, sinks deep, saturates, meets a
+threshold of the user's code or fails, and the caller then takes the ordinary path.
 """
 
 import math
@@ -97,7 +97,8 @@ def native_for(compiled: Compiled, free: Numbers, signals: ca.SX) -> Native | No
     rates, valid, state = coordinate_field(compiled, coordinates)(0, point, none, known)
     shown = function("signals", model.symbols, [signals])(0, state, none, known)
     shown = ca.vertcat(shown, state) if Troughs(compiled) else shown
-    field = function("field", [point, parameters], [rates, valid])
+    gaps = model.thresholds(0, state, none, known)
+    field = function("field", [point, parameters], [rates, valid, gaps])
     readings = function("readings", [point, parameters], [shown])
     functions = step_of(field, *_tolerances(compiled, coordinates)), within_a_step(readings)
     try:

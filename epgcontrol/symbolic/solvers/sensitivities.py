@@ -70,6 +70,7 @@ class Sensitivities:
             ca.vertcat(rates, ca.vec(of_rates)),
             ca.vertcat(outputs, ca.vec(of_outputs)),
             model.guards,
+            model.thresholds(*model.symbols),
         )
         return Model(symbols, equations, None, [model], model.numeric)
 

@@ -45,12 +45,14 @@ def _integrate(
 ) -> bool:
     """Fill a column of `out` for each time, and move `point` to the last. Say if that worked.
 
-    It gives up at the `walls`, which are a row of lower ones and one of upper ones.
+    It gives up at the `walls`, which are a row of lower ones and one of upper ones. An entry may
+    start below its lower wall if it then rises, as an empty latent stage does.
     """
     size, now, column, wanted, before = len(point), times[0], 0, 1e-4 * (times[1] - times[0]), -9.0
     given, found, seen = np.zeros(2 * size + 2), np.empty(8 * size + 2), np.empty(len(out))
+    is_filling = np.empty(size, np.bool_)
     for i in range(size):
-        given[i] = point[i]
+        given[i], is_filling[i] = point[i], point[i] < walls[0, i]
     given[-1] = looseness
     _call(step, given, values, found)  # A step of no length finds the first slope.
     for i in range(size, 2 * size):
@@ -58,6 +60,8 @@ def _integrate(
     for _ in range(most_steps):
         end = min(now + wanted, times[-1])
         length = given[-2] = end - now
+        if length == 0:
+            return False
         _call(step, given, values, found)
         error = found[2 * size] + 1e-10
         if not error <= 1:
@@ -65,7 +69,10 @@ def _integrate(
             continue
         for i in range(size):
             reach = found[2 * size + 1 + i]
-            if given[i] - reach <= walls[0, i] or given[i] + reach >= walls[1, i]:
+            is_filling[i] &= found[i] > given[i]
+            if (given[i] - reach <= walls[0, i] and not is_filling[i]) or given[i] + reach >= walls[
+                1, i
+            ]:
                 return False
             given[i], given[size + i] = found[i], found[size + i]
         while column < len(times) and times[column] <= end:

@@ -138,7 +138,7 @@ def nonlinear_recipe(system: ct.NonlinearIOSystem, codes: list[Code], free: Para
     def build() -> Model:
         symbols = Symbols.of_size(system.nstates, system.ninputs, sum(map(np.size, free.values())))
         arguments = [*symbols[:3], *named(symbols.parameters, free).values()]
-        equations = Equations(*(function(*arguments) for function in functions))
+        equations = Equations(*(function(*arguments) for function in functions)).made_from(codes)
         return Model(symbols, equations, owners=functions, numeric=numeric)
 
     return object() if numeric else tuple(function.serialize() for function in functions), build

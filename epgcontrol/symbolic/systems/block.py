@@ -108,6 +108,7 @@ class Block(Modelled, ExactSystem):
             symbols = Symbols.of_size(self.nstates, self.ninputs, count)
             params = named(symbols.parameters, self.defaults)
             equations = self.equations(symbols.states, symbols.inputs, params)
+            equations = equations.made_from(self.user_code + self.game_code)
             numeric = any(code.cause for code in self.user_code)
             self._compiled = Model(symbols, equations, owners=[self], numeric=numeric)
         return self._compiled

@@ -39,9 +39,8 @@ def flatten(system: ct.InterconnectedSystem, models: Sequence[Model]) -> Model:
     if suspect:
         settled = ca.logic_all(external + connections @ outputs == inputs)
         guards.append(Guard(settled, "The signals have no consistent value", suspect))
-    equations = Equations(
-        call("rates", inputs), sparse(system.output_map) @ ca.vertcat(outputs, inputs), guards
-    )
+    shown = sparse(system.output_map) @ ca.vertcat(outputs, inputs)
+    equations = Equations(call("rates", inputs), shown, guards, call("thresholds", inputs))
     numeric = any(model.numeric for model in models)
     return Model(symbols, equations, call("wiring", inputs), owners=models, numeric=numeric)
 

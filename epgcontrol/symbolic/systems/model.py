@@ -1,8 +1,8 @@
 """A system's equations as CasADi functions, and the hooks through which a block states them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.expressions.evaluation import function, split, stack
+from epgcontrol.symbolic.expressions.switches import thresholds_of
 from epgcontrol.symbolic.tracing.user_code import Code
 
 T = TypeVar("T")
@@ -45,11 +46,20 @@ class Guard:
 
 @dataclass(frozen=True)
 class Equations:
-    """The rates of the states, the outputs, and the limits of their validity."""
+    """The rates of the states, the outputs, and the limits of their validity.
+
+    The user's code changes abruptly only where one of the `thresholds` is zero.
+    """
 
     rates: ArrayLike
     outputs: ca.SX
     guards: Sequence[Guard] = ()
+    thresholds: ca.SX = field(default_factory=lambda: stack([]))
+
+    def made_from(self, codes: Iterable[Code]) -> "Equations":
+        """With the thresholds of these functions of the user's."""
+        traced = [code.function for code in codes if not code.cause]
+        return replace(self, thresholds=thresholds_of(stack([self.rates, self.outputs]), traced))
 
 
 class Model:
@@ -73,6 +83,7 @@ class Model:
         self.rates = function("rates", symbols, [equations.rates])
         self.outputs = function("outputs", symbols, [equations.outputs])
         self.margins = function("margins", symbols, [stack([g.margin for g in self.guards])])
+        self.thresholds = function("thresholds", symbols, [equations.thresholds])
         self.wiring = function("wiring", symbols, [symbols.inputs if wiring is None else wiring])
         self._owners = tuple(owners)
         self._derived: dict[Hashable, Any] = {}
@@ -106,6 +117,8 @@ class Modelled(ABC):
     positive_states: tuple[int, ...] = ()
     # The user's functions in its equations. Without any, its states are known to behave.
     user_code: tuple[Code, ...] = ()
+    # Costs and effects stand apart: they are always traced, and cannot make a state misbehave.
+    game_code: tuple[Code, ...] = ()
     # The user's own labels for the entries of a vector signal, such as names of strategies.
     entry_labels: tuple[Hashable, ...] = ()
     # Names that signals end in, as I_young does, each with `entry_labels` of its own.

@@ -35,6 +35,8 @@ _trying = threading.RLock()
 class Code:
     """`function` stands for `code` in expressions. `cause` says why it is not a trace, if so."""
 
+    parameter_names: Sequence[str] = ()
+
     def __init__(self, name: str, code: NumpyCode, points: Sequence[Point], size: int) -> None:
         self.cause: str | None = None
         self.function: ca.Function
@@ -92,13 +94,13 @@ class UserFunction(Code):
         labels: Sequence[Hashable] = (),
     ) -> None:
         defaults = dict(params or {}) if takes_params(name, code, len(points[0])) else None
-        self._parameter_names = list(defaults or {})
+        self.parameter_names = list(defaults or {})
         if defaults is not None:
             if params is None:
                 raise TypeError(
                     f"{name} asks for params, which it cannot have; drop that argument."
                 )
-            code = partial(_with_params, code, self._parameter_names)
+            code = partial(_with_params, code, self.parameter_names)
             points = [(*point, *defaults.values()) for point in points]
         if labels:
             code = partial(_in_order, code, name, labels)
@@ -112,12 +114,12 @@ class UserFunction(Code):
             raise ValueError(f"{name} does not trace faithfully: {self.cause}.")
 
     def __call__(self, *arguments: ca.SX | ArrayLike, params: Params | None = None) -> ca.SX:
-        values = [(params or {})[name] for name in self._parameter_names]
+        values = [(params or {})[name] for name in self.parameter_names]
         return self.function(*map(column, (*arguments, *values)))
 
     def at(self, *arguments: ArrayLike, params: Params) -> Array:
         """Evaluate on numbers, at one point or at rows of them, as `evaluate` does."""
-        values = [np.ravel(params[name]) for name in self._parameter_names]
+        values = [np.ravel(params[name]) for name in self.parameter_names]
         return evaluate(self._compiled, *arguments, *values)[0]
 
     @cached_property

@@ -36,7 +36,7 @@ def test_an_operation_without_a_rule_is_refused():
 
 
 def test_a_step_has_the_fifth_order_and_its_inside_the_fourth():
-    step = step_of(function("f", [a, b], [a * (1 - a), 1]), np.ones(1), np.zeros(1))
+    step = step_of(function("f", [a, b], [a * (1 - a), 1, stack([])]), np.ones(1), np.zeros(1))
     inside = within_a_step(function("g", [a, b], [a]))
 
     def errors(length):

@@ -1,4 +1,4 @@
-"""The calls that users wait for, beside version 1.0.0. Each runs once, in a new process."""
+"""The calls that users wait for, beside version 1.0.0. Each runs in a new process."""
 
 import io
 import subprocess
@@ -6,6 +6,8 @@ import sys
 import tarfile
 import tempfile
 from pathlib import Path
+
+import numpy as np
 
 from tests.benchmarks.timing import compare
 
@@ -39,7 +41,7 @@ CALLS = (
 
 def timed(folder, choice, call):
     command = [sys.executable, "-c", SCRIPT.format(choice=choice, call=call)]
-    return map(float, subprocess.check_output(command, cwd=folder).split())
+    return list(map(float, subprocess.check_output(command, cwd=folder).split()))
 
 
 def rows():
@@ -48,7 +50,8 @@ def rows():
         with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
             archive.extractall(folder, filter="data")
         for name, choice, call, least in CALLS:
-            (old, then), (new, now) = (timed(where, choice, call) for where in (folder, ROOT))
+            turns = [[timed(where, choice, call) for where in (folder, ROOT)] for _ in range(3)]
+            (old, then), (new, now) = np.median(turns, axis=0)
             yield compare(
                 f"{name}: 1.0.0 / now", then, now, f"; results {old:.6g}, {new:.6g}", least=least
             )

@@ -166,7 +166,8 @@ def _from_names(
         vector = np.where(np.isnan(vector), defaults, vector)
     for index, twin in twins_in(compiled).items():
         vector[index] = vector[twin if np.isnan(vector[index]) else index]
-    vector[optional] = np.nan_to_num(vector[optional])
+    for index in optional:
+        vector[index] = 0 if math.isnan(vector[index]) else vector[index]
     if missing := [label for label, value in zip(labels, vector, strict=True) if math.isnan(value)]:
         raise ValueError(f"{name} has no value for {show(missing)}; give every state a value.")
     if resting and not settle_linear_parts(compiled, resting, vector, inputs):

@@ -70,9 +70,9 @@ def _integrate(
         for i in range(size):
             reach = found[2 * size + 1 + i]
             is_filling[i] &= found[i] > given[i]
-            if (given[i] - reach <= walls[0, i] and not is_filling[i]) or given[i] + reach >= walls[
-                1, i
-            ]:
+            may_meet_floor = given[i] - reach <= walls[0, i] and not is_filling[i]
+            may_meet_ceiling = given[i] + reach >= walls[1, i]
+            if may_meet_floor or may_meet_ceiling:
                 return False
             given[i], given[size + i] = found[i], found[size + i]
         while column < len(times) and times[column] <= end:

@@ -123,7 +123,8 @@ class Replicates:
             return self.leap(day, length / 4)
         before = self._arguments()
         self._move_compartments(length * middle.of_compartments, shares, length, ~now.extinct)
-        self.strategies = self._spread(self.strategies, length * middle.of_strategies).sum(axis=1)
+        switches = self._spread(self.strategies, length * middle.of_strategies)
+        self.strategies = np.einsum("rij->rj", switches)
         if self._tally:  # Only now is it known what the observer gets.
             reported = self._tally.report(length)
             now = self._rates_at(*before, day, reported)
@@ -161,9 +162,10 @@ class Replicates:
             totals = rates.reshape(len(rows), -1).cumsum(axis=1)
             with np.errstate(divide="ignore"):
                 left -= self._generator.standard_exponential(len(rows)) / totals[:, -1]
-            moving = left > 0
+            if not (moving := np.flatnonzero(left > 0)).size:
+                break
             rows, rare, undone, left, totals = (
-                a[moving] for a in (rows, rare, undone, left, totals)
+                a.take(moving, axis=0) for a in (rows, rare, undone, left, totals)
             )
             chosen = (totals > self._generator.random((len(rows), 1)) * totals[:, -1:]).argmax(
                 axis=1

@@ -19,6 +19,7 @@ T = TypeVar("T")
 _MAP_BATCH = 256
 _REPLAY_BATCH = 8192
 _WORTH_REPLAYING = 500
+_BUFFERED_POINTS = 2048
 
 
 class _Deferred(threading.local):
@@ -171,13 +172,13 @@ def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
 
 
 def thread_buffer(function: ca.Function, points: int | None = None) -> Buffered:
-    """Binding a buffer takes longer than most calls, so each thread keeps its latest few."""
-    buffers = vars(_Facts.of(function).per_thread)
-    if (key := str(points)) not in buffers:
-        if len(buffers) >= 4:
+    """Binding a buffer takes longer than most calls, so each thread keeps its latest ones."""
+    buffers = vars(_Facts.of(function).per_thread).setdefault("buffers", {})
+    if points not in buffers:
+        if sum(filter(None, buffers)) >= _BUFFERED_POINTS:
             buffers.clear()
-        buffers[key] = Buffered(function, points)
-    return buffers[key]
+        buffers[points] = Buffered(function, points)
+    return buffers[points]
 
 
 def _by_map(function: ca.Function, arrays: list[Array], points: int) -> list[Array]:

@@ -82,6 +82,8 @@ def condition_on(loop: LoopParts, level: float) -> str:
 def _level_at_edge(loop: LoopParts) -> float:
     """The least 𝒮 at shares that are out of scope; infinite if none are."""
     scope, people, mechanism = beliefs_in(loop).scope, loop.game.populations, loop.mechanism
+    if scope.floor is None and scope.low <= scope.risk.low:
+        return np.inf
     whole, target = Scope.above(scope.game, scope.risk, None), mechanism.target_shares(loop.params)
     outside = whole.shares(qmc.Sobol(whole.dimension, rng=0).random(256))
     outside = np.vstack([outside, whole.risk.between(np.array([whole.low]))])

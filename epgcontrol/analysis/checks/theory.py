@@ -31,7 +31,8 @@ def require_guarantee(loop: LoopParts) -> None:
             f"q_limits = {show(loop.limits)} hold B in {show(guarded)}, which leaves out "
             f"beta_bar = {show(loop.params['beta_bar'])}; widen them."
         )
-    target, found = loop.mechanism.target_shares(loop.params), loop.mechanism.found
+    found = loop.mechanism.found
+    target = loop.mechanism.target_shares(loop.params) if found else None
     if found and target is not None and not beliefs_in(loop).scope.contains(target[None])[0]:
         raise NotApplicableError(
             f"the storage was found only for {found.searched}, which leaves out the target. Aim "

@@ -75,7 +75,7 @@ def finish(axes: Axes, x_label: str, y_label: str, **legend: Any) -> None:
 def place_legends(plot: ct.ControlPlot, location: str | bool | None) -> None:
     """Move every legend to a Matplotlib location, or remove them all if that is False."""
     for legend in filter(None, (axes.get_legend() for axes in plot.axes.flat)):
-        if location is False:
+        if location is False or location is np.False_:
             legend.remove()
         elif location is not None:
             legend.set_loc(location)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.simulation.response import Response, Responses
 from epgcontrol.simulation.totals import totals_of
 from epgcontrol.support.aliases import Array, Options, Params, StateLike, System
-from epgcontrol.support.validation import show
+from epgcontrol.support.validation import as_optional_flag, show
 from epgcontrol.symbolic.solvers.integration import Settings
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.trajectories import (
@@ -39,6 +39,7 @@ _ALIASES = {
     "return_x": "return_states",
     "method": "solve_ivp_method",
 }
+_FLAGS = ("ignore_errors", "transpose", "return_states", "squeeze")
 
 
 @interruptible
@@ -106,6 +107,7 @@ def simulate(
     """
     arguments = {name: value for name, value in locals().items() if name not in ("sys", "aliases")}
     arguments |= _without_aliases(arguments, aliases)
+    arguments |= {name: as_optional_flag(name, arguments[name]) for name in _FLAGS}
     if isinstance(sys, list | tuple):
         return Responses([simulate(system, **arguments) for system in sys])
     if aliases:
@@ -162,9 +164,9 @@ def simulate(
         partial(totals_of, compiled, start, rerun),
         applied,
         params=params,
-        transpose=transpose,
-        return_x=return_states,
-        squeeze=squeeze,
+        transpose=bool(transpose),
+        return_x=bool(return_states),
+        squeeze=arguments["squeeze"],
         success=failure is None,
         message=None if failure is None else str(failure),
     )

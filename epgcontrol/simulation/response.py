@@ -23,7 +23,7 @@ from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.labelled import with_families
 from epgcontrol.support.optional import import_extra
-from epgcontrol.support.validation import show
+from epgcontrol.support.validation import as_optional_flag, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import Compiled
 
@@ -236,7 +236,9 @@ class Response(ct.TimeResponseData):
         if self._curves is None or not self._has_own_plot(kwargs):
             return super().plot(*fmt, ax=ax, label=label, title=title, **kwargs)
         properties = {name: value for name, value in kwargs.items() if name not in _LAYOUTS}
-        location, shown = properties.pop("legend_loc", None), properties.pop("show_legend", None)
+        location = properties.pop("legend_loc", None)
+        if as_optional_flag("show_legend", properties.pop("show_legend", None)) is False:
+            location = False
         with matplotlib.rc_context(properties.pop("rcParams", None)):
             plot = plot_curves(
                 self._curves,
@@ -248,7 +250,7 @@ class Response(ct.TimeResponseData):
                 compartment,
                 properties,
             )
-            place_legends(plot, False if shown is False else location)
+            place_legends(plot, location)
             if title:
                 plot.figure.suptitle(title)
         return plot

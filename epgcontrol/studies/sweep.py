@@ -23,7 +23,13 @@ from epgcontrol.studies.quick import MANY_RUNS, is_valid_throughout
 from epgcontrol.studies.runs import Job, Outcome, Sampling
 from epgcontrol.studies.table import Sweep
 from epgcontrol.support.aliases import Numbers, Params, Seed, StateLike, System
-from epgcontrol.support.validation import as_count, as_instance, refuse_unknown, show
+from epgcontrol.support.validation import (
+    as_count,
+    as_instance,
+    as_optional_flag,
+    refuse_unknown,
+    show,
+)
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.solvers.trajectories import MAX_OUTPUT_VALUES, read_times
 from epgcontrol.symbolic.systems.states import state_names
@@ -157,6 +163,7 @@ def sweep(
             f"trajectories = {show(kept)} would keep over {MAX_OUTPUT_VALUES:,} numbers; "
             "keep fewer signals, runs or times."
         )
+    progress = as_optional_flag("progress", progress)
     if workers is not None:
         workers = as_count("workers", workers, 1, 100_000)
     if executor is not None:

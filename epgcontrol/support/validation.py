@@ -90,10 +90,16 @@ def as_count(name: str, value: object, least: int, most: int) -> int:
 
 
 def as_flag(name: str, value: object) -> bool:
-    """Return a truth value that was given as one."""
-    if not isinstance(value, bool | np.bool_):
+    """Return True or False, given as Python's, as NumPy's, or as 1 or 0."""
+    is_whole = isinstance(value, int | np.integer | np.bool_)
+    if not is_whole or value not in (0, 1):
         raise TypeError(f"{name} = {show(value)} is not a truth value; pass True or False.")
     return bool(value)
+
+
+def as_optional_flag(name: str, value: object) -> bool | None:
+    """Return True or False as `as_flag` does, or None, which asks for the default."""
+    return None if value is None else as_flag(name, value)
 
 
 def as_vector(name: str, value: object, size: int | None = None, *, finite: bool = True) -> Array:

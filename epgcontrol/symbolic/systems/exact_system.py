@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params, StateLike
-from epgcontrol.support.validation import refuse_unknown
+from epgcontrol.support.validation import as_optional_flag, refuse_unknown
 from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
 from epgcontrol.symbolic.systems.states import read_vector
@@ -39,7 +39,9 @@ class ExactSystem(ct.NonlinearIOSystem):
         linear = state_space(compile_system(self, params), state, inputs, t)
         names = ("states", "inputs", "outputs")
         labels = (linear.state_labels, linear.input_labels, linear.output_labels)
-        copied = dict(zip(names, labels, strict=True), name=linear.name) if copy_names else {}
+        copied = {}
+        if as_optional_flag("copy_names", copy_names):
+            copied = dict(zip(names, labels, strict=True), name=linear.name)
         if kwargs.get("remove_useless_states"):
             copied.pop("states", None)
         return linear_system((linear.A, linear.B, linear.C, linear.D), **copied | kwargs)

@@ -1,10 +1,6 @@
 """Spread the runs of a sweep over an executor, and survive the death of its workers."""
 
-import atexit
 import math
-import multiprocessing
-import signal
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from itertools import islice
@@ -12,6 +8,7 @@ from itertools import islice
 import cloudpickle
 
 from epgcontrol.studies.cases import Cases
+from epgcontrol.studies.pools import is_child_process, worker_pool
 from epgcontrol.studies.runs import Job, Outcome, run_packed
 from epgcontrol.support.aliases import Numbers
 from epgcontrol.symbolic.expressions.evaluation import raise_deferred
@@ -19,40 +16,17 @@ from epgcontrol.symbolic.expressions.evaluation import raise_deferred
 _LARGEST_BATCH = 50
 
 
-# The package's own pools, by their size. loky's shared one may be in use by the caller.
-_pools: dict[int, Executor] = {}
-_pools_lock = threading.Lock()
-# A pool that is collected while the modules are torn down prints a traceback.
-atexit.register(_pools.clear)
-
-
-def own_executor(workers: int) -> Executor:
-    """A pool that is kept for the next sweep, and replaced if it has broken."""
-    import loky
-
-    with _pools_lock:
-        if workers in _pools:
-            try:
-                _pools[workers].submit(int).cancel()
-            except RuntimeError:
-                del _pools[workers]
-        if workers not in _pools:
-            # The workers leave Ctrl-C to this process, which has the finished runs.
-            ignore = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-            _pools[workers] = loky.ProcessPoolExecutor(workers, timeout=60, **ignore)
-        return _pools[workers]
-
-
 def cores_for(job: Job, case: Mapping[str, Numbers]) -> int:
     """How many processes to share a job among unasked; 0 unless a trial run works in one."""
     import loky
 
-    # Inside a worker, somebody else is sharing the cores out already.
-    if multiprocessing.parent_process() is not None or (cores := loky.cpu_count()) < 2:
+    cores = loky.cpu_count()
+    # Inside a child process, somebody else is sharing the cores out already.
+    if is_child_process() or cores < 2:
         return 0
     try:
         packed = cloudpickle.dumps(job)
-        (outcome,) = own_executor(cores).submit(run_packed, packed, [case]).result()
+        (outcome,) = worker_pool(cores).submit(run_packed, packed, [case]).result()
     except Exception:
         raise_deferred()
         return 0

@@ -18,7 +18,8 @@ from epgcontrol.analysis.performance import METRICS
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.response import Response
 from epgcontrol.studies.cases import Cases
-from epgcontrol.studies.dispatch import cores_for, dispatch, own_executor
+from epgcontrol.studies.dispatch import cores_for, dispatch
+from epgcontrol.studies.pools import release_pool, worker_pool
 from epgcontrol.studies.quick import MANY_RUNS, is_valid_throughout
 from epgcontrol.studies.runs import Job, Outcome, Sampling
 from epgcontrol.studies.table import Sweep
@@ -38,6 +39,8 @@ Metric = str | Callable[[Response], float]
 
 # Starting other processes takes seconds, so shorter work stays in this one.
 _SECONDS_WORTH_SHARING = 5.0
+# An executor's size is unknown, so enough is submitted for a fair-sized cluster.
+_ASSUMED_WORKERS = 64
 _DEFAULT = tuple(METRICS)[:5]
 
 
@@ -225,15 +228,20 @@ def _read_metrics(metrics: Any, taken: list[str]) -> dict[str, Metric]:
 def _outcomes(
     job: Job, cases: Cases, workers: int | None, executor: Executor | None
 ) -> Generator[tuple[int, Outcome], None, None]:
-    if executor is not None or (workers or 1) > 1:
-        if executor is None and multiprocessing.current_process().daemon:
+    every_run = range(len(cases))
+    if executor is not None:
+        yield from dispatch(job, cases, every_run, lambda: executor, workers or _ASSUMED_WORKERS)
+        return
+    if workers is not None and workers > 1:
+        if multiprocessing.current_process().daemon:
             raise ValueError(
                 f"workers = {workers} needs new processes, which a daemon process such as this "
                 "one cannot start; pass workers=1."
             )
-        source = (lambda: executor) if executor else partial(own_executor, workers or 1)
-        # An executor's size is unknown, so enough is submitted for a fair-sized cluster.
-        yield from dispatch(job, cases, range(len(cases)), source, workers or 64)
+        try:
+            yield from dispatch(job, cases, every_run, partial(worker_pool, workers), workers)
+        finally:
+            release_pool(workers)
         return
     may_share, began = workers is None, time.perf_counter()
     for index in range(len(cases)):
@@ -245,7 +253,7 @@ def _outcomes(
         if spent > 0.2 and spent * len(rest) / (index + 1) > _SECONDS_WORTH_SHARING:
             may_share = False
             if cores := cores_for(job, cases[index]):
-                yield from dispatch(job, cases, rest, partial(own_executor, cores), cores)
+                yield from dispatch(job, cases, rest, partial(worker_pool, cores), cores)
                 return
 
 

@@ -102,7 +102,7 @@ class Job:
     def run(self, case: Mapping[str, Numbers]) -> Outcome:
         metrics, errors = np.full(len(self.metrics), np.nan), []
         try:
-            run = (self.is_large and self._quickly(case)) or self._simulated(case)
+            run = self._try_machine_code(case) or self._simulated(case)
         except Exception as error:
             return self.failure(error)
         for index, (name, metric) in enumerate(self.metrics.items()):
@@ -123,6 +123,16 @@ class Job:
     @cached_property
     def _common_start(self) -> Array:
         return self._quick.loop.read(self.start, "initial_state")
+
+    def _try_machine_code(self, case: Mapping[str, Numbers]) -> _Run | None:
+        """None sends the run down the ordinary path, which alone decides that it has failed."""
+        if not self.is_large:
+            return None
+        try:
+            return self._quickly(case)
+        except Exception:
+            raise_deferred()
+            return None
 
     def _quickly(self, case: Mapping[str, Numbers]) -> _Run | None:
         if not (quick := self._quick):

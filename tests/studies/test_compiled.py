@@ -11,6 +11,7 @@ import epgcontrol as epg
 from epgcontrol.symbolic.solvers.native import Native
 from tests import cases
 from tests.cases import START
+from tests.processes import run_python
 
 DAYS = cases.days(1500)
 
@@ -122,3 +123,43 @@ def test_worst_case_and_tune_use_it_and_find_the_same_without(taken, monkeypatch
     monkeypatch.setitem(sys.modules, "epgcontrol.symbolic.solvers.stepping", None)
     plain = epg.tune(cases.example(nonnegative=True), START, spend_limit=0.5, vary=["kappa"])
     assert quick.peak.value == pytest.approx(plain.peak.value, rel=1e-4)
+
+
+def test_a_cost_with_an_arctangent_is_compiled(taken, monkeypatch):
+    game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, lambda I: [0.2 - np.arctan(I) / 9, 0])
+    loop = cases.loop_with(epg.ConstantReward([0.2, 0]), setting=game)
+    both_ways(loop, {"mu": [0.5, 1]}, monkeypatch, [0.0158, 0.317, 1, 0])
+    assert taken == [True, True]
+
+
+def test_a_run_that_raises_in_machine_code_takes_the_ordinary_path(taken, monkeypatch):
+    monkeypatch.setattr(Native, "run", lambda *arguments, **options: 1 / 0)
+    assert not both_ways(cases.example(), {"kappa": [1, 8]}, monkeypatch).errors
+
+
+# It prints the failed runs, the distinct peaks, and whether the runs went through machine code.
+LARGE_SWEEP = """
+    import epgcontrol as epg
+    from epgcontrol.studies import sweep
+    from epgcontrol.symbolic.solvers.native import Native
+    from tests import cases
+    sweep.MANY_RUNS = 1
+    compiled_runs, run = [], Native.run
+    Native.run = lambda *arguments: compiled_runs.append(1) or run(*arguments)
+    table = epg.sweep(cases.example(), cases.days(500), cases.START, {"kappa": [1, 1]})
+    print(len(table.errors), set((table["peak"] / cases.I_STAR).round(3).tolist()), compiled_runs)
+"""
+
+
+def test_a_sweep_does_without_numba_when_its_compiler_is_switched_off():
+    assert run_python(LARGE_SWEEP, NUMBA_DISABLE_JIT="1") == "0 {1.493} []\n"
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_of_numba_is_passed_over(tmp_path):
+    assert run_python(LARGE_SWEEP, NUMBA_CACHE_DIR=str(tmp_path)) == "0 {1.493} [1, 1]\n"
+    cache_files = list(tmp_path.rglob("*.nb[ic]"))
+    assert cache_files
+    for path in cache_files:
+        path.write_bytes(b"")
+    assert run_python(LARGE_SWEEP, NUMBA_CACHE_DIR=str(tmp_path)) == "0 {1.493} [1, 1]\n"

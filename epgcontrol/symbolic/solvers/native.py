@@ -4,6 +4,7 @@ It is a plain explicit method. So it declines any run that is stiff, sinks deep,
 threshold of the user's code or fails, and the caller then takes the ordinary path.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from importlib.util import find_spec
@@ -12,8 +13,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.expressions.evaluation import function, stack
+from epgcontrol.symbolic.expressions.evaluation import function, raise_deferred, stack
 from epgcontrol.symbolic.solvers.coordinates import Coordinates, coordinate_field
 from epgcontrol.symbolic.solvers.dormand_prince import step_of, within_a_step
 from epgcontrol.symbolic.solvers.integration import DEEP_TROUGH, depends_on_time
@@ -40,6 +40,15 @@ class Native:
         self._coordinates = Coordinates.of(compiled)
         self._open = np.outer([-1, 1], np.full(compiled.system.nstates, np.inf))
         self._last: tuple[object, Array] = None, self._open
+        self._try_a_step(compiled)
+
+    def _try_a_step(self, compiled: Compiled) -> None:
+        """Raise now if numba cannot run the code, as with NUMBA_DISABLE_JIT=1."""
+        times = np.array([0.0, 1.0])
+        point = np.zeros(compiled.system.nstates)
+        signals = np.empty((self._rows, len(times)))
+        values = np.array(compiled.values)
+        self._integrate(*self._addresses, values, point, times, 1.0, self._open, 1, signals)
 
     def run(
         self, compiled: Compiled, start: Array, times: Array, is_rough: bool = False
@@ -82,7 +91,10 @@ def _sinks(compiled: Compiled, times: Array, states: Array) -> bool:
 
 
 def native_for(compiled: Compiled, free: Numbers, signals: ca.SX) -> Native | None:
-    """None without numba, or if the model has no such form. `signals` are in its symbols."""
+    """Compile the model and the `signals`, which are expressions in its symbols.
+
+    Return None if the model has no such form, or if numba is missing or fails.
+    """
     coordinates, model = Coordinates.of(compiled), compiled.model
     is_timed = depends_on_time(compiled) or ca.depends_on(signals, model.symbols.time)
     is_too_large = model.rates.n_instructions() > _MOST_OPERATIONS
@@ -104,7 +116,10 @@ def native_for(compiled: Compiled, free: Numbers, signals: ca.SX) -> Native | No
     try:
         with relayed_signals(holding=True):  # Ctrl-C would leave numba half imported.
             return Native(compiled, functions, signals.numel())
-    except (NotApplicableError, ImportError):
+    except Exception as error:
+        raise_deferred()  # It may be a signal handler's.
+        # The ordinary path gives the same results, so this is worth no warning.
+        logging.getLogger("epgcontrol").info("Running without machine code: %r", error)
         return None
 
 

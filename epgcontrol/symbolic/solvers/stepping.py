@@ -92,7 +92,13 @@ def _integrate(
     return False
 
 
+_VECTOR = numba.float64[::1]
+_MATRIX = numba.float64[:, ::1]
+_SIGNATURE = numba.boolean(
+    numba.intp, numba.intp, _VECTOR, _VECTOR, _VECTOR, numba.float64, _MATRIX, numba.intp, _MATRIX
+)
+
 try:
-    integrate = numba.njit(nogil=True, error_model="numpy", cache=True)(_integrate)
-except RuntimeError:  # There is nowhere to write a cache.
-    integrate = numba.njit(nogil=True, error_model="numpy")(_integrate)
+    integrate = numba.njit(_SIGNATURE, nogil=True, error_model="numpy", cache=True)(_integrate)
+except Exception:  # There is nowhere to write a cache, or the cache is damaged.
+    integrate = numba.njit(_SIGNATURE, nogil=True, error_model="numpy")(_integrate)

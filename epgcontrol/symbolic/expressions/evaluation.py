@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Scalar
 from epgcontrol.support.errors import SolverError
-from epgcontrol.symbolic.expressions.vectorised import instructions_of, replay
+from epgcontrol.symbolic.expressions.vectorised import replay, replayable_instructions
 
 T = TypeVar("T")
 
@@ -158,7 +158,9 @@ def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
         buffered.run_checked()
         return [slot.copy() for slot in buffered.outputs]
     facts = _Facts.of(function)
-    if count < _WORTH_REPLAYING or not (instructions := facts.once(instructions_of, function)):
+    if count < _WORTH_REPLAYING or not (
+        instructions := facts.once(replayable_instructions, function)
+    ):
         return _by_map(function, arrays, count)
     results = [np.empty((size, count)) for size in facts.output_sizes]
     for first in range(0, count, _REPLAY_BATCH):

@@ -9,13 +9,30 @@ At a kink the slope is only known to lie between two. The doubt gets a column of
 whose variable is at most |z| in size, so that it too can cancel.
 """
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
-from flint import arb, arb_mat
+from flint import arb, arb_mat, ctx
 
 ZERO, ONE, EITHER, UNKNOWN = arb(0), arb(1), arb(0.5, 0.5), arb.nan()
 Smooth = Callable[[arb], arb]
+
+_DOUBLE_PRECISION_BITS = 53
+_precision_lock = threading.RLock()
+
+
+@contextmanager
+def enough_precision() -> Iterator[None]:
+    """Work in double precision at least. Arb's precision is one setting for the whole process."""
+    with _precision_lock:
+        users_precision = ctx.prec
+        ctx.prec = max(users_precision, _DOUBLE_PRECISION_BITS)
+        try:
+            yield
+        finally:
+            ctx.prec = users_precision
 
 
 class Form(NamedTuple):

@@ -12,6 +12,7 @@ from epgcontrol.support.aliases import Numbers
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.optional import import_extra
 from epgcontrol.symbolic.expressions.evaluation import stack
+from epgcontrol.symbolic.expressions.instructions import OPERATION_NAMES
 from epgcontrol.symbolic.expressions.switches import in_order_of_use, operands_of
 
 _SAME_NAME = "exp log sqrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh erf sign floor"
@@ -30,7 +31,6 @@ _ARITHMETIC: dict[str, Callable[..., Numbers]] = {
 }
 _COMPARISONS = {"LT": "Lt", "LE": "Le", "EQ": "Eq", "NE": "Ne"}
 _LOGIC = {"AND": "And", "OR": "Or", "NOT": "Not"}
-_NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
 
 
 def in_sympy(
@@ -57,7 +57,7 @@ def in_sympy(
         return sympy.Ne(_without_cases(sympy, value), 0) if isinstance(value, sympy.Expr) else value
 
     def converted(node: ca.SX, operands: list[Numbers]) -> Numbers:
-        name = _NAMES[node.op()]
+        name = OPERATION_NAMES[node.op()].upper()
         if node.is_constant():
             exact = (
                 math.isfinite(value := float(node))

@@ -16,7 +16,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.symbolic.expressions.enclosures import enclose
-from epgcontrol.symbolic.expressions.forms import ZERO, Form, Space, constant
+from epgcontrol.symbolic.expressions.forms import ZERO, Form, Space, constant, enough_precision
 from epgcontrol.symbolic.systems.adapters import balanced
 from epgcontrol.symbolic.systems.compilation import Compiled
 
@@ -83,11 +83,13 @@ class Ellipsoid:
             if room or not (room := space.kinks):
                 return space, forms
 
+    @enough_precision()
     def highest(self, compiled: Compiled, signal: ca.Function) -> float:
         """A value that a function of the model's symbols does not exceed here."""
         return _above(self.forms_of(compiled, signal)[1][0].range)
 
 
+@enough_precision()
 def proved_ellipsoid(
     compiled: Compiled,
     centre: Array,

@@ -91,7 +91,7 @@ _SAME_NAME = (
     "fmod hypot"
 )
 # Keyed by the name of the NumPy or SciPy ufunc.
-_OPERATIONS: dict[str, NumpyCode] = {
+TRACED_UFUNCS: dict[str, NumpyCode] = {
     **{name: getattr(ca, name) for name in _SAME_NAME.split()},
     **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh")},
     "add": operator.add,
@@ -182,10 +182,10 @@ def _apply_ufunc(
         inputs = (_elementwise(operator.mul, 2)(_objects(inputs[0]), 1.0),)
     if method != "__call__" and ufunc.__name__.startswith("logical"):
         inputs, _ = (_elementwise(operator.ne, 2)(_objects(inputs[0]), 0),), options.pop("dtype", 0)
-    if ufunc.__name__ in _OPERATIONS and not (
+    if ufunc.__name__ in TRACED_UFUNCS and not (
         method == "reduce" and ufunc in (np.add, np.multiply)
     ):
-        ufunc = _elementwise(_OPERATIONS[ufunc.__name__], ufunc.nin)
+        ufunc = _elementwise(TRACED_UFUNCS[ufunc.__name__], ufunc.nin)
     (target,) = options.pop("out", (None,))
     if options.get("where") is True:
         del options["where"]
@@ -224,7 +224,7 @@ def _apply_function(
 
 def _clip(value: Numbers, low: Numbers, high: Numbers) -> Numbers:
     limits = (-math.inf if low is None else low, math.inf if high is None else high)
-    return _wrap(_elementwise(_OPERATIONS["clip"], 3)(*map(_objects, (value, *limits))))
+    return _wrap(_elementwise(TRACED_UFUNCS["clip"], 3)(*map(_objects, (value, *limits))))
 
 
 class SymbolArray(np.ndarray):
@@ -239,7 +239,7 @@ def _operator(name: str, reflected: bool = False) -> NumpyCode:
         operands = (*others, self) if reflected else (self, *others)
         if any(isinstance(other, np.ndarray | list | tuple) for other in others):
             return getattr(np, name)(*operands)
-        return _apply(_OPERATIONS[name], *operands)
+        return _apply(TRACED_UFUNCS[name], *operands)
 
     return method
 
@@ -274,7 +274,7 @@ class Symbol:
 
     def __getattr__(self, name: str) -> NumpyCode:
         """Serve `np.exp` and its kin, which look for a method on the items of a plain array."""
-        if name not in _OPERATIONS:
+        if name not in TRACED_UFUNCS:
             raise AttributeError(f"a traced number has no attribute {name!r}")
         return _operator(name).__get__(self)
 

@@ -4,6 +4,7 @@ import math
 import pickle
 
 import control as ct
+import flint
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -237,3 +238,9 @@ def test_a_loop_without_v_is_revised_under_a_refined_bound():
     run = epg.simulate(loop, cases.days(2000, 2), 0, revision.state, revision.params)
     assert revision.level is None
     assert revision.peak.value == pytest.approx(run.outputs["I"].max(), rel=1e-3)
+
+
+def test_a_low_precision_of_arb_spoils_no_proof_and_is_left_as_it_was(monkeypatch):
+    monkeypatch.setattr(flint.ctx, "prec", 10)
+    bound = epg.peak_bound(cases.robust(), cases.START, refine=True)
+    assert (bound.basis, flint.ctx.prec) == ("proof", 10)

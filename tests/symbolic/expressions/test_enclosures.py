@@ -15,10 +15,19 @@ from epgcontrol.symbolic.expressions.forms import Space
 mp = mpmath.mp.clone()
 mp.dps = 60
 NAMES = ["exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh"]
-NAMES += ["tanh", "erf", "fabs", "sign", "floor", "ceil"]
+NAMES += ["tanh", "erf", "fabs", "sign", "floor", "ceil", "asinh"]
 FORMULAS = {name: lambda a, b, lib, name=name: getattr(lib, name)(a * b + a) for name in NAMES}
 FORMULAS |= {f"power {n}": lambda a, b, lib, n=n: (a - b) ** n for n in (2, 3, 8, 101, -2, 1.5)}
 FORMULAS |= {
+    "asin": lambda a, b, lib: lib.asin((a - b) / 4),
+    "acos": lambda a, b, lib: lib.acos((a - b) / 4),
+    "atanh": lambda a, b, lib: lib.atanh((a - b) / 4),
+    "acosh": lambda a, b, lib: lib.acosh(3 + a * b),
+    "atan2": lambda a, b, lib: lib.atan2(a, b - 1),
+    "hypot": lambda a, b, lib: lib.hypot(a, b),
+    "fmod": lambda a, b, lib: a - 0.25 * int(a / 0.25) if lib is mp else ca.fmod(a, 0.25),
+    "remainder": lambda a, b, lib: a - mp.nint(a) if lib is mp else ca.remainder(a, 1),
+    "copysign": lambda a, b, lib: abs(a) * mp.sign(b + 1e-99) if lib is mp else ca.copysign(a, b),
     "quotient": lambda a, b, lib: (2 * a - 0.1) / (b * b + 0.3),
     "variable power": lambda a, b, lib: a**b,
     "large exponential": lambda a, b, lib: lib.exp(300 * a) - lib.exp(-700 * b),
@@ -90,5 +99,5 @@ def test_a_found_endemic_point_and_its_derivative_are_enclosed(width):
 
 
 def test_an_unknown_operation_is_named():
-    with pytest.raises(epg.NotApplicableError, match="no rule for asinh"):
-        enclosed(lambda a, b, lib: lib.asinh(a), [1, 1], np.eye(2), 0)
+    with pytest.raises(epg.NotApplicableError, match="no rule for erfinv"):
+        enclosed(lambda a, b, lib: lib.erfinv(a), [1, 1], np.eye(2), 0)

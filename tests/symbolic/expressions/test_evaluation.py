@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function
-from epgcontrol.symbolic.expressions.vectorised import instructions_of
+from epgcontrol.symbolic.expressions.vectorised import replayable_instructions
 from epgcontrol.symbolic.solvers.nlp import Program
 from tests.processes import run_python
 
@@ -19,7 +19,7 @@ def test_every_way_of_evaluating_agrees_with_casadi(points):
     values += [(a < b) + (a <= b) + (a == b) + (a != b), ca.if_else(a > 0, ca.log(a), b)]
     values += [ca.logic_and(a > 0, b > 0), ca.logic_or(a > 0, ca.logic_not(b > 0))]
     compiled = function("all", [a, b], [ca.vertcat(*values)])
-    assert instructions_of(compiled)
+    assert replayable_instructions(compiled)
     column = np.random.default_rng(0).normal(size=(points, 1)).round(1)
     (found,) = evaluate(compiled, column, 0.5)
     assert found.shape == (points, len(values))

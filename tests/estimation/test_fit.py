@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import tracemalloc
 from functools import cache
 
 import control as ct
@@ -10,9 +11,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import epgcontrol as epg
+from epgcontrol.symbolic.solvers.sensitivities import Sensitivities, Stretch
+from epgcontrol.symbolic.systems.compilation import compile_system
 from tests import cases
 
 # Boys in bed on days 1 to 14, of 763: British Medical Journal, 4 March 1978.
@@ -214,3 +218,47 @@ def test_further_starts_get_past_a_local_maximum_and_bounds_hold():
 def test_bad_arguments(data, estimate, noise, message):
     with pytest.raises(ValueError, match=message):
         epg.fit(line(), TIMES, data, estimate, 0, noise)
+
+
+def chain_of(size):
+    """Each stage decays at a rate of its own, and feeds the next."""
+    feeding = 0.3 * np.eye(size, k=-1)
+    system = ct.nlsys(
+        lambda t, x, u, k: feeding @ x - k["rates"] * x, None, inputs=0, states=size, outputs=size
+    )
+    return system, lambda rates, start, t: expm((feeding - np.diag(rates)) * t) @ start
+
+
+def test_derivatives_by_many_unknowns_are_found_in_batches():
+    """There are 31 states, and 62 unknowns that do not fill the last batch."""
+    size = 31
+    system, exact = chain_of(size)
+    rates, start = np.random.default_rng(0).uniform(0.2, 1, (2, size))
+    units = np.linspace(1, 2, 2 * size)
+    moves = np.eye(2 * size)
+    compiled = compile_system(system, None, {"rates": rates})
+    sensitivities = Sensitivities(compiled, range(size), moves[:size], moves[size:])
+    stretch = Stretch(np.array([0.0, 2.0]), np.zeros((1, 0)))
+    outputs, last = sensitivities.run(rates, start, units, [stretch])
+
+    shifted = np.concatenate([rates, start]) + 1e-20j * np.diag(units)
+    by_complex_step = [exact(row[:size], row[size:], 2).imag * 1e20 for row in shifted]
+    assert_allclose(outputs[-1], [exact(rates, start, 2), *by_complex_step], atol=1e-6)
+    assert_allclose(last, outputs[-1])
+
+
+@pytest.mark.slow
+def test_the_most_unknowns_on_as_many_states_need_little_memory():
+    """One system for all the derivatives would need a Jacobian of 13 GB."""
+    system, exact = chain_of(200)
+    rates, times = np.random.default_rng(0).uniform(0.4, 0.6, 200), [0, 1, 2]
+    values = np.transpose([exact(rates, np.ones(200), t) for t in times])
+    data = dict(zip(system.output_labels, values, strict=True))
+    tracemalloc.start()
+    try:
+        result = epg.fit(system, times, data, {"rates": np.full(200, 0.5)}, np.ones(200), starts=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert_allclose(result.params["rates"], rates, rtol=1e-5)
+    assert peak < 200e6

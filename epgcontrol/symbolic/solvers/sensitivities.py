@@ -1,9 +1,17 @@
-"""A system's outputs over time, with their derivatives by some parameters and initial states.
+"""Forward sensitivity analysis: outputs over time, with their derivatives by some unknowns.
 
-The derivatives follow the variational equations, which are integrated along with the states. Those
-know nothing of a jump in the rates, so a `careful` run takes differences instead.
+For dx/dt = f(x, p), the derivative s of the state by one unknown follows the variational equation
+
+    ds/dt = (∂f/∂x) s + (∂f/∂p) dp,
+
+where dp says how that unknown moves the parameters. It is integrated along with the states. The
+equations of different unknowns do not depend on each other, so a large problem is solved in batches
+of unknowns, which share one compiled model.
+
+These equations know nothing of a jump in the rates. There, take differences of `careful` runs.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,6 +28,10 @@ from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 
 _EVALUATIONS = 30_000
+_EVALUATIONS_PER_TIME = 100
+# LSODA keeps a dense Jacobian, so its memory grows with the square of the number of equations, and
+# the work of a stiff step with the cube. A batch has at most this many variational equations.
+_MOST_EQUATIONS = 600
 
 
 class Stretch(NamedTuple):
@@ -35,40 +47,75 @@ class Sensitivities:
     def __init__(
         self, compiled: Compiled, outputs: Sequence[int], by_values: Array, by_states: Array
     ) -> None:
-        self._plain, self._by_states, self._outputs = compiled, by_states, list(outputs)
+        self._plain = compiled
+        self._outputs = list(outputs)
+        self._by_values = by_values
+        self._by_states = by_states
         self._is_discrete = compiled.system.isdtime(strict=True)
-        key = ("sensitivities", *outputs, by_values.tobytes(), by_values.shape)
-        model = compiled.model.derived(key, lambda: self._larger(by_values))
-        labels = [*compiled.system.state_labels]
-        labels += [
-            f"the slope of {label} by unknown {k}"
-            for k in range(by_values.shape[1])
-            for label in labels
-        ]
-        system = ct.NonlinearIOSystem(
-            np.zeros, states=labels, inputs=compiled.system.ninputs, name=compiled.system.name
-        )
-        self._whole = replace(compiled, system=system, model=model)
 
-    def _larger(self, by_values: Array) -> Model:
-        """A positive state's slopes are those of its logarithm. Each unknown comes with a unit."""
-        model, positive = self._plain.model, self._plain.positive_states
-        (time, states, inputs, values), count = model.symbols, by_values.shape[1]
-        slopes, units = ca.SX.sym("slopes", states.numel(), count), ca.SX.sym("units", count)
-        rates, outputs = model.rates(*model.symbols), model.outputs(*model.symbols)[self._outputs]
-        sizes, growth = ca.SX.ones(states.numel()), ca.SX(rates)
-        for index in positive:
-            sizes[index], growth[index] = states[index], rates[index] / states[index]
-        moves = ca.vertcat(ca.diag(sizes) @ slopes, ca.sparsify(ca.DM(by_values)) @ ca.diag(units))
-        of_rates, of_outputs = (
-            derivative(each, ca.vertcat(states, values), moves) for each in (growth, outputs)
+        state_count, unknown_count = by_states.shape
+        widest = max(_MOST_EQUATIONS // max(state_count, 1), 1)
+        self._batch_count = math.ceil(unknown_count / widest)
+        self._batch_width = math.ceil(unknown_count / self._batch_count)
+        # For each place in a batch, the parameters that its unknown moves in any of the batches.
+        self._is_moved = self._in_batches(by_values).any(axis=0)
+        self._augmented = self._augmented_system()
+
+    def _in_batches(self, columns: Array) -> Array:
+        """Rearrange a column for each unknown by batch, place in the batch, and row.
+
+        Zeros fill the last batch.
+        """
+        row_count, unknown_count = columns.shape
+        padded = np.zeros((self._batch_count * self._batch_width, row_count))
+        padded[:unknown_count] = columns.T
+        return padded.reshape(self._batch_count, self._batch_width, row_count)
+
+    def _augmented_system(self) -> Compiled:
+        """The system, with the variational equations of one batch as further states."""
+        plain = self._plain
+        key = ("sensitivities", *self._outputs, self._is_moved.tobytes(), self._is_moved.shape)
+        model = plain.model.derived(key, self._augmented_model)
+        labels = list(plain.system.state_labels)
+        for place in range(self._batch_width):
+            labels += [f"derivative {place} of {label}" for label in plain.system.state_labels]
+        system = ct.NonlinearIOSystem(
+            np.zeros, states=labels, inputs=plain.system.ninputs, name=plain.system.name
+        )
+        return replace(plain, system=system, model=model)
+
+    def _augmented_model(self) -> Model:
+        """The entries of dp become parameters. A positive state's s is that of its logarithm."""
+        model = self._plain.model
+        time, states, inputs, values = model.symbols
+        rates = model.rates(*model.symbols)
+        outputs = model.outputs(*model.symbols)[self._outputs]
+
+        state_scales = ca.SX.ones(states.numel())
+        scaled_rates = ca.SX(rates)
+        for index in self._plain.positive_states:
+            state_scales[index] = states[index]
+            scaled_rates[index] = rates[index] / states[index]
+
+        places, parameters = np.nonzero(self._is_moved)
+        pattern = ca.Sparsity.triplet(
+            values.numel(), self._batch_width, parameters.tolist(), places.tolist()
+        )
+        parameter_moves = ca.SX.sym("moves", len(places))
+        sensitivities = ca.SX.sym("sensitivities", states.numel(), self._batch_width)
+        variables = ca.vertcat(states, values)
+        directions = ca.vertcat(
+            ca.diag(state_scales) @ sensitivities, ca.SX(pattern, parameter_moves)
         )
         symbols = Symbols(
-            time, ca.vertcat(states, ca.vec(slopes)), inputs, ca.vertcat(values, units)
+            time,
+            ca.vertcat(states, ca.vec(sensitivities)),
+            inputs,
+            ca.vertcat(values, parameter_moves),
         )
         equations = Equations(
-            ca.vertcat(rates, ca.vec(of_rates)),
-            ca.vertcat(outputs, ca.vec(of_outputs)),
+            ca.vertcat(rates, ca.vec(derivative(scaled_rates, variables, directions))),
+            ca.vertcat(outputs, ca.vec(derivative(outputs, variables, directions))),
             model.guards,
             model.thresholds(*model.symbols),
         )
@@ -81,16 +128,31 @@ class Sensitivities:
 
         Order 0 is the value, and order k + 1 the derivative by unknown k, times its unit.
         """
-        positive, sizes = self._plain.positive_states, np.ones(len(start))
-        sizes[positive] = start[positive]
-        whole = replace(self._whole, values=np.r_[values, units])
-        point = np.r_[start, (self._by_states * units / sizes[:, None]).ravel("F")]
-        outputs, last = self._through(
-            whole, point, stretches, Settings({"rtol": 1e-8}, _EVALUATIONS, is_careful=False)
+        positive = self._plain.positive_states
+        state_moves = self._by_states * units
+        state_moves[positive] /= start[positive, None]
+        batches = zip(
+            self._in_batches(self._by_values * units), self._in_batches(state_moves), strict=True
         )
-        last = last.reshape(1 + len(units), -1).copy()
+
+        width = self._batch_width
+        order_count = 1 + self._batch_count * width
+        time_count = sum(len(stretch.times) for stretch in stretches)
+        outputs = np.empty((time_count, order_count, len(self._outputs)))
+        last = np.empty((order_count, len(start)))
+        for number, (parameter_moves, first_sensitivities) in enumerate(batches):
+            batch_values = np.concatenate([values, parameter_moves[self._is_moved]])
+            batch_outputs, batch_last = self._through(
+                replace(self._augmented, values=batch_values),
+                np.concatenate([start, first_sensitivities.ravel()]),
+                stretches,
+                Settings({"rtol": 1e-8}, _EVALUATIONS, is_careful=False),
+            )
+            orders = [0, *range(1 + number * width, 1 + (number + 1) * width)]
+            outputs[:, orders] = batch_outputs.reshape(time_count, 1 + width, -1)
+            last[orders] = batch_last.reshape(1 + width, -1)
         last[1:, positive] *= last[0, positive]
-        return outputs.reshape(len(outputs), 1 + len(units), -1), last
+        return outputs[:, : 1 + len(units)], last[: 1 + len(units)]
 
     def careful(
         self, values: Array, start: Array, stretches: Sequence[Stretch]
@@ -117,7 +179,8 @@ class Sensitivities:
                         compiled.model.rates, states[k], given[k], times[k]
                     )[0]
             else:
-                more = replace(settings, evaluations=(settings.evaluations or 0) + 100 * len(times))
+                budget = (settings.evaluations or 0) + _EVALUATIONS_PER_TIME * len(times)
+                more = replace(settings, evaluations=budget)
                 _, states, failure = follow(compiled, state, times, inputs, more)
                 if failure:
                     raise failure

@@ -3,71 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import control as ct
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
-from epgcontrol.estimation.maximum import UNTOLD, Likelihood, Profile
-from epgcontrol.estimation.noises import SMALLEST_SCATTER, Noise
-from epgcontrol.estimation.predictions import Unknowns
+from epgcontrol.estimation.estimates import Cloud, Intervals, Maximum, entry_labels, entry_texts
+from epgcontrol.estimation.maximum import SOLVER_ERROR, Likelihood, Summit
+from epgcontrol.estimation.multistart import Basin, find_maxima
+from epgcontrol.estimation.noises import Noise
+from epgcontrol.estimation.profile import Profile, allowed_drop
 from epgcontrol.plots.fits import Panel, plot_fit
 from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options, Seed
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.labelled import indexed
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.threads import one_blas_thread
 from epgcontrol.support.validation import as_count, as_generator, as_number, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 MAX_UNKNOWNS = 200
 # So rare a pattern in the residuals is taken to be no chance.
 _RARE = 1e-3
-
-
-class Intervals(Mapping[str, Numbers]):
-    """(low, high) by name, or a row for each entry of a vector. Each is found when asked for."""
-
-    def __init__(self, unknowns: Unknowns, profile: Profile) -> None:
-        self._unknowns, self._profile = unknowns, profile
-        self._found: dict[str, Numbers] = {}
-
-    @interruptible
-    def __getitem__(self, name: str) -> Numbers:
-        unknowns = self._unknowns
-        if name not in self._found:
-            ends, own = np.zeros((2, len(unknowns.first))), unknowns.places[name]
-            with one_blas_thread():
-                ends[:, own] = np.transpose(
-                    [self._profile.interval(k) for k in range(own.start, own.stop)]
-                )
-            pair = np.moveaxis(unknowns.by_name(unknowns.values_at(ends))[name], 0, -1)
-            self._found[name] = pair if pair.ndim > 1 else tuple(pair.tolist())
-        return self._found[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._unknowns.guesses)
-
-    def __len__(self) -> int:
-        return len(self._unknowns.guesses)
-
-    def __repr__(self) -> str:
-        return repr(dict(self))
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return dict, (dict(self),)
-
-
-class Cloud(NamedTuple):
-    """The normal approximation to the likelihood, whose covariance is root' root."""
-
-    unknowns: Unknowns
-    point: Array
-    root: Array
+# The logarithm of the share of its guess below which a positive estimate is said to be at zero.
+_VANISHED = -9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,35 +38,69 @@ class Findings(Result):
     log_likelihood: float
     fits: bool
     unidentified: tuple[str, ...]
+    _maxima: tuple[Maximum, ...]
+    # The rows that are printed above the estimates, and below them.
+    _warnings: Sequence[tuple[str, str]]
     _remarks: Sequence[tuple[str, str]]
     _panels: Sequence[Panel]
+    # That of the highest maximum.
     _cloud: Cloud
     # How the names start whose estimates a draw cannot do without.
     _needed: str
 
+    @property
+    def maxima(self) -> tuple[Maximum, ...]:
+        """The separate maxima that the data allow at this confidence, the highest first."""
+        return self._maxima
+
     def printed_rows(self) -> Rows:
-        yield from self._remarks[:2]
-        for name, value in self.params.items():
-            pairs = np.reshape(self.intervals[name], (-1, 2))
-            for label, entry, (low, high) in zip(
-                self.labels_for(name), np.ravel(value), pairs, strict=True
-            ):
-                yield label, f"{entry:.5g}, from {low:.5g} to {high:.5g}"
-        yield from self._remarks[2:]
+        yield from self._warnings
+        yield from self._estimate_rows(self.params, self.intervals)
+        if len(self.maxima) > 1:
+            for number, maximum in enumerate(self.maxima):
+                yield f"maxima[{number}]", maximum.summary
+                for label, text in self._estimate_rows(maximum.params, maximum.intervals):
+                    yield f"  {label}", text
+        yield from self._remarks
+
+    def _estimate_rows(
+        self, params: Mapping[str, Numbers], intervals: Mapping[str, Numbers]
+    ) -> Rows:
+        for name, value in params.items():
+            yield from zip(self.labels_for(name), entry_texts(value, intervals[name]), strict=True)
 
     def labels_for(self, name: str) -> list[str]:
-        return _labels(name, self.params[name])
+        return entry_labels(name, self.params[name])
 
     def plot(self, ax: AxesLike = None) -> ct.ControlPlot:
         """Draw the data, the fit, and the band in which the noise should keep most of the data."""
         return plot_fit(self._panels, ax)
 
     def drawn(self, runs: int, seed: Seed) -> tuple[dict[str, Array], Array]:
-        """Estimates by the normal approximation, and rows of their steps from the best point."""
+        """Likely estimates, and rows of their steps from the best point.
+
+        Each is drawn from the normal approximation around one maximum, chosen by its weight.
+        """
         self.require_identified("draw")
-        (unknowns, point, root), count = self._cloud, as_count("runs", runs, 1, 10**7)
-        steps = as_generator(seed).standard_normal((count, len(root))) @ root
-        return unknowns.by_name(unknowns.values_at(point + steps).clip(*unknowns.bounds)), steps
+        count = as_count("runs", runs, 1, 10**7)
+        generator = as_generator(seed)
+        unknowns, best_point, _ = self._cloud
+        steps = np.empty((count, len(best_point)))
+        sources = self._sources(count, generator)
+        for number, maximum in enumerate(self.maxima):
+            rows = np.flatnonzero(sources == number)
+            _, point, root = maximum.cloud
+            normals = generator.standard_normal((len(rows), len(root)))
+            steps[rows] = point - best_point + normals @ root
+        values = unknowns.values_at(best_point + steps).clip(*unknowns.bounds)
+        return unknowns.by_name(values), steps
+
+    def _sources(self, count: int, generator: np.random.Generator) -> Array:
+        """For each draw, the number of the maximum that it is drawn around."""
+        if len(self.maxima) == 1:
+            return np.zeros(count, dtype=int)
+        weights = [maximum.weight for maximum in self.maxima]
+        return generator.choice(len(weights), count, p=weights)
 
     def errors_of(self, slopes: Array) -> Array:
         """The standard errors of quantities, each with a column of slopes by the point."""
@@ -129,73 +123,146 @@ def findings_of(
     advice: str,
 ) -> Options:
     """The fields of `Findings`, but for the panels."""
-    unknowns, noises = likelihood.predictions.unknowns, likelihood.noises
+    unknowns = likelihood.predictions.unknowns
     if not 0 < as_number("confidence", confidence) < 1:
         raise ValueError(f"confidence = {show(confidence)} is no chance; pass one such as 0.95.")
-    if (count := sum(len(noise.seen) for noise in noises)) <= len(unknowns.first):
+    if likelihood.measurement_count <= len(unknowns.first):
         raise ValueError(
-            f"the data have {count} values, for {len(unknowns.first)} unknowns; pass more data, or "
-            "estimate less."
+            f"the data have {likelihood.measurement_count} values, for {len(unknowns.first)} "
+            "unknowns; pass more data, or estimate less."
         )
+    starts = max(as_count("starts", starts, 1, 1000), len(guesses))
+    drop = allowed_drop(likelihood, confidence)
     with one_blas_thread():
-        best, agreeing = likelihood.highest(guesses, starts := as_count("starts", starts, 1, 1000))
-        profile = Profile(likelihood, best, confidence)
-    labels = [label for name, guess in unknowns.guesses.items() for label in _labels(name, guess)]
-    untold = [[labels[k] for k in group] for group in profile.untold]
-    means = [rows[0] for rows in likelihood.predictions(best.point)[0]]
-    misfits = [
-        f"{output} {why}"
-        for output, noise, mean, spread in zip(outputs, noises, means, best.spreads, strict=True)
-        if (why := _misfit(noise, mean, spread, len(labels) / len(noises)))
+        basins = find_maxima(likelihood, guesses, starts, drop)
+    best = basins[0].top.summit
+    shortfalls = [likelihood.drop(best, basin.top.summit) for basin in basins]
+    # Every interval ends at the same height, so a lower maximum has narrower ones.
+    profiles = [
+        Profile(likelihood, basin.top, drop - shortfall)
+        for basin, shortfall in zip(basins, shortfalls, strict=True)
     ]
+    maxima = _maxima(likelihood, basins, profiles, shortfalls)
+
+    labels = [
+        label for name, guess in unknowns.guesses.items() for label in entry_labels(name, guess)
+    ]
+    untold = _untold(basins, labels)
+    misfits = _misfits(likelihood, best, outputs)
     spreads = {
-        output: s
-        for output, noise, s in zip(outputs, noises, best.spreads, strict=True)
+        output: spread
+        for output, noise, spread in zip(outputs, likelihood.noises, best.spreads, strict=True)
         if noise.has_spread
     }
-    cannot = "; ".join(" and ".join(group) + " apart" * (len(group) > 1) for group in untold)
-    search = f"{agreeing} of {max(starts, len(guesses))} starts reached this maximum"
-    search += "" if best.is_converged else ", and the search was STILL CLIMBING when it stopped"
-    search += (
-        ". The rates jump, so the gradients are differences" * likelihood.predictions.is_careful
-    )
-    gone = [labels[k] for k in np.flatnonzero(unknowns.is_positive & (best.point < -9))]
-    remarks = [
-        (
-            "DOES NOT FIT",
-            misfits and f"{'; '.join(misfits)}. The intervals are then too narrow. {advice}",
-        ),
-        ("NOT IDENTIFIED", cannot and f"the data cannot tell {cannot}. Fix one, or measure more."),
-        ("at zero", gone and f"{', '.join(gone)}, which a positive guess keeps from going lower."),
-        ("spread", spreads),
-        ("intervals", f"at {confidence:.4g}, from the profile likelihood"),
-        ("search", f"{search}; the log-likelihood is {best.log_likelihood:.6g}"),
-    ]
     return {
-        "params": unknowns.by_name(unknowns.values_at(best.point)),
-        "intervals": Intervals(unknowns, profile),
+        "params": maxima[0].params,
+        "intervals": Intervals(unknowns, profiles),
         "spread": spreads,
         "log_likelihood": best.log_likelihood,
         "fits": not misfits,
         "unidentified": tuple(dict.fromkeys(label for group in untold for label in group)),
+        "_maxima": maxima,
+        "_warnings": _warnings(misfits, advice, untold, len(maxima)),
         "_remarks": [
-            (label, show(text) if label == "spread" else text or "") for label, text in remarks
+            ("at zero", _at_zero(likelihood, best, labels)),
+            ("spread", show(spreads)),
+            ("intervals", f"at {confidence:.4g}, from the profile likelihood"),
+            ("search", _search_summary(likelihood, basins, starts)),
         ],
-        "_cloud": Cloud(
-            unknowns, best.point, profile.root[np.linalg.norm(profile.root, axis=1) <= UNTOLD]
-        ),
+        "_cloud": maxima[0].cloud,
     }
 
 
-def _labels(name: str, value: Numbers) -> list[str]:
-    return indexed(name, np.size(value)) if np.ndim(value) else [name]
+def _maxima(
+    likelihood: Likelihood,
+    basins: Sequence[Basin],
+    profiles: Sequence[Profile],
+    shortfalls: Sequence[float],
+) -> tuple[Maximum, ...]:
+    """Each is weighted by its peak's height times its volume, as in Laplace's method."""
+    unknowns = likelihood.predictions.unknowns
+    log_volumes = np.array([basin.top.curvature.log_volume for basin in basins])
+    weights = special.softmax(log_volumes - shortfalls)
+    return tuple(
+        Maximum(
+            params=unknowns.by_name(unknowns.values_at(basin.top.summit.point)),
+            intervals=Intervals(unknowns, [profile]),
+            log_likelihood=basin.top.summit.log_likelihood,
+            starts=basin.starts,
+            weight=float(weight),
+            _cloud=Cloud(unknowns, basin.top.summit.point, basin.top.curvature.told_root),
+        )
+        for basin, profile, weight in zip(basins, profiles, weights, strict=True)
+    )
+
+
+def _untold(basins: Sequence[Basin], labels: Sequence[str]) -> list[tuple[str, ...]]:
+    """The sets of estimates that the data cannot tell apart, at any of the maxima."""
+    groups = (group for basin in basins for group in basin.top.curvature.untold)
+    return list(dict.fromkeys(tuple(labels[index] for index in group) for group in groups))
+
+
+def _warnings(
+    misfits: Sequence[str], advice: str, untold: Sequence[Sequence[str]], maximum_count: int
+) -> list[tuple[str, str]]:
+    rows = []
+    if misfits:
+        text = f"{'; '.join(misfits)}. The intervals are then too narrow. {advice}"
+        rows.append(("DOES NOT FIT", text))
+    if untold:
+        groups = (f"{' and '.join(group)} apart" if group[1:] else group[0] for group in untold)
+        text = f"the data cannot tell {'; '.join(groups)}. Fix one, or measure more."
+        rows.append(("NOT IDENTIFIED", text))
+    if maximum_count > 1:
+        text = (
+            f"the data allow {maximum_count} separate sets of estimates, which are listed below. "
+            "The first intervals span them all. To choose one, use what else you know."
+        )
+        rows.append((f"{maximum_count} MAXIMA", text))
+    return rows
+
+
+def _at_zero(likelihood: Likelihood, best: Summit, labels: Sequence[str]) -> str:
+    has_vanished = likelihood.predictions.unknowns.is_positive & (best.point < _VANISHED)
+    if not has_vanished.any():
+        return ""
+    names = ", ".join(labels[index] for index in np.flatnonzero(has_vanished).tolist())
+    return f"{names}, which a positive guess keeps from going lower."
+
+
+def _search_summary(likelihood: Likelihood, basins: Sequence[Basin], starts: int) -> str:
+    best = basins[0].top.summit
+    text = f"{basins[0].starts} of {starts} starts reached "
+    if len(basins) == 1:
+        text += "this maximum"
+    else:
+        others = sum(basin.starts for basin in basins[1:])
+        text += f"the first maximum, and {others} another of those listed"
+    if not all(basin.top.summit.is_converged for basin in basins):
+        text += ", and the search was STILL CLIMBING when it stopped"
+    if likelihood.predictions.is_careful:
+        text += ". The rates jump, so the gradients are differences"
+    return f"{text}; the log-likelihood is {best.log_likelihood:.6g}"
+
+
+def _misfits(likelihood: Likelihood, best: Summit, outputs: Sequence[str]) -> list[str]:
+    """How each output that does not fit fails to."""
+    unknowns_per_output = len(best.point) / len(outputs)
+    misfits = []
+    for output, noise, means, spread in zip(
+        outputs, likelihood.noises, best.means, best.spreads, strict=True
+    ):
+        reason = _misfit(noise, means, spread, unknowns_per_output)
+        if reason:
+            misfits.append(f"{output} {reason}")
+    return misfits
 
 
 def _misfit(noise: Noise, means: Array, spread: float, unknowns: float) -> str:
     """A spread can swallow any misfit, but not the long runs to one side that come with it."""
     residuals, count = noise.residuals(means, spread)[0], len(means)
     if count < 8 or np.allclose(
-        means, noise.seen, rtol=0, atol=100 * SMALLEST_SCATTER * np.abs(noise.seen).max()
+        means, noise.seen, rtol=0, atol=SOLVER_ERROR * np.abs(noise.seen).max()
     ):
         return ""
     if (square := residuals @ residuals / count) < 0.05:

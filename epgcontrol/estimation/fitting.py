@@ -45,7 +45,7 @@ class Fit(Findings):
     intervals : mapping
         (low, high) for each of those, or a row for each entry of a vector, from the profile
         likelihood. Each is worked out when it is first asked for. An end that the data do not fix
-        is the bound.
+        is the bound. If there are several `maxima`, an interval spans them all.
     spread : mapping
         For each output, the standard deviation of its noise (or of the logarithm), or the size of
         negative binomial noise, whose variance is mean + mean²/size.
@@ -55,6 +55,10 @@ class Fit(Findings):
         Poisson noise.
     unidentified : tuple of str
         The estimates that the data cannot tell, or cannot tell apart.
+    maxima : tuple
+        The separate maxima that the search found and that the data allow at this confidence. The
+        first is the highest, and gives `params`. Each has its own ``params``, ``intervals`` and
+        ``log_likelihood``, the number of ``starts`` that reached it, and its ``weight`` in `draw`.
 
     Examples
     --------
@@ -68,12 +72,13 @@ class Fit(Findings):
     def draw(self, runs: int, seed: Seed = 0) -> dict[str, Array]:
         """Return so many likely sets of the estimates, to pass to `sweep` as its `sample`.
 
-        They come from the normal approximation to the likelihood, and keep its correlations.
+        They come from the normal approximation to the likelihood, and keep its correlations. If
+        there are several `maxima`, each gives a share of the sets, by its weight.
         """
         return self.drawn(runs, seed)[0]
 
     def ranges(self) -> dict[str, tuple[Numbers, Numbers]]:
-        """Return the intervals, as the `ranges` of `worst_case`."""
+        """Return the intervals, which span all the `maxima`, as the `ranges` of `worst_case`."""
         self.require_identified("ranges")
         return {
             name: tuple(np.moveaxis(ends, -1, 0).tolist()) for name, ends in self.intervals.items()
@@ -115,6 +120,7 @@ def fit(
         Of the intervals.
     starts : int, optional
         How many points to search from: the guess, and others within a factor of about 3 of it.
+        More starts find more of the maxima, if there are several.
 
     Examples
     --------

@@ -158,9 +158,10 @@ def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
         buffered.run_checked()
         return [slot.copy() for slot in buffered.outputs]
     facts = _Facts.of(function)
-    if count < _WORTH_REPLAYING or not (
-        instructions := facts.once(replayable_instructions, function)
-    ):
+    instructions = None
+    if count >= _WORTH_REPLAYING:
+        instructions = facts.once(replayable_instructions, function)
+    if not instructions:
         return _by_map(function, arrays, count)
     results = [np.empty((size, count)) for size in facts.output_sizes]
     for first in range(0, count, _REPLAY_BATCH):

@@ -142,7 +142,6 @@ def test_a_disease_that_is_driven_out_is_bounded():
     ("build", "reason"),
     [
         (lambda: with_fault(lambda I: 1e-9 * math.erf(I)), "not traced"),
-        (lambda: with_fault(lambda I: 1e-9 * np.arcsinh(I)), "no rule for asinh"),
         (
             lambda: cases.example(epg.PBR(epg.IIDNoise(stats.norm()), 2), washout=100),
             "computed numerically",
@@ -244,3 +243,8 @@ def test_a_low_precision_of_arb_spoils_no_proof_and_is_left_as_it_was(monkeypatc
     monkeypatch.setattr(flint.ctx, "prec", 10)
     bound = epg.peak_bound(cases.robust(), cases.START, refine=True)
     assert (bound.basis, flint.ctx.prec) == ("proof", 10)
+
+
+def test_an_inverse_hyperbolic_sine_has_its_proof_too():
+    loop = with_fault(lambda I: 1e-9 * np.arcsinh(I))
+    assert epg.peak_bound(loop, START, refine=True).basis == "proof"

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from flint import arb
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 import epgcontrol as epg
 from epgcontrol.symbolic.expressions.enclosures import enclose
@@ -93,13 +94,8 @@ def test_no_evaluator_changes_the_last_digit_before_a_jump(evaluator):
 @pytest.mark.parametrize("ufunc", symbols.TRACED_UFUNCS)
 def test_whatever_can_be_traced_or_differentiated_is_among_the_operations(ufunc):
     operands = ca.SX.sym("operands", 3)
-    traced = None
-    for count in (3, 2, 1):
-        try:
-            traced = symbols.TRACED_UFUNCS[ufunc](*ca.vertsplit(operands)[:count])
-        except (TypeError, NotImplementedError):
-            continue
-        break
+    count = 3 if ufunc == "clip" else (getattr(np, ufunc, None) or getattr(special, ufunc)).nin
+    traced = symbols.TRACED_UFUNCS[ufunc](*ca.vertsplit(operands)[:count])
     gradient = jacobian(traced, operands).T
     whole = function("whole", [operands], [traced, gradient, jacobian(gradient, operands)])
     used = {instruction.operation for instruction in instructions_of(whole)}

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.typing import ColorType
 
+from epgcontrol.plots.names import VERBATIM, has_a_name, legend_artists
 from epgcontrol.support.aliases import AxesLike, Options
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
@@ -64,12 +65,25 @@ def group_colours(count: int) -> Sequence[ColorType]:
 
 def finish(axes: Axes, x_label: str, y_label: str, **legend: Any) -> None:
     """Label the axes, and give them a legend in which each label stands once."""
-    axes.set(xlabel=x_label, ylabel=y_label)
+    label_axes(axes, x_label, y_label)
     axes.grid(True, alpha=0.25)
-    handles, labels = axes.get_legend_handles_labels()
-    data_first = sorted(zip(labels, handles, strict=True), key=lambda e: e[1].get_gid() != "data")
-    if entries := dict(data_first):
-        axes.legend(entries.values(), entries.keys(), fontsize="small", **legend)
+    data_first = sorted(legend_artists(axes), key=lambda artist: artist.get_gid() != "data")
+    entries = {artist.get_label(): artist for artist in data_first}
+    if not entries:
+        return
+    # The texts are set afterwards, since Matplotlib may drop one that starts with an underscore.
+    placeholders = ["entry"] * len(entries)
+    drawn = axes.legend(entries.values(), placeholders, fontsize="small", **legend)
+    for text, (label, artist) in zip(drawn.get_texts(), entries.items(), strict=True):
+        text.set_text(label)
+        if has_a_name(artist):
+            text.set(**VERBATIM)
+
+
+def label_axes(axes: Axes, x_label: str, y_label: str) -> None:
+    """An axis label may hold a user's name, and is never typeset."""
+    axes.set_xlabel(x_label, **VERBATIM)
+    axes.set_ylabel(y_label, **VERBATIM)
 
 
 def place_legends(plot: ct.ControlPlot, location: str | bool | None) -> None:

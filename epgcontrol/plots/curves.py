@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from epgcontrol.plots.canvas import axes_for, control_plot, finish, ink, next_colour
+from epgcontrol.plots.canvas import axes_for, control_plot, finish, ink, label_axes, next_colour
+from epgcontrol.plots.names import VERBATIM
 from epgcontrol.plots.time_response import INFECTIOUS, SPEND, TIME
 from epgcontrol.support.aliases import Array, AxesLike, Options
 
@@ -49,13 +50,15 @@ def plot_heatmap(
         _cell_edges(ticks, scale)
         for ticks, scale in ((across, axes.set_xscale), (up, axes.set_yscale))
     ]
-    axes.set(facecolor=ink(0.15), xlabel=names[0], ylabel=names[1])
+    axes.set_facecolor(ink(0.15))
+    label_axes(axes, names[0], names[1])
     for axis, ticks in ((axes.xaxis, across), (axes.yaxis, up)):
         if len(ticks) <= 8:
             axis.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
             axis.set_ticks([], minor=True)
     mesh = axes.pcolormesh(*edges, np.ma.masked_invalid(values), cmap="viridis")
-    axes.figure.colorbar(mesh, ax=axes, label=_AXIS_LABELS.get(names[2], names[2]))
+    colour_bar = axes.figure.colorbar(mesh, ax=axes)
+    colour_bar.set_label(_AXIS_LABELS.get(names[2], names[2]), **VERBATIM)
     return control_plot([axes], [[mesh]])
 
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from epgcontrol.plots.canvas import axes_for, control_plot, finish, guide, ink, next_colour
+from epgcontrol.plots.names import VERBATIM, set_label
 from epgcontrol.plots.time_response import INFECTIOUS
 from epgcontrol.support.aliases import Array, AxesLike
 
@@ -16,7 +17,8 @@ _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
 
 def _draw_path(axes: Axes, across: Array, up: Array, label: str | None) -> list[Line2D]:
     colour = next_colour(axes)
-    lines = axes.plot(across, up, color=colour, label=label, gid="data")
+    lines = axes.plot(across, up, color=colour, gid="data")
+    set_label(lines[0], label)
     axes.plot(across[0], up[0], "o", color=colour, markerfacecolor=ink(0), clip_on=False, zorder=3)
     axes.plot([], [], "o", markerfacecolor=ink(0), label="start", **guide())
     return lines
@@ -39,6 +41,7 @@ def plot_triangle(
                 offset,
                 textcoords="offset points",
                 ha="center",
+                **VERBATIM,
             )
     lines = []
     for label, shares in paths.items():

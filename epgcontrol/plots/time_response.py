@@ -19,6 +19,7 @@ from epgcontrol.plots.canvas import (
     ink,
     next_colour,
 )
+from epgcontrol.plots.names import Name, joined, set_label
 from epgcontrol.support.aliases import Array, AxesLike, Options
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.populations import Populations
@@ -78,12 +79,14 @@ def plot_curves(
     style = cbook.normalize_kwargs(dict(properties), Line2D)
     if not fmt:
         style.setdefault("color", next_colour(axes[0]))
-    lines = [axes[0].plot(curves.time, everybody, *fmt, label=label, gid="data", **style)]
+    lines = [axes[0].plot(curves.time, everybody, *fmt, gid="data", **style)]
+    set_label(lines[0][0], label)
     colour = style["color"] = lines[0][0].get_color()
     for group, values, own in zip(
         curves.people.groups, of_groups, group_colours(len(of_groups)), strict=False
     ):
-        lines[0] += axes[0].plot(curves.time, values, color=own, linewidth=1, label=group)
+        lines[0] += axes[0].plot(curves.time, values, color=own, linewidth=1)
+        set_label(lines[0][-1], Name(group))
     if curves.target is not None and compartment == "I":
         axes[0].plot(curves.time, curves.target, "--", label="target", **guide())
     for panel, draw in zip(axes[1:], (_draw_spend, _draw_shares, _draw_lyapunov), strict=False):
@@ -96,12 +99,13 @@ def plot_curves(
     for bound in bounds:
         index = shown.get("I" if bound.quantity == "peak" else bound.quantity, len(axes))
         if index < len(axes) and np.isfinite(bound.value):
-            name = "bound" if label in (None, "everybody") else f"bound, {label}"
-            axes[index].axhline(bound.value, color=colour, linestyle=":", label=name)
+            name = "bound" if label in (None, "everybody") else joined("bound", label)
+            set_label(axes[index].axhline(bound.value, color=colour, linestyle=":"), name)
     for signal, limit in limits.items():
         if (index := shown.get(signal, len(axes))) < len(axes):
             name = "limit" if signal in ("spend", compartment) else f"limit on {signal}"
-            axes[index].axhline(limit, color=ink(), linestyle="-.", linewidth=1, label=name)
+            line = axes[index].axhline(limit, color=ink(), linestyle="-.", linewidth=1)
+            set_label(line, Name(name))
     first = INFECTIOUS if compartment == "I" else f"Fraction in {compartment}"
     for panel, y_label in zip(axes, (first, *_LABELS), strict=False):
         finish(panel, TIME, y_label, ncols=1 + len(of_groups) // 5)
@@ -125,7 +129,8 @@ def _draw_shares(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
                 curves.time, shares, **{**style, "color": colour, "linestyle": dashes[name]}
             )
     for name in distinct if len(distinct) <= len(_DASHES) else ():
-        axes.plot([], [], linestyle=dashes[name], label=name, **guide())
+        (key,) = axes.plot([], [], linestyle=dashes[name], **guide())
+        set_label(key, Name(name))
     axes.set_ylim(-0.03, 1.03)
     return lines
 

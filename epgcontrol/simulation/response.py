@@ -15,6 +15,7 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import loop_storage
 from epgcontrol.plots.canvas import place_legends
+from epgcontrol.plots.names import Name, joined
 from epgcontrol.plots.planes import plot_triangle
 from epgcontrol.plots.time_response import Curves, Level, plot_curves
 from epgcontrol.simulation.breaches import Breach
@@ -274,7 +275,7 @@ class Response(ct.TimeResponseData):
                 "plot() for any other."
             )
         paths = {
-            ", ".join(filter(None, (label, each.group))) or None: curves.shares[:, own]
+            joined(label, Name(each.group or "")) or None: curves.shares[:, own]
             for each, own in zip(curves.people, curves.people.slices, strict=True)
         }
         return plot_triangle(paths, curves.people[0].names, ax)
@@ -309,13 +310,15 @@ class Responses(ct.TimeResponseList):
             named = {} if label is None else {"label": label}
             silent = {} if all(item.ninputs for item in self) else {"plot_inputs": False}
             return super().plot(*fmt, ax=ax, **named | kwargs | silent)
-        names = [item.sysname for item in self] if label is None else list(np.atleast_1d(label))
+        names: list[str] = [Name(item.sysname) for item in self]
+        if label is not None:
+            names = list(label) if np.ndim(label) else [str(label)]
         if len(names) != len(self):
             raise ValueError(
                 f"label = {show(label)} must have one name for each of {len(self)} responses."
             )
         if len(set(names)) < len(names):
-            names = [f"{name} {number}" for number, name in enumerate(names, start=1)]
+            names = [joined(name, str(k), separator=" ") for k, name in enumerate(names, start=1)]
         first = self[0].plot(*fmt, ax=ax, label=names[0], **kwargs)
         for item, name in zip(self[1:], names[1:], strict=True):
             further = item.plot(*fmt, ax=first.axes, label=name, **kwargs)

@@ -18,6 +18,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.mechanisms.constant import ConstantReward
 from epgcontrol.plots.canvas import axes_for
+from epgcontrol.plots.names import Name
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.policies import as_policy
 from epgcontrol.simulation.response import Response, Responses
@@ -87,7 +88,9 @@ class Comparison(TabularResult):
         limits = {k: v for response in self.responses.values() for k, v in response.limits.items()}
         axes = axes_for(None, (1, 2), (10.0, 3.8)) if ax is None else ax
         return Responses(self.responses.values()).plot(
-            ax=axes, label=list(self.responses), **{"limits": limits} | options
+            ax=axes,
+            label=[Name(policy) for policy in self.responses],
+            **{"limits": limits} | options,
         )
 
     def to_pandas(self) -> pd.DataFrame:

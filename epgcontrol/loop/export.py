@@ -6,8 +6,10 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import SupportsIndex
 
 import casadi as ca
+import cloudpickle
 import numpy as np
 
 from epgcontrol.loop.parts import LoopParts, has_own_storage
@@ -17,9 +19,15 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import Result, Rows
+from epgcontrol.symbolic.expressions.callbacks import Node, nodes_called_by
+from epgcontrol.symbolic.expressions.evaluation import raise_deferred
 from epgcontrol.symbolic.expressions.sympy_form import in_sympy
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
+
+# A user's own function may call an exported one for any length of time, and CasADi does not keep a
+# Python callback alive for it. So those that were exported are kept until the process ends.
+_exported_callbacks: dict[int, Node] = {}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,6 +55,16 @@ class CasadiModel(Result):
     state_labels: list[str]
     input_labels: list[str]
     output_labels: list[str]
+    # Functions that call back into Python cannot be pickled. This then has what they were made
+    # from, pickled at the export, or else the error that prevented that.
+    _source: bytes | Exception | None = None
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        if self._source is None:
+            return super().__reduce_ex__(protocol)
+        if isinstance(self._source, Exception):
+            raise self._source
+        return _exported_again, (self._source,)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -121,17 +139,35 @@ def to_casadi(sys: System, params: Params | None = None) -> CasadiModel:
     DM([0.5, -0.5])
     """
     compiled = compile_system(sys, params)
-    arguments = list(compiled.model.symbols[:3])
+    time, states, inputs, _ = compiled.model.symbols
+    callbacks: list[Node] = []
 
-    def fixed(name: str, general: ca.Function) -> ca.Function:
-        result = ca.densify(general(*arguments, compiled.values))
-        function = ca.Function(name, arguments, [result], ["t", "x", "u"], [name])
-        vars(function)["owner"] = compiled.model  # A choice function's callbacks must outlive it.
+    def with_fixed_parameters(name: str, general: ca.Function) -> ca.Function:
+        result = ca.densify(general(time, states, inputs, compiled.values))
+        function = ca.Function(name, [time, states, inputs], [result], ["t", "x", "u"], [name])
+        callbacks.extend(nodes_called_by(function))
         return function
 
     rates, outputs, storage = _functions(compiled)
-    kept = None if storage is None else fixed("storage", storage)
-    return CasadiModel(fixed("dynamics", rates), fixed("output", outputs), kept, *_labels(compiled))
+    dynamics = with_fixed_parameters("dynamics", rates)
+    output = with_fixed_parameters("output", outputs)
+    if storage is not None:
+        storage = with_fixed_parameters("storage", storage)
+    _exported_callbacks.update((id(node), node) for node in callbacks)
+    source = _pickled_source(sys, params) if callbacks else None
+    return CasadiModel(dynamics, output, storage, *_labels(compiled), source)
+
+
+def _pickled_source(sys: System, params: Params | None) -> bytes | Exception:
+    try:
+        return cloudpickle.dumps((sys, params))
+    except Exception as error:
+        raise_deferred()
+        return error.with_traceback(None)
+
+
+def _exported_again(source: bytes) -> CasadiModel:
+    return to_casadi(*cloudpickle.loads(source))
 
 
 @interruptible

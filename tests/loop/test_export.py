@@ -1,4 +1,5 @@
 import gc
+import pickle
 
 import casadi as ca
 import control as ct
@@ -110,3 +111,49 @@ def test_an_input_with_a_states_label_gets_its_own_symbol():
     model = epg.to_sympy(ct.ss(-2, 1, 1, 0, inputs="x[0]"))
     (x,), (u,) = model.states, model.inputs
     assert (model.dynamics[0].coeff(x), model.dynamics[0].coeff(u)) == (-2, 1)
+
+
+NOISES = {
+    "perturbation": lambda: epg.Perturbation(lambda z: z @ np.log(z)),
+    "gumbel": lambda: epg.IIDNoise(stats.gumbel_r()),
+}
+POINT = (0, [0.3, 0.7], [1, 0])
+
+
+def logit_rate_and_storage():
+    """Both noises above are logit's, for which S is the Kullback-Leibler divergence."""
+    shares, best = np.array(POINT[1]), special.softmax(POINT[2])
+    return [best[0] - shares[0], special.rel_entr(shares, best).sum()]
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_users_function_outlives_the_model_that_it_calls(noise):
+    model = epg.to_casadi(epg.PBR(NOISES[noise](), 2))
+    x = ca.MX.sym("x", 2)
+    both = ca.vertcat(model.dynamics(0, x, POINT[2])[0], model.storage(0, x, POINT[2]))
+    users = ca.Function("users", [x], [both])
+    del model, both
+    for gain in range(100):  # These push the model out of the package's cache.
+        epg.to_casadi(ct.ss(-1, gain, 1, 0))
+    gc.collect()
+    assert_allclose(users(POINT[1]).nonzeros(), logit_rate_and_storage(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_model_pickles_under_any_noise_as_it_was_when_exported(noise):
+    rule = epg.PBR(NOISES[noise](), 2, rate=5)
+    model = epg.to_casadi(rule, params={"rate": 1})
+    rule.params["mu"] = 9
+    copy = pickle.loads(pickle.dumps(model))
+    values = [float(copy.dynamics(*POINT)[0]), float(copy.storage(*POINT))]
+    assert_allclose(values, logit_rate_and_storage(), rtol=1e-6)
+
+
+def test_the_advice_of_to_sympy_on_a_computed_endemic_point_works():
+    game = epg.Game(epg.SEIRS(0.1, 0.3, 0.005), cases.BETAS, [0.2, 0])
+    block = epg.EPG(game, epg.PassivityMechanism(game, 0.17, [0.2, 0], 1, 3))
+    with pytest.raises(epg.NotApplicableError, match="endemic point that is computed") as refusal:
+        epg.to_sympy(block)
+    assert "Logit" not in str(refusal.value)
+    assert epg.to_casadi(block).state_labels == ["E", "I", "R", "q"]
+    assert epg.to_sympy(block.split()[0]).state_labels == ["E", "I", "R"]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from weakref import WeakValueDictionary
 
 import casadi as ca
 import numpy as np
@@ -13,6 +14,8 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.symbolic.expressions.evaluation import deferred
 
 _RELATIVE_STEP = 6e-6
+# By the hash of a CasADi function, which is the same for every handle on it.
+_NODES: "WeakValueDictionary[int, Node]" = WeakValueDictionary()
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -56,6 +59,7 @@ class Node(ca.Callback):
         self._values_at, self._size, self._shape, self._slopes = values_at, size, shape, slopes
         self._children: list[Node] = []
         self.construct("numeric_call", {"never_inline": True})
+        _NODES[hash(self)] = self
 
     def _flat_values_at(self, point: Array) -> Array:
         return np.ravel(self._values_at(point), order="F")
@@ -97,3 +101,10 @@ class Node(ca.Callback):
         else:
             slopes = self._slopes(point, value)
         return ca.Function(name, [point, value], [slopes], inputs, outputs, {"never_inline": True})
+
+
+def nodes_called_by(function: ca.Function) -> list[Node]:
+    """The nodes that a function calls, directly or through other functions."""
+    any_depth = -1
+    hashes = (hash(callee) for callee in function.find_functions(any_depth))
+    return [_NODES[key] for key in hashes if key in _NODES]

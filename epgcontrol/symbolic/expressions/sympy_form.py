@@ -12,6 +12,7 @@ from epgcontrol.support.aliases import Numbers
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.optional import import_extra
 from epgcontrol.symbolic.expressions.evaluation import stack
+from epgcontrol.symbolic.expressions.implicit import root_behind
 from epgcontrol.symbolic.expressions.instructions import OPERATION_NAMES
 from epgcontrol.symbolic.expressions.switches import in_order_of_use, operands_of
 
@@ -93,17 +94,26 @@ def in_sympy(
     results = ca.vertsplit(stack([ca.densify(ca.vec(expression))])) if expression.numel() else []
     for node in in_order_of_use(results):
         if node.is_output():
-            raise NotApplicableError(
-                "the system has a choice function or an endemic point that is computed "
-                "numerically, and so has no formula; use Logit and pass endemic= to Epidemic, or "
-                "use to_casadi."
-            )
+            raise NotApplicableError(_why_no_formula(node.dep(0).which_function()))
         if node.element_hash() not in done:
             done[node.element_hash()] = converted(
                 node, [done[item.element_hash()] for item in operands_of(node)]
             )
     return sympy.ImmutableMatrix(
         len(results), 1, [number(done[item.element_hash()]) for item in results]
+    )
+
+
+def _why_no_formula(callee: ca.Function) -> str:
+    if root_behind(callee) is None:
+        return (
+            "the system has a choice function that is computed numerically, and so has no formula; "
+            "use Logit, or use to_casadi."
+        )
+    return (
+        "the mechanism uses an endemic point that is computed numerically, and so has no formula. "
+        "Use to_casadi, or export the epidemic without the mechanism: EPG(...).split()[0]. An "
+        "Epidemic of your own has a formula if you pass it endemic=."
     )
 
 

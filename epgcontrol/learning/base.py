@@ -76,6 +76,10 @@ class RuleContract(Block):
     def state_scales(self, params: Params) -> Array:
         return 0.1 * self.populations.even
 
+    def input_scales(self, params: Params) -> dict[int, float]:
+        scale = self.payoff_scale(params)
+        return dict.fromkeys(range(self.strategies), scale) if scale else {}
+
     def tidy(self, states: Array, params: Params) -> None:
         np.maximum(states, 0, out=states)
         states /= self.populations.sums(states)

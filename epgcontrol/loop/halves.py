@@ -107,6 +107,10 @@ class EpidemicBlock(Block):
     def state_scales(self, params: Params) -> Array:
         return np.full(self.nstates, 1e-2)
 
+    def input_scales(self, params: Params) -> dict[int, float]:
+        rewards = range(self.game.strategies, 2 * self.game.strategies)
+        return dict.fromkeys(rewards, self.game.cost_scale)
+
     def tidy(self, states: Array, params: Params) -> None:
         np.maximum(states, 0, out=states)
 

@@ -70,7 +70,9 @@ def simulate(
     inputs : array_like or mapping, optional
         Constant, or one column for each time, joined by straight lines. Or such values by name.
     initial_state : array_like or mapping
-        A vector, or values by name. A linear block that a mapping leaves out starts at rest.
+        A vector, or values by name. A linear block that a mapping leaves out starts at the steady
+        state for its first input, which suits a delay. To start a controller from zero, name its
+        states.
     params : mapping, optional
         Overrides of the blocks' parameters.
     ignore_errors : bool, optional

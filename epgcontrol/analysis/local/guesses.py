@@ -14,11 +14,10 @@ from epgcontrol.symbolic.expressions.landmarks import outline
 from epgcontrol.symbolic.solvers.scalar import increasing_root
 from epgcontrol.symbolic.systems.jacobians import slopes
 from epgcontrol.symbolic.systems.states import (
-    linear_parts,
     read_state,
-    settle_linear_parts,
     twins_in,
 )
+from epgcontrol.symbolic.systems.steady_start import linear_parts, settle_linear_parts
 
 _FIRST = np.array([0.5, 0.2, 0.8, 0.03, 0.97])
 _FURTHER = np.linspace(0, 1, 14)[1:-1]

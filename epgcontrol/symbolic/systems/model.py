@@ -150,6 +150,10 @@ class Modelled(ABC):
     def state_scales(self, params: Params) -> Array:
         """The size below which each state no longer matters in relative terms."""
 
+    def input_scales(self, params: Params) -> Mapping[int, float]:
+        """By its index, the usual size of each input that has one."""
+        return {}
+
     def tidy(self, states: Array, params: Params) -> None:  # noqa: B027
         """Move rows of states, in place, back to where rounding errors pushed them from."""
 

@@ -19,8 +19,8 @@ from epgcontrol.support.validation import (
     refuse_unknown,
     show,
 )
-from epgcontrol.symbolic.systems.adapters import settled
-from epgcontrol.symbolic.systems.compilation import Compiled, Part
+from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.steady_start import linear_parts, start_at_steady_state
 
 
 def read_state(
@@ -170,12 +170,8 @@ def _from_names(
         vector[index] = 0 if math.isnan(vector[index]) else vector[index]
     if missing := [label for label, value in zip(labels, vector, strict=True) if math.isnan(value)]:
         raise ValueError(f"{name} has no value for {show(missing)}; give every state a value.")
-    if resting and not settle_linear_parts(compiled, resting, vector, inputs):
-        names_of_blocks = [part.system.name for part in resting]
-        raise ValueError(
-            f"{name} leaves out the states of {show(names_of_blocks)}, which have no rest "
-            "there; give them values."
-        )
+    if resting:
+        start_at_steady_state(compiled, resting, vector, inputs, name)
     return vector
 
 
@@ -188,21 +184,3 @@ def twins_in(compiled: Compiled) -> dict[int, int]:
         for index, name in part.system.twins.items()
         if name in names
     }
-
-
-def linear_parts(compiled: Compiled) -> list[Part]:
-    """The linear blocks that have one state of rest for each input."""
-    linear = (part for part in compiled.parts if isinstance(part.system, ct.StateSpace))
-    return [part for part in linear if part.system.nstates and np.linalg.slogdet(part.system.A)[0]]
-
-
-def settle_linear_parts(
-    compiled: Compiled, parts: list[Part], state: Array, inputs: ArrayLike
-) -> bool:
-    """Put linear blocks at rest for their inputs, in place, and say whether that worked."""
-    for _ in range(len(parts) + 1):
-        before = state.copy()
-        (wiring,) = compiled.call(compiled.model.wiring, state, inputs)
-        for part in parts:
-            state[part.states] = settled(part.system, wiring[part.inputs])
-    return bool(np.allclose(state, before, rtol=1e-9, atol=0))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +15,7 @@ from scipy import optimize
 from epgcontrol.analysis.bounds.anytime import quantity_of, refined_bound
 from epgcontrol.analysis.bounds.extremes import fine_times
 from epgcontrol.analysis.bounds.result import Bound, size_of
+from epgcontrol.analysis.bounds.suprema import TRIVIAL
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, has_one_level, require_constant
 from epgcontrol.analysis.local.guesses import guesses
 from epgcontrol.analysis.local.newton import rest_near
@@ -53,7 +56,9 @@ class Tuning(Result):
     state : dict
         The start, with the q to begin from.
     peak, spend : Bound
-        Refined bounds, which hold for all time.
+        Refined bounds, which hold for all time. They are trivial if the start breaks a limit, or if
+        a limit is missed by a loop that is not seen to settle. Their `reason` then has the highest
+        value that was simulated.
     settling_time : float
         The days until I stays within 2% of its endemic level.
     shortfall : str
@@ -117,7 +122,8 @@ def tune(
     """Search for a mechanism's parameters that keep signals within limits for all time.
 
     The search is a seeded differential evolution over simulations. The result is the best found,
-    not a proven optimum. Whether it meets the limits is decided by the refined bounds.
+    not a proven optimum. Whether it meets the limits is decided by the refined bounds. If a
+    compartment starts above its limit, nothing is searched, and the loop's own values come back.
 
     Parameters
     ----------
@@ -168,11 +174,27 @@ def tune(
         if limit is not None:
             wanted[signal] = min(as_number(name, limit), wanted.get(signal, math.inf))
     problem = _Problem(loop, dict(params or {}), state, wanted, minimize, horizon, vary)
+    broken = problem.limits_broken_at_the_start()
+    if broken:
+        # A loop that cannot even be simulated as it is still gets its search.
+        with suppress(SimulationError):
+            return problem.untuned(broken)
     names, optional = list(problem.knobs.spans), problem.knobs.optional
     best = problem.search([name for name in names if name not in optional], {})
     if optional:
         best = problem.without_the_unhelpful(problem.search(names, best))
     return problem.verified(best)
+
+
+class _Candidate(NamedTuple):
+    """Settings in force, and what one simulation shows of I, the spend and the limited signals."""
+
+    loop: LoopParts
+    overrides: Params
+    start: Array
+    highest: dict[str, float]
+    endemic: float
+    settling_time: float
 
 
 class _Problem:
@@ -320,6 +342,28 @@ class _Problem:
                 settings = fewer
         return settings
 
+    def limits_broken_at_the_start(self) -> dict[str, float]:
+        """The first value of each compartment that starts above its limit."""
+        _, _, start = self.knobs.decode({})
+        epidemic = self.base.game.epidemic
+        compartments = {"I", *epidemic.states, *epidemic.overall}
+        first_values = {
+            name: float(self.base.call(self.base.signal(name), start)[0])
+            for name in self.limits
+            if name in compartments
+        }
+        return {name: value for name, value in first_values.items() if value > self.limits[name]}
+
+    def untuned(self, first_values: Mapping[str, float]) -> Tuning:
+        """The loop as it is, with the reason why no search could help."""
+        candidate = self._simulated({})
+        shortfall = " and ".join(
+            f"{name} starts at {show(value)} against a limit of {show(self.limits[name])}"
+            for name, value in first_values.items()
+        )
+        bounds = self._trivial_bounds(candidate, "no bound was sought")
+        return self._result(candidate, bounds, f"{shortfall}, which no tuning can change")
+
     def verified(self, best: Choices) -> Tuning:
         """Hold the best settings to the refined bounds, and others too if it fails them."""
         within = sorted((t for t in self.tried if t[0] < _INFEASIBLE), key=lambda trial: trial[0])
@@ -340,27 +384,64 @@ class _Problem:
         return results[0]
 
     def _tuning(self, settings: Choices) -> Tuning:
+        """Raise if a bound cannot be found, unless the simulation alone shows a limit broken."""
+        candidate = self._simulated(settings)
+        trial = candidate.loop
+        try:
+            bounds = {
+                name: refined_bound(quantity_of(name, trial), trial, candidate.start)
+                for name in candidate.highest
+            }
+        except (NotApplicableError, SolverError) as refusal:
+            shortfall = self._shortfall(candidate.highest)
+            if not shortfall:
+                raise
+            return self._result(candidate, self._trivial_bounds(candidate, str(refusal)), shortfall)
+        shortfall = self._shortfall({name: bound.value for name, bound in bounds.items()})
+        return self._result(candidate, bounds, shortfall)
+
+    def _simulated(self, settings: Choices) -> _Candidate:
         trial, overrides, start = self.knobs.decode(settings)
-        bounds = {
-            name: refined_bound(quantity_of(name, trial), trial, start)
-            for name in dict.fromkeys(["I", "spend", *self.limits])
-        }
-        excesses = self.excesses({name: bound.value for name, bound in bounds.items()})
-        shortfall = " and ".join(
-            f"{_CALLED.get(name, name)} is {show(bounds[name].value)} against a limit of "
-            f"{show(self.limits[name])}"
-            for name, excess in excesses.items()
-            if excess > 0
-        )
         run, endemic = self.run(trial, start)
+        highest = {
+            name: float(trial.call(trial.signal(name), run.states).max())
+            for name in ("I", "spend", *self.limits)
+        }
+        return _Candidate(trial, overrides, start, highest, endemic, run.settling_time(endemic))
+
+    def _trivial_bounds(self, candidate: _Candidate, why: str) -> dict[str, Bound]:
+        bounds = {}
+        for name, highest in candidate.highest.items():
+            quantity = quantity_of(name, candidate.loop)
+            bounds[name] = Bound(
+                quantity=quantity,
+                value=TRIVIAL.get(quantity, math.inf),
+                ratio=1 / candidate.endemic if quantity == "peak" else None,
+                level=None,
+                horizon=float(self.times[-1]),
+                trivial=True,
+                reason=f"The highest value simulated is {show(highest)}, but {why.rstrip('.')}.",
+            )
+        return bounds
+
+    def _result(self, candidate: _Candidate, bounds: dict[str, Bound], shortfall: str) -> Tuning:
+        totals = unforced_totals(candidate.loop.compiled, candidate.start, self.times[[0, -1]])()
         return Tuning(
-            not shortfall,
-            overrides,
-            trial.by_name(start),
-            bounds["I"],
-            bounds["spend"],
-            run.settling_time(endemic),
-            shortfall,
-            {name: bounds[name] for name in self.limits},
-            unforced_totals(trial.compiled, start, self.times[[0, -1]])()["spend"],
+            feasible=not shortfall,
+            params=candidate.overrides,
+            state=candidate.loop.by_name(candidate.start),
+            peak=bounds["I"],
+            spend=bounds["spend"],
+            settling_time=candidate.settling_time,
+            shortfall=shortfall,
+            bounds={name: bounds[name] for name in self.limits},
+            total_spend=totals["spend"],
+        )
+
+    def _shortfall(self, highest: Mapping[str, float]) -> str:
+        return " and ".join(
+            f"{_CALLED.get(name, name)} is {show(highest[name])} against a limit of "
+            f"{show(self.limits[name])}"
+            for name, excess in self.excesses(highest).items()
+            if excess > 0
         )

@@ -131,3 +131,37 @@ def test_with_more_strategies_it_beats_the_best_constant_reward():
 def test_a_failed_program_raises():
     with pytest.raises(epg.SolverError, match="optimal_transient failed"):
         epg.optimal_transient(loop(), cases.START, 0.5, 400, ipopt_options={"max_iter": 1})
+
+
+def slow_hospital_loop(kappa, upsilon):
+    game = epg.Game(cases.with_a_hospital(), [0.211, 0.352], [0.542, 0])
+    law = epg.PassivityMechanism(game, 0.29676, [0.29651, 0], kappa, upsilon, nonnegative=True)
+    return cases.loop_with(law, epg.PBR(epg.Logit(0.558), 2), game)
+
+
+HOSPITAL_START = {"E": 0.00576, "I": 0.01525, "H": 0.00104, "R": 0.528, "q": 0, "x": [0.392, 0.608]}
+
+
+@pytest.mark.parametrize("kappa", [1, 1e-5])
+def test_a_limit_that_the_start_breaks_is_not_met_and_nothing_is_searched(kappa, monkeypatch):
+    monkeypatch.delattr("scipy.optimize.differential_evolution")
+    tuning = epg.tune(
+        slow_hospital_loop(kappa, 0.1),
+        HOSPITAL_START,
+        limits={"H": 0.00096},
+        minimize="total_spend",
+        vary=["kappa", "upsilon"],
+    )
+    assert not tuning.feasible
+    assert "H starts at 0.00104 against a limit of 0.00096" in tuning.shortfall
+    assert tuning.params == {"kappa": kappa, "upsilon": 0.1}
+    assert tuning.bounds["H"].trivial
+
+
+def test_a_loop_too_slow_for_a_bound_is_still_told_that_it_misses_its_limit():
+    loop = cases.example(kappa=1e-6, washout=100, r_bar=[0, 0])
+    tuning = epg.tune(loop, cases.START, peak_limit=0.02, vary={"kappa": (1e-7, 1e-6)})
+    simulated = epg.simulate(loop, cases.days(500), 0, cases.START).outputs["I"].max()
+    assert not tuning.feasible
+    assert f"the peak is {simulated:.4f}"[:-1] in tuning.shortfall
+    assert (tuning.peak.trivial, tuning.peak.value, tuning.spend.value) == (True, 1, np.inf)

@@ -16,6 +16,8 @@ from epgcontrol.support.errors import NotApplicableError
 
 # As in control.step_info.
 SETTLING_BAND = 0.02
+# The band is relative, so a level must not be zero.
+_SMALLEST_LEVEL = 1e-300
 
 
 class Performance:
@@ -36,7 +38,7 @@ class Performance:
             times=times,
             infectious=infectious,
             spend=spend,
-            endemic=endemic or max(float(infectious[-1]), 1e-300),
+            endemic=endemic or max(float(infectious[-1]), _SMALLEST_LEVEL),
         )
         return run
 
@@ -54,7 +56,9 @@ class Performance:
 
     @cached_property
     def endemic(self) -> float:
-        """The infectious fraction at the equilibrium."""
+        """The infectious fraction at the equilibrium; if the loop reads t, that at the end."""
+        if self.loop.changes_with_time:
+            return max(float(self.infectious[-1]), _SMALLEST_LEVEL)
         if has_one_level(self.loop):
             return beliefs_in(self.loop).target  # type: ignore[return-value]
         return float(self.loop.prevalence(find_equilibrium(self.near_its_end)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from epgcontrol.analysis.bounds.anytime import refined_bound
 from epgcontrol.analysis.bounds.levels import plain_bound
-from epgcontrol.analysis.bounds.result import Bound
+from epgcontrol.analysis.bounds.result import Bound, best_of
 from epgcontrol.analysis.checks.lyapunov import lyapunov_check_of
 from epgcontrol.analysis.checks.passivity import passivity_check_of
 from epgcontrol.analysis.checks.search import Check
@@ -78,7 +78,8 @@ class Report(Result):
         Of the long-run spend and I, to the epidemic's parameters.
     first_year : mapping
         The ``"spend"`` and the ``"infections"`` per person in the first 365 days. If the loop has
-        an equilibrium in the planner's own model, the ``"budget"`` is 365 times the spend there.
+        an equilibrium in the planner's own model, ``"budget"`` is 365 times the spend there. A loop
+        is not told its budget, so that is the design's only if the loop runs the design unchanged.
 
     Examples
     --------
@@ -117,11 +118,14 @@ class Report(Result):
         hidden = set()
         for plain in ("peak_bound", "spend_bound"):
             if bounds := [b for name in (f"refined_{plain}", plain) if (b := getattr(self, name))]:
-                yield _LABELS[plain], min(bounds, key=lambda b: (bool(b.reason), b.value)).verdict
+                yield _LABELS[plain], best_of(bounds).verdict
             hidden |= {plain, f"refined_{plain}"} if bounds else {f"refined_{plain}"}
+        texts = {
+            "equilibrium": self._resting,
+            "first_year": _year_in_words(self.first_year, bool(self.mismatch)),
+        }
         for name, label in _LABELS.items():
             if name not in hidden and (found := getattr(self, name)) is not None:
-                texts = {"equilibrium": self._resting, "first_year": _in_words(self.first_year)}
                 yield label, texts.get(name, getattr(found, "verdict", found))
             if name == "sensitivity":
                 yield "BUDGET AT RISK", self._fragile
@@ -223,26 +227,34 @@ def analyze(loop: System, state: StateLike | None = None, params: Params | None 
 
 def _first_year(overrides: Params, loop: LoopParts, start: Array) -> dict[str, float]:
     totals = unforced_totals(loop.compiled, start, np.array([0.0, _YEAR]))()
-    believed = loop.mechanism.game
     with suppress(NotApplicableError, SolverError):
-        if believed and beliefs_in(loop).mismatch:
-            beliefs = {
-                **believed.params,
-                **({"reporting": loop.observer.reporting} if loop.observer else {}),
-            }
-            known = {name: value for name, value in beliefs.items() if name in loop.compiled.names}
-            loop = LoopParts.of(loop.compiled.system, {**overrides, **known})
-        totals["budget"] = _YEAR * float(loop.call(loop.spend, find_equilibrium(loop))[0])
+        believed = _as_believed(loop, overrides)
+        daily_spend = float(believed.call(believed.spend, find_equilibrium(believed))[0])
+        totals["budget"] = _YEAR * daily_spend
     return totals
 
 
-def _in_words(year: Mapping[str, float] | None) -> str:
+def _as_believed(loop: LoopParts, overrides: Params) -> LoopParts:
+    """The loop with the planner's values in place of the true game's parameters."""
+    model = loop.mechanism.game
+    if model is None or not beliefs_in(loop).mismatch:
+        return loop
+    beliefs = dict(model.params)
+    if loop.observer:
+        beliefs["reporting"] = loop.observer.reporting
+    known = {name: value for name, value in beliefs.items() if name in loop.compiled.names}
+    return LoopParts.of(loop.compiled.system, {**overrides, **known})
+
+
+def _year_in_words(year: Mapping[str, float] | None, is_model_wrong: bool) -> str:
     if year is None:
         return ""
-    budget = f", against a budget of {year['budget']:.4g}" if "budget" in year else ""
-    return (
-        f"spends {year['spend']:.4g} a person{budget}; {year['infections']:.3g} infections a person"
-    )
+    at_rest = ""
+    if "budget" in year:
+        whose = " in the planner's model" if is_model_wrong else ""
+        at_rest = f", against {year['budget']:.4g} a year at rest{whose}"
+    infections = f"{year['infections']:.3g} infections a person"
+    return f"spends {year['spend']:.4g} a person{at_rest}; {infections}"
 
 
 def _several(loop: LoopParts, start: Array | None, settles: bool) -> str:

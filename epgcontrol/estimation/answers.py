@@ -75,6 +75,15 @@ def read_polls(payoffs: Numbers, counts: Numbers) -> tuple[Array, Array]:
     counts = _in_rows_of(payoffs, in_order_of(labels_of(payoffs), "counts", counts))
     _refuse_shuffled(payoffs, counts)
     values, answers = as_array("payoffs", payoffs, finite=False), _as_counts(counts)
+    if (
+        answers.ndim
+        and answers.shape[-1] > MAX_STRATEGIES
+        and values.shape[-1:] == answers.shape[-1:]
+    ):
+        raise ValueError(
+            f"counts has {answers.shape[-1]} strategies, and the limit is {MAX_STRATEGIES}; merge "
+            "strategies that are alike. If these are polls or respondents, give each a row."
+        )
     shapes_fit = values.shape in (answers.shape, answers.shape[-1:]) or (
         answers.ndim == 1 and values.shape == (1, len(answers))
     )

@@ -20,6 +20,7 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.expressions.evaluation import function
 from epgcontrol.symbolic.expressions.landmarks import Landmarks, landmarks_of
+from epgcontrol.symbolic.solvers.integration import depends_on_time
 from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system
 from epgcontrol.symbolic.systems.states import read_state, state_names
 
@@ -253,10 +254,20 @@ class LoopParts:
 
         return self.model.derived("is_direct", build)
 
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether a traced block reads t. An untraced one is passed t, and may not read it."""
+        return depends_on_time(self.compiled) and not self.model.numeric
+
     def require_direct(self, purpose: str) -> None:
-        if not self.is_direct:
-            raise NotApplicableError(
-                f"{purpose} needs an EPG and a learning rule that feed each other directly, as "
-                f"closed_loop(EPG(...), rule) does; {self.compiled.system.name!r} has other blocks "
-                "or gains between its parts. check_stability, margins and simulate still apply."
-            )
+        if self.is_direct:
+            return
+        if self.changes_with_time:
+            still_possible = "simulate and sweep"
+        else:
+            still_possible = "check_stability, margins and simulate"
+        raise NotApplicableError(
+            f"{purpose} needs an EPG and a learning rule that feed each other directly, as "
+            f"closed_loop(EPG(...), rule) does; {self.compiled.system.name!r} has other blocks "
+            f"or gains between its parts. {still_possible} still apply."
+        )

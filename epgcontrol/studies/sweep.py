@@ -118,7 +118,8 @@ def sweep(
         Any of ``"peak"``, ``"peak_day"``, ``"highest_spend"``, ``"final_spend"``,
         ``"settling_time"`` (these five by default) and ``"slowest_eigenvalue"``, or functions from
         a `Response` to a number. A mapping gives them names. The settling time is when I enters
-        2% of its endemic level for good: infinite unless that is within 80% of the run.
+        2% of its endemic level for good: infinite unless that is within 80% of the run. If a block
+        reads the time, as a season does, the I at the run's end stands for that level.
     trajectories : sequence of str, optional
         Outputs to keep whole, such as ``["I", "spend"]``.
     workers : int, optional

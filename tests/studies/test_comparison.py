@@ -75,4 +75,4 @@ def test_the_report_sets_the_first_year_beside_the_budget():
         assert report.first_year == pytest.approx(
             {k: float(v) for k, v in expected.items()}, rel=1e-4
         )
-        assert "against a budget of 182.5" in str(report)
+        assert "against 182.5 a year at rest" in str(report)

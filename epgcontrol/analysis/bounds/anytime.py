@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 from epgcontrol.analysis.bounds.levels import bound_at_level, descended_bound, plain_bound
-from epgcontrol.analysis.bounds.result import Bound
+from epgcontrol.analysis.bounds.result import Bound, best_of
 from epgcontrol.analysis.bounds.settling import settled_bound
 from epgcontrol.analysis.bounds.suprema import (
     TRIVIAL,
@@ -22,6 +23,9 @@ from epgcontrol.support.errors import (
 )
 from epgcontrol.support.validation import as_flag, as_nonnegative, refuse_unknown, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
+
+_REGION_NOT_REACHED = "It rests on a search, since no region that is proved invariant was reached."
+_PROOF_IS_LOOSER = "It rests on a search, because the bound that can be proved is not tight."
 
 
 @interruptible
@@ -122,22 +126,41 @@ def quantity_of(signal: str, loop: LoopParts) -> str:
 
 def refined_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
     """The first that is tight and rests on no search; failing that, the best of the others."""
-    ways = [settled_bound, descended_bound][: 1 + (quantity in TRIVIAL)]
-    found, refusals = [], {}
-    for way in ways[::-1] if basis_of(quantity, loop) == "theorem" else ways:
+    searched = []
+    refusal = None
+    why_no_proof = ""
+    for method in _refining_methods(quantity, loop):
         try:
-            bound = way(quantity, loop, state)
+            bound = method(quantity, loop, state)
         except (NotApplicableError, SolverError) as error:
-            refusals[way] = error
+            if method is settled_bound:
+                refusal = error
+                why_no_proof = f"{_REGION_NOT_REACHED} By simulation alone, {error}"
             continue
         if bound.basis != "search" and not bound.reason:
             return bound
-        if way is settled_bound and bound.basis == "search" and _is_held_by_v(quantity, loop):
-            return replace(bound, reason="")
-        found.append(bound)
-    if not found:
-        raise refusals[settled_bound]
-    return min(found, key=lambda bound: (bool(bound.reason), bound.value))
+        if method is settled_bound and bound.basis == "search":
+            why_no_proof = bound.reason
+            if _is_held_by_v(quantity, loop):
+                return replace(bound, _lacks_only_a_proof=True)
+        searched.append(bound)
+    if refusal is not None and not searched:
+        raise refusal
+    best = best_of(searched)
+    if best.reason:
+        return best
+    return replace(best, reason=why_no_proof or _PROOF_IS_LOOSER, _lacks_only_a_proof=True)
+
+
+def _refining_methods(
+    quantity: str, loop: LoopParts
+) -> list[Callable[[str, LoopParts, Array], Bound]]:
+    """The ways to refine this bound, with the one that has the firmer basis first."""
+    if quantity not in TRIVIAL:
+        return [settled_bound]
+    if basis_of(quantity, loop) == "theorem":
+        return [descended_bound, settled_bound]
+    return [settled_bound, descended_bound]
 
 
 def _is_held_by_v(quantity: str, loop: LoopParts) -> bool:

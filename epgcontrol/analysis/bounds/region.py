@@ -95,7 +95,7 @@ def invariant_region(
     ------
     NotApplicableError
         If there is no proof: the equilibrium is unstable or lies on a kink, some code is not
-        traced, or the equations have an operation that interval arithmetic does not know.
+        traced, or the noise is not logit.
 
     Examples
     --------

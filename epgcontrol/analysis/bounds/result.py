@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import casadi as ca
@@ -33,7 +34,8 @@ class Bound(Result):
     trivial : bool
         Whether the bound says nothing: I ≤ 1, or an infinite spend.
     reason : str
-        Why it is trivial or conditional, and what would help; otherwise empty.
+        Why it is trivial, conditional or not tight, and what would help; for a refined bound, also
+        why it has no proof. Otherwise empty.
     basis : str
         The weakest step that it rests on after the horizon: ``"theorem"``, ``"proof"`` by interval
         arithmetic, or a numerical ``"search"``.
@@ -57,6 +59,7 @@ class Bound(Result):
     trivial: bool
     reason: str
     basis: str = "search"
+    _lacks_only_a_proof: bool = False
 
     @property
     def verdict(self) -> str:
@@ -71,6 +74,15 @@ class Bound(Result):
             None if self.level is None else f"V ≤ {show(self.level)}{' from then on' * bool(days)}"
         )
         return [("bound", self.verdict), ("simulated", days), ("level", level)]
+
+
+def best_of(bounds: Iterable[Bound]) -> Bound:
+    """The lowest of those that are tight and unconditional, or else the lowest of all."""
+
+    def has_a_caveat(bound: Bound) -> bool:
+        return bool(bound.reason) and not bound._lacks_only_a_proof
+
+    return min(bounds, key=lambda bound: (has_a_caveat(bound), bound.value))
 
 
 def signal_of(quantity: str, loop: LoopParts) -> ca.Function:

@@ -119,7 +119,10 @@ def fate_of(run: Excursion, stop: SimulationError | None) -> str:
     if not run.day:
         return str(stop)
     if np.ptp(levels) < 1e-3 * levels.max():
-        return f"I is near {levels[-1]:.4g} on day {run.day:.0f}, but at no stable equilibrium."
+        return (
+            f"I is near {levels[-1]:.4g} on day {run.day:.0f}, but at no stable equilibrium yet; "
+            "if check_stability finds one, the other states may only be slow to reach it."
+        )
     cut = ", where the solver's work ran out; it may yet settle" * (stop is not None)
     swings = f"between {levels.min():.4g} and {levels.max():.4g}"
     return f"I still moves {swings} by day {run.day:.0f}{cut}."

@@ -19,7 +19,9 @@ SOURCES = {
 }
 CONTRACTS = (ChoiceContract, EpidemicContract, GameContract, RuleContract, MechanismContract)
 # Those of libraries, which only the bridge may touch.
-HOOKS = {"_rhs", "_out", "_update_params", "_current_params", "_implementation", "_replace"}
+HOOKS = {"_rhs", "_out", "_update_params", "_current_params", "_implementation"}
+# These are public, despite their underscores.
+OF_NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
 
 
 def foreign_privates(source):
@@ -34,7 +36,8 @@ def foreign_privates(source):
             (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
         elif isinstance(node, ast.ImportFrom):
             used.update(alias.name for alias in node.names)
-    return {name for name in used - defined if name.startswith("_") and not name.endswith("__")}
+    foreign = used - defined - OF_NAMED_TUPLES
+    return {name for name in foreign if name.startswith("_") and not name.endswith("__")}
 
 
 def parts_asked_for(source):

@@ -8,8 +8,8 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Params, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 @interruptible

@@ -20,10 +20,10 @@ from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.design.outcome import Design, design_for, eradication
 from epgcontrol.games.base import GameContract
 from epgcontrol.games.scope import Scope
+from epgcontrol.numerics.optimize.nlp import Program
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.evaluation import split, stack
-from epgcontrol.symbolic.solvers.nlp import Program
 
 Choices = Sequence[ChoiceFunction | None]
 

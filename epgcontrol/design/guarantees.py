@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 from epgcontrol.analysis.bounds.levels import bound_at_level, plain_bound
 from epgcontrol.design.revision import require_passivity_mechanism
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_number, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.scalar import increasing_root
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 # An answer is moved this far to the safe side of the root.
 _SAFE_SIDE = 1 - 1e-7

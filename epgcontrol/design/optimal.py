@@ -22,13 +22,13 @@ from epgcontrol.design.scan import lowest_root, telling_rates
 from epgcontrol.games.base import GameContract, as_game
 from epgcontrol.games.game import Game, as_ordered_game
 from epgcontrol.learning.custom import LearningRule
+from epgcontrol.numerics.optimize.nlp import Program
+from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.populations import Population, by_group
 from epgcontrol.support.validation import as_instance, as_nonnegative, as_vector, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.nlp import Program
-from epgcontrol.symbolic.solvers.scalar import increasing_root
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 @interruptible

@@ -16,12 +16,12 @@ from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.design.outcome import Design
 from epgcontrol.design.scan import lowest_root, telling_rates
 from epgcontrol.games.game import Game, as_ordered_game, as_scalar_game, checked_target
+from epgcontrol.numerics.optimize.scalar import highest_peaks, increasing_root
 from epgcontrol.support.aliases import Array, PerStrategy
 from epgcontrol.support.errors import EradicationError, SolverError
 from epgcontrol.support.labelled import with_names
 from epgcontrol.support.validation import as_flag, as_nonnegative, as_positive, as_vector, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.scalar import highest_peaks, increasing_root
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 @interruptible

@@ -17,15 +17,15 @@ import numpy as np
 from epgcontrol.analysis.local.equilibrium import reference_level
 from epgcontrol.loop.closing import open_loop
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.ode.coordinates import coordinate_rates
+from epgcontrol.numerics.optimize.nlp import Program
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response
 from epgcontrol.support.aliases import Array, AxesLike, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_count, as_positive, show
-from epgcontrol.symbolic.solvers.coordinates import coordinate_rates
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.nlp import Program
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 _DEGREE = 3
 _REPLAYS_PER_INTERVAL = 24

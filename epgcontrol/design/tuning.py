@@ -22,6 +22,9 @@ from epgcontrol.analysis.local.newton import rest_near
 from epgcontrol.analysis.performance import SETTLING_BAND, Performance
 from epgcontrol.design.knobs import DEFAULT, Choices, Knobs
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.jit.native import native_for
+from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.trajectories import integrate
 from epgcontrol.simulation.breaches import as_limits
 from epgcontrol.simulation.totals import unforced_totals
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
@@ -29,11 +32,8 @@ from epgcontrol.support.errors import NotApplicableError, SimulationError, Solve
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_number, as_positive, refuse_unknown, show
 from epgcontrol.symbolic.expressions.evaluation import stack
-from epgcontrol.symbolic.solvers.integration import Settings
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.native import native_for
-from epgcontrol.symbolic.solvers.trajectories import integrate
 from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 # The search aims this far inside a limit, to leave room for the rounding of a refined bound.
 _MARGIN = 1.2e-3

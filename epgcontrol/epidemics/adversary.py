@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.epidemics.storage_form import StorageForm
+from epgcontrol.numerics.optimize.climbing import ascend, climb
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.validation import show
@@ -22,7 +23,6 @@ from epgcontrol.symbolic.expressions.evaluation import (
     jacobian,
     stack,
 )
-from epgcontrol.symbolic.solvers.climbing import ascend, climb
 
 _POOL = 256
 # A compartment that is empty at rest is searched from this size.

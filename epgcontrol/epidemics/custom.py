@@ -25,7 +25,7 @@ from epgcontrol.support.validation import (
     show,
 )
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 from epgcontrol.symbolic.tracing.symbols import stand_in
 from epgcontrol.symbolic.tracing.user_code import UserFunction, as_expression, is_traced, review
 

@@ -21,6 +21,7 @@ from epgcontrol.estimation.noises import noise_for
 from epgcontrol.estimation.outbreak import Outbreak
 from epgcontrol.estimation.predictions import Predictions, Unknowns
 from epgcontrol.games.base import GameContract
+from epgcontrol.numerics.ode.sensitivities import Stretch
 from epgcontrol.support.aliases import Array, Numbers, Seed
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.optional import import_extra
@@ -35,9 +36,8 @@ from epgcontrol.support.validation import (
     show,
 )
 from epgcontrol.symbolic.expressions.evaluation import column
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.sensitivities import Stretch
 from epgcontrol.symbolic.systems.compilation import compile_system
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 # A day's new infections are summed by Gauss's rule, which keeps them accurate in any trough.
 _NODES, _WEIGHTS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5]), np.array([5, 8, 5]) / 18

@@ -13,6 +13,9 @@ from epgcontrol.estimation.findings import MAX_UNKNOWNS, Findings, findings_of, 
 from epgcontrol.estimation.maximum import Likelihood
 from epgcontrol.estimation.noises import noise_for
 from epgcontrol.estimation.predictions import Predictions, Unknowns
+from epgcontrol.numerics.ode.integration import depends_on_time
+from epgcontrol.numerics.ode.sensitivities import Stretch
+from epgcontrol.numerics.ode.trajectories import inputs_at, read_inputs, read_times
 from epgcontrol.support.aliases import Array, Numbers, Params, Seed, StateLike, System
 from epgcontrol.support.labelled import with_families
 from epgcontrol.support.validation import (
@@ -23,13 +26,10 @@ from epgcontrol.support.validation import (
     refuse_unknown,
     show,
 )
-from epgcontrol.symbolic.solvers.integration import depends_on_time
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.sensitivities import Stretch
-from epgcontrol.symbolic.solvers.trajectories import inputs_at, read_inputs, read_times
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import read_state, state_names, twins_in
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 _SMOOTH = 200
 

@@ -13,10 +13,10 @@ from scipy.special import ndtri
 from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.estimation.answers import read_polls
 from epgcontrol.estimation.likelihood import FAR, Polls
+from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_number, refuse_unknown, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.scalar import increasing_root
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 _PLAIN_MISFIT = 1e-3
 # The estimate and the two ends of its interval, as values of u.

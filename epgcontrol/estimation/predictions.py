@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from epgcontrol.numerics.ode.sensitivities import Sensitivities, Stretch
 from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.populations import consecutive
-from epgcontrol.symbolic.solvers.sensitivities import Sensitivities, Stretch
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 _STEP = 1e-5

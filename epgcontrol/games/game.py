@@ -30,7 +30,7 @@ from epgcontrol.support.validation import (
     show,
 )
 from epgcontrol.symbolic.expressions.evaluation import column, evaluate, function, stack
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 from epgcontrol.symbolic.tracing.symbols import stand_in
 from epgcontrol.symbolic.tracing.user_code import (
     UserFunction,

@@ -20,7 +20,7 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_vector, in_order_of, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 # The margin vanishes at the threshold. In turn, inputs are left out whose endemic I is below these
 # shares of the highest.

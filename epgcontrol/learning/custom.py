@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.learning.base import RuleContract
+from epgcontrol.numerics.ode.coordinates import SMALLEST
 from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_parameters, as_parameters_like, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.solvers.coordinates import SMALLEST
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review
 
 # At this size, a share that a rule writes as 1 minus the others still has half its digits.

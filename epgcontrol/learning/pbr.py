@@ -9,7 +9,7 @@ from epgcontrol.learning.base import RuleContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_positive
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 class PBR(LearningRule):

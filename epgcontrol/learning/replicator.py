@@ -3,9 +3,9 @@
 import casadi as ca
 
 from epgcontrol.learning.noiseless import NoiselessRule, pairwise_gaps, switching_rate
+from epgcontrol.numerics.ode.coordinates import SMALLEST
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.solvers.coordinates import SMALLEST
 
 
 class Replicator(NoiselessRule):

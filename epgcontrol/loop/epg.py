@@ -21,9 +21,9 @@ from epgcontrol.support.validation import (
     show,
 )
 from epgcontrol.symbolic.expressions.evaluation import split, stack
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations, Saturation
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 class EPG(Block):

@@ -22,8 +22,8 @@ from epgcontrol.support.results import Result, Rows
 from epgcontrol.symbolic.expressions.callbacks import Node, nodes_called_by
 from epgcontrol.symbolic.expressions.evaluation import raise_deferred
 from epgcontrol.symbolic.expressions.sympy_form import in_sympy
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 # A user's own function may call an exported one for any length of time, and CasADi does not keep a
 # Python callback alive for it. So those that were exported are kept until the process ends.

@@ -22,9 +22,9 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.populations import by_group, suffixed
 from epgcontrol.support.validation import as_array, as_vector, show
 from epgcontrol.symbolic.expressions.evaluation import split, stack
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 # No count resolves a smaller fraction, and a mechanism may take its logarithm.
 FEWEST = 1e-12

@@ -18,7 +18,7 @@ from epgcontrol.mechanisms.energy import EnergyMechanism, washout_of
 from epgcontrol.support.aliases import Array, Params, PerStrategy, Scalar
 from epgcontrol.support.validation import as_nonnegative, read_only, show
 from epgcontrol.symbolic.expressions.evaluation import jacobian, stack
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 class GradientMechanism(EnergyMechanism):

@@ -11,10 +11,10 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.games.game import Game
+from epgcontrol.numerics.optimize.scalar import highest_peaks
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.evaluation import derivative, evaluate, function
-from epgcontrol.symbolic.solvers.scalar import highest_peaks
 
 _ZOOM, _ZOOMS = np.linspace(0, 1, 21), 2
 

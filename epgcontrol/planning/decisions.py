@@ -8,11 +8,11 @@ import numpy as np
 
 from epgcontrol.games.base import GameContract
 from epgcontrol.learning.custom import LearningRule
+from epgcontrol.numerics.optimize.sqp import Horizon, Plan
 from epgcontrol.planning.forecast import Forecast
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.solvers.planning import Horizon, Plan
 from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 # It aims this share inside a limit, for what happens between two steps of the forecast.

@@ -9,9 +9,9 @@ import numpy as np
 from epgcontrol.games.base import GameContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.halves import EpidemicBlock
+from epgcontrol.numerics.ode.shooting import Shooting
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.expressions.evaluation import column, split, stack
-from epgcontrol.symbolic.solvers.shooting import Shooting
 from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 # How far a correction is likely to move in a period, and how far the data may be off by chance.

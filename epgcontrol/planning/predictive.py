@@ -18,7 +18,7 @@ from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStr
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.threads import one_blas_thread
 from epgcontrol.support.validation import as_array, as_nonnegative, as_positive, as_vector, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review
 
 MAX_REWARDS = 1500

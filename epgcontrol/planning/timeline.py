@@ -16,6 +16,8 @@ from epgcontrol.analysis.bounds.levels import plain_bound
 from epgcontrol.estimation.noise_scale import Estimate
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
+from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.trajectories import integrate, outputs_along, read_times
 from epgcontrol.plots.curves import mark_events
 from epgcontrol.simulation.response import Response, Stretch
 from epgcontrol.simulation.totals import Totals, unforced_totals
@@ -25,8 +27,6 @@ from epgcontrol.support.labelled import with_names
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import Result, TabularResult
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.solvers.integration import Settings
-from epgcontrol.symbolic.solvers.trajectories import integrate, outputs_along, read_times
 
 if TYPE_CHECKING:
     import pandas as pd

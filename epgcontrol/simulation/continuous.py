@@ -10,23 +10,23 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.simulation.response import Response, Responses
-from epgcontrol.simulation.totals import totals_of
-from epgcontrol.support.aliases import Array, Options, Params, StateLike, System
-from epgcontrol.support.validation import as_optional_flag, show
-from epgcontrol.symbolic.solvers.integration import Settings
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.trajectories import (
+from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.trajectories import (
     follow,
     inputs_at,
     outputs_along,
     read_inputs,
     read_times,
 )
+from epgcontrol.simulation.response import Response, Responses
+from epgcontrol.simulation.totals import totals_of
+from epgcontrol.support.aliases import Array, Options, Params, StateLike, System
+from epgcontrol.support.validation import as_optional_flag, show
 from epgcontrol.symbolic.systems.compilation import Compiled, as_system, compile_system
 from epgcontrol.symbolic.systems.model import Modelled
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import read_state
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 # python-control's older names for the arguments.
 _ALIASES = {

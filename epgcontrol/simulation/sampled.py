@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.loop.closing import COUNTED, canonical, open_loop
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.ode.integration import Integrator, Settings
+from epgcontrol.numerics.ode.trajectories import outputs_along, read_times
+from epgcontrol.numerics.ode.troughs import Troughs
 from epgcontrol.simulation.breaches import breach_of
 from epgcontrol.simulation.policies import (
     OwnMechanism,
@@ -26,12 +29,9 @@ from epgcontrol.simulation.totals import totals_of
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_nonnegative, as_positive, show
-from epgcontrol.symbolic.solvers.integration import Integrator, Settings
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.trajectories import outputs_along, read_times
-from epgcontrol.symbolic.solvers.troughs import Troughs
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
 from epgcontrol.symbolic.systems.states import read_state
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 MAX_DECISIONS = 200_000
 # So many times in a period, a run is held to its policy's limits.

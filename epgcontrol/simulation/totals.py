@@ -9,10 +9,10 @@ import control as ct
 import numpy as np
 
 from epgcontrol.loop.parts import parts_in_role
+from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.trajectories import integrate
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.solvers.integration import Settings
-from epgcontrol.symbolic.solvers.trajectories import integrate
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 

@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.loop.closing import canonical
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.ode.trajectories import read_times
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.studies.ensemble import Ensemble
 from epgcontrol.studies.leaping import Replicates
 from epgcontrol.support.aliases import Array, Params, Seed, StateLike, System
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_count, as_generator, as_positive, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.trajectories import read_times
 from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 MAX_POPULATION = 10**12
 MAX_REPLICATES = 1_000_000

@@ -17,6 +17,7 @@ from epgcontrol.loop.epg import EPG
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.mechanisms.constant import ConstantReward
+from epgcontrol.numerics.ode.trajectories import read_times
 from epgcontrol.plots.canvas import axes_for
 from epgcontrol.plots.names import Name
 from epgcontrol.simulation.continuous import simulate
@@ -27,8 +28,7 @@ from epgcontrol.support.aliases import Array, AxesLike, Numbers, Params, StateLi
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import TabularResult
 from epgcontrol.support.validation import as_instance, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.trajectories import read_times
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,9 +7,9 @@ from epgcontrol.analysis.bounds.excursion import Excursion
 from epgcontrol.analysis.bounds.settling import fate_of, runaway_of
 from epgcontrol.analysis.local.stability import growth_at
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.jit.native import Native
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.symbolic.solvers.native import Native
 
 # A loop that stays this close to a stable equilibrium for half a stage has settled.
 _SETTLED = 0.02

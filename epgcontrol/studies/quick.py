@@ -11,10 +11,10 @@ from epgcontrol.analysis.local.newton import rest_near, would_stay
 from epgcontrol.analysis.performance import Performance
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.jit.native import native_for
 from epgcontrol.studies.cases import Cases
 from epgcontrol.support.aliases import Array, Numbers, Params, System
 from epgcontrol.symbolic.expressions.evaluation import stack
-from epgcontrol.symbolic.solvers.native import native_for
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 # So many runs repay the compilation.

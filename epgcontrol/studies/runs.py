@@ -12,6 +12,7 @@ import numpy as np
 
 from epgcontrol.analysis.performance import METRICS, Performance
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.ode.trajectories import integrate, outputs_along
 from epgcontrol.simulation.policies import as_policy, split_params
 from epgcontrol.simulation.response import Response
 from epgcontrol.simulation.sampled import simulate_sampled
@@ -26,7 +27,6 @@ from epgcontrol.support.validation import (
     show,
 )
 from epgcontrol.symbolic.expressions.evaluation import raise_deferred
-from epgcontrol.symbolic.solvers.trajectories import integrate, outputs_along
 from epgcontrol.symbolic.systems.states import in_state_order
 
 

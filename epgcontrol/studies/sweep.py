@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.performance import METRICS
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.ode.trajectories import MAX_OUTPUT_VALUES, read_times
 from epgcontrol.simulation.response import Response
 from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.dispatch import cores_for, dispatch
@@ -31,9 +32,8 @@ from epgcontrol.support.validation import (
     refuse_unknown,
     show,
 )
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.trajectories import MAX_OUTPUT_VALUES, read_times
 from epgcontrol.symbolic.systems.states import state_names
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 Metric = str | Callable[[Response], float]
 

@@ -16,6 +16,8 @@ from epgcontrol.analysis.bounds.anytime import refined_bound
 from epgcontrol.analysis.bounds.settling import EVALUATIONS
 from epgcontrol.analysis.local.equilibrium import require_constant
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.jit.native import native_for
+from epgcontrol.numerics.optimize.climbing import climb
 from epgcontrol.studies.fates import Fate, fate_from
 from epgcontrol.studies.starts import start_for
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
@@ -27,10 +29,8 @@ from epgcontrol.support.validation import (
     refuse_unknown,
     show,
 )
-from epgcontrol.symbolic.solvers.climbing import climb
-from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.native import native_for
 from epgcontrol.symbolic.systems.states import state_names
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 MAX_DIMENSION = 24
 _MOST_CORNERS, _STEPS = 64, (0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007)

@@ -15,7 +15,7 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import epgcontrol as epg
-from epgcontrol.symbolic.solvers.sensitivities import Sensitivities, Stretch
+from epgcontrol.numerics.ode.sensitivities import Sensitivities, Stretch
 from epgcontrol.symbolic.systems.compilation import compile_system
 from tests import cases
 

@@ -123,7 +123,7 @@ def test_where_limits_conflict_the_spend_is_held():
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr("epgcontrol.symbolic.solvers.planning.MOST_ITERATIONS", 1)
+    monkeypatch.setattr("epgcontrol.numerics.optimize.sqp.MOST_ITERATIONS", 1)
     response = run(wave(), LIMIT, 7)
     assert response.outputs["stuck"].all()
     assert "short of an optimum on the days [0, 7]" in response.message

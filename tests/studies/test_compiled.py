@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import epgcontrol as epg
-from epgcontrol.symbolic.solvers.native import Native
+from epgcontrol.numerics.jit.native import Native
 from tests import cases
 from tests.cases import START
 from tests.processes import run_python
@@ -34,7 +34,7 @@ def both_ways(loop, grid, monkeypatch, start=START, days=DAYS):
     """With numba, and as if it were not installed."""
     quick = epg.sweep(loop, days, start, grid, trajectories=["I", "spend"])
     with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "epgcontrol.symbolic.solvers.stepping", None)
+        patch.setitem(sys.modules, "epgcontrol.numerics.jit.stepping", None)
         plain = epg.sweep(loop, days, start, grid, trajectories=["I", "spend"])
     assert quick.errors == plain.errors
     assert_allclose(quick.trajectories["I"], plain.trajectories["I"], rtol=1e-6)
@@ -120,7 +120,7 @@ def test_worst_case_and_tune_use_it_and_find_the_same_without(taken, monkeypatch
     before = len(taken)
     quick = epg.tune(cases.example(nonnegative=True), START, spend_limit=0.5, vary=["kappa"])
     assert np.mean(taken[before:]) > 0.9
-    monkeypatch.setitem(sys.modules, "epgcontrol.symbolic.solvers.stepping", None)
+    monkeypatch.setitem(sys.modules, "epgcontrol.numerics.jit.stepping", None)
     plain = epg.tune(cases.example(nonnegative=True), START, spend_limit=0.5, vary=["kappa"])
     assert quick.peak.value == pytest.approx(plain.peak.value, rel=1e-4)
 
@@ -141,7 +141,7 @@ def test_a_run_that_raises_in_machine_code_takes_the_ordinary_path(taken, monkey
 LARGE_SWEEP = """
     import epgcontrol as epg
     from epgcontrol.studies import sweep
-    from epgcontrol.symbolic.solvers.native import Native
+    from epgcontrol.numerics.jit.native import Native
     from tests import cases
     sweep.MANY_RUNS = 1
     compiled_runs, run = [], Native.run

@@ -10,11 +10,11 @@ from epgcontrol.analysis.bounds.extremes import fine_times, highest
 from epgcontrol.analysis.local.newton import rest_near, rest_without_disease
 from epgcontrol.analysis.local.stability import growth_at
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.jit.native import Native
+from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.trajectories import Run, follow, integrate
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.symbolic.solvers.integration import Settings
-from epgcontrol.symbolic.solvers.native import Native
-from epgcontrol.symbolic.solvers.trajectories import Run, follow, integrate
 
 # A loop that is creeping toward rest gets the further stages.
 _STAGES, _MOST_STAGES = 9, 13

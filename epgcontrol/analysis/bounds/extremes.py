@@ -6,11 +6,11 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.numerics.optimize.scalar import highest_peaks
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import function
 from epgcontrol.symbolic.expressions.landmarks import BESIDE
 from epgcontrol.symbolic.expressions.switches import switches_of
-from epgcontrol.symbolic.solvers.scalar import highest_peaks
 
 _MOST_TIMES, _MOST_JOLTS = 200_000, 8
 # I counts as reaching a landmark that it misses by less than the integrator's error.

@@ -14,11 +14,11 @@ from scipy.stats import qmc
 from epgcontrol.analysis.checks.domain import Domain, domain_of, loop_states
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import game_storage
+from epgcontrol.numerics.optimize.barrier import Ascent
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.symbolic.expressions.evaluation import function, jacobian
 from epgcontrol.symbolic.expressions.landmarks import BESIDE, outline
-from epgcontrol.symbolic.solvers.barrier import Ascent
 
 # A mechanism's state that gets this many times its typical size counts as running off.
 FAR = 1e7

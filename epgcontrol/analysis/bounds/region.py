@@ -10,14 +10,14 @@ import numpy as np
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, operating_point
 from epgcontrol.analysis.local.stability import growth_at
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.interval.ellipsoid import Ellipsoid, proved_ellipsoid
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import Labelled
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import read_only, show
-from epgcontrol.symbolic.solvers.ellipsoid import Ellipsoid, proved_ellipsoid
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)

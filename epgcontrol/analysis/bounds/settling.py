@@ -18,10 +18,10 @@ from epgcontrol.analysis.local.stability import growth_at
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
+from epgcontrol.numerics.interval.ellipsoid import Ellipsoid
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, NotApplicableError, SimulationError
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.solvers.ellipsoid import Ellipsoid
 
 EVALUATIONS = 500_000
 # Without a proof, the loop counts as at rest once half a stage is this close to it.

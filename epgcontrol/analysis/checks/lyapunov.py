@@ -30,8 +30,8 @@ from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.cube import TINY, closeness
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.symbolic.expressions.evaluation import derivative, function
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.block import storage_at
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 @interruptible

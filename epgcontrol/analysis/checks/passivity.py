@@ -28,9 +28,9 @@ from epgcontrol.support.labelled import with_names
 from epgcontrol.support.populations import suffixed
 from epgcontrol.symbolic.expressions.evaluation import derivative, function, jacobian, stack
 from epgcontrol.symbolic.expressions.jumps import Region
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system
 from epgcontrol.symbolic.systems.model import named
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 DISSIPATION = "κ d𝒮/dt ≤ −ṗ'ẋ"
 

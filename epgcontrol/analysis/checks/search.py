@@ -17,6 +17,7 @@ import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
+from epgcontrol.numerics.optimize.climbing import climb
 from epgcontrol.support.aliases import Array, Numbers, Scalar
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
@@ -25,7 +26,6 @@ from epgcontrol.support.validation import as_count, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate, stack
 from epgcontrol.symbolic.expressions.jumps import Region, beside_fronts, find_jump
 from epgcontrol.symbolic.expressions.rounding import rounding_of
-from epgcontrol.symbolic.solvers.climbing import climb
 
 MAX_SAMPLES = 2**22
 # The share of its median size below which a sum counts as rounding error, wherever it is.

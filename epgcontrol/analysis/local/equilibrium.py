@@ -14,13 +14,13 @@ from epgcontrol.analysis.local.guesses import between, guesses, read_guess
 from epgcontrol.analysis.local.newton import rest_near, would_stay
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.ode.integration import Integrator, Settings, depends_on_time
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.labelled import Labelled
 from epgcontrol.support.text import printable
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.solvers.integration import Integrator, Settings, depends_on_time
-from epgcontrol.symbolic.solvers.interrupts import interruptible
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 # In units of the time between infections at the highest beta.
 _HORIZONS = np.geomspace(10, 1e6, 11)

@@ -9,9 +9,9 @@ from scipy.optimize import least_squares
 from epgcontrol.analysis.local.newton import residual_at
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Array, StateLike
 from epgcontrol.symbolic.expressions.landmarks import outline
-from epgcontrol.symbolic.solvers.scalar import increasing_root
 from epgcontrol.symbolic.systems.jacobians import slopes
 from epgcontrol.symbolic.systems.states import (
     read_state,

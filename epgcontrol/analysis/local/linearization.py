@@ -13,11 +13,11 @@ from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.validation import as_flag, matched
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import read_state, read_vector
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 @interruptible

@@ -23,9 +23,9 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.jacobians import linear_system, slopes, smooth_slopes
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.ode.coordinates import coordinate_rates
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
-from epgcontrol.symbolic.solvers.coordinates import coordinate_rates
 from epgcontrol.symbolic.systems.adapters import sparse
 from epgcontrol.symbolic.systems.jacobians import slopes as slopes_of
 

@@ -15,13 +15,13 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.local.newton import rest_near
 from epgcontrol.analysis.local.stability import dynamics_matrix
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.trajectories import follow
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.populations import consecutive
 from epgcontrol.support.results import TabularResult
 from epgcontrol.symbolic.expressions.evaluation import derivative, evaluate, function, jacobian
-from epgcontrol.symbolic.solvers.integration import Settings
-from epgcontrol.symbolic.solvers.trajectories import follow
 
 ERROR = 0.1
 

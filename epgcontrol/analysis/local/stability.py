@@ -15,8 +15,8 @@ from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, Syste
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import read_only, show
-from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.jacobians import smooth_slopes
+from epgcontrol.symbolic.tracing.interrupts import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)

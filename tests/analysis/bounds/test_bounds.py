@@ -224,9 +224,9 @@ def test_a_larger_kappa_is_advised_only_where_it_helps():
 
 
 def test_a_loop_that_rings_for_long_keeps_the_bound_in_hand(monkeypatch):
-    monkeypatch.setattr("epgcontrol.symbolic.solvers.integration.MAX_EVALUATIONS", 1200)
+    monkeypatch.setattr("epgcontrol.numerics.ode.integration.MAX_EVALUATIONS", 1200)
     monkeypatch.setattr("epgcontrol.analysis.bounds.settling.EVALUATIONS", 1200)
-    monkeypatch.setattr("epgcontrol.symbolic.solvers.integration._EVALUATIONS_PER_PIECE", 0)
+    monkeypatch.setattr("epgcontrol.numerics.ode.integration._EVALUATIONS_PER_PIECE", 0)
     game = epg.Game(
         epg.SIRS(0.1, 0.005), np.linspace(0.13, 0.19, 5), 0.4 * np.linspace(1, 0, 5) ** 2
     )

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from epgcontrol.numerics.optimize.nlp import Program
 from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function
 from epgcontrol.symbolic.expressions.vectorised import replayable_instructions
-from epgcontrol.symbolic.solvers.nlp import Program
 from tests.processes import run_python
 
 
@@ -48,7 +48,7 @@ def test_a_signal_stops_a_solver_quietly():
     printed = run_python("""
         import math, signal, threading, warnings
         import casadi as ca, control as ct, epgcontrol as epg
-        from epgcontrol.symbolic.solvers.nlp import Program
+        from epgcontrol.numerics.optimize.nlp import Program
         from tests import cases
         warnings.simplefilter("ignore", epg.TracingWarning)
         signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import epgcontrol as epg
-from epgcontrol.symbolic.expressions.enclosures import enclose
+from epgcontrol.numerics.interval.enclosures import enclose
+from epgcontrol.numerics.interval.forms import Space, constant
+from epgcontrol.numerics.jit.machine_code import machine_code
 from epgcontrol.symbolic.expressions.evaluation import function, jacobian, stack
-from epgcontrol.symbolic.expressions.forms import Space, constant
 from epgcontrol.symbolic.expressions.instructions import OPERATIONS, instructions_of
-from epgcontrol.symbolic.expressions.machine_code import machine_code
 from epgcontrol.symbolic.expressions.vectorised import replay, replayable_instructions
 from epgcontrol.symbolic.tracing import symbols
 

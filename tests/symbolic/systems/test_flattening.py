@@ -163,7 +163,7 @@ def test_a_pulse_written_in_time_is_not_stepped_over(times):
     ],
 )
 def test_a_failed_integration_is_explained(update, message, capfd, monkeypatch):
-    monkeypatch.setattr("epgcontrol.symbolic.solvers.integration.MAX_EVALUATIONS", 200_000)
+    monkeypatch.setattr("epgcontrol.numerics.ode.integration.MAX_EVALUATIONS", 200_000)
     with pytest.raises(epg.SimulationError, match=message):
         epg.simulate(ct.nlsys(update, inputs=0, states=1), TIMES, 0, 1)
     assert capfd.readouterr() == ("", "")

@@ -8,6 +8,19 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epgcontrol.numerics.ode.coordinates import (
+    LOWEST_LOGARITHM,
+    Coordinates,
+    Depths,
+    Slots,
+    died_out,
+    specialised_rates,
+)
+from epgcontrol.numerics.ode.crossings import Crossings, has_windows, padded
+from epgcontrol.numerics.ode.ivp import Survey, by_solve_ivp
+from epgcontrol.numerics.ode.lsoda import Rates, Stalled, in_own_thread, is_inside_lsoda, lsoda
+from epgcontrol.numerics.ode.saturation import Pinning, saturates
+from epgcontrol.numerics.ode.stiff_jacobian import slopes_for
 from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import ExhaustedError, SimulationError
 from epgcontrol.support.validation import as_array, as_positive, show
@@ -17,19 +30,6 @@ from epgcontrol.symbolic.expressions.evaluation import (
     deferred,
     raise_deferred,
 )
-from epgcontrol.symbolic.solvers.coordinates import (
-    LOWEST_LOGARITHM,
-    Coordinates,
-    Depths,
-    Slots,
-    died_out,
-    specialised_rates,
-)
-from epgcontrol.symbolic.solvers.crossings import Crossings, has_windows, padded
-from epgcontrol.symbolic.solvers.ivp import Survey, by_solve_ivp
-from epgcontrol.symbolic.solvers.lsoda import Rates, Stalled, in_own_thread, is_inside_lsoda, lsoda
-from epgcontrol.symbolic.solvers.saturation import Pinning, saturates
-from epgcontrol.symbolic.solvers.slopes import slopes_for
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 MAX_EVALUATIONS = 3_000_000

@@ -11,19 +11,19 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.support.errors import SimulationError
-from epgcontrol.support.validation import as_array, labels_of, refuse_unknown, show
-from epgcontrol.symbolic.expressions.evaluation import blame_for_nan, deferred, function
-from epgcontrol.symbolic.solvers.fractions import Shares, warn_of_repelled
-from epgcontrol.symbolic.solvers.integration import (
+from epgcontrol.numerics.ode.fractions import Shares, warn_of_repelled
+from epgcontrol.numerics.ode.integration import (
     RELATIVE_TOLERANCE,
     Integrator,
     Settings,
     depends_on_time,
 )
-from epgcontrol.symbolic.solvers.ivp import Ended, Survey
-from epgcontrol.symbolic.solvers.troughs import Troughs
+from epgcontrol.numerics.ode.ivp import Ended, Survey
+from epgcontrol.numerics.ode.troughs import Troughs
+from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.support.errors import SimulationError
+from epgcontrol.support.validation import as_array, labels_of, refuse_unknown, show
+from epgcontrol.symbolic.expressions.evaluation import blame_for_nan, deferred, function
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.tracing.memory import calls_in_order
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epgcontrol.numerics.ode.shooting import Path, Shooting, Tangent
+from epgcontrol.numerics.optimize.quadratic import least_quadratic
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.symbolic.solvers.quadratic import least_quadratic
-from epgcontrol.symbolic.solvers.shooting import Path, Shooting, Tangent
 
 MOST_ITERATIONS = 150
 _TOLERANCE, _FLATTEST, _WIDEST = 1e-4, 1e-3, 8.0

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import OptimizeResult
 
+from epgcontrol.numerics.ode.coordinates import SMALLEST, Coordinates
+from epgcontrol.numerics.ode.lsoda import Rates, Stalled
 from epgcontrol.support.aliases import Array, Numbers, Options
 from epgcontrol.support.quiet import ignoring
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.solvers.coordinates import SMALLEST, Coordinates
-from epgcontrol.symbolic.solvers.lsoda import Rates, Stalled
 
 Event = Callable[[float, Array], float]
 

@@ -8,10 +8,10 @@ stays so. Its control of errors then closes in on every crossing.
 import casadi as ca
 import numpy as np
 
+from epgcontrol.numerics.ode.coordinates import Coordinates, Slots, coordinate_field
+from epgcontrol.numerics.ode.lsoda import Rates
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import Buffered, function, jacobian
-from epgcontrol.symbolic.solvers.coordinates import Coordinates, Slots, coordinate_field
-from epgcontrol.symbolic.solvers.lsoda import Rates
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 # A crossing is placed to within this share of the span of time.

@@ -13,10 +13,10 @@ import numpy as np
 from flint import arb, arb_mat
 from scipy.linalg import solve_continuous_lyapunov
 
+from epgcontrol.numerics.interval.enclosures import enclose
+from epgcontrol.numerics.interval.forms import ZERO, Form, Space, constant, enough_precision
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.expressions.enclosures import enclose
-from epgcontrol.symbolic.expressions.forms import ZERO, Form, Space, constant, enough_precision
 from epgcontrol.symbolic.systems.adapters import balanced
 from epgcontrol.symbolic.systems.compilation import Compiled
 

@@ -12,14 +12,14 @@ from importlib.util import find_spec
 import casadi as ca
 import numpy as np
 
+from epgcontrol.numerics.jit.dormand_prince import step_of, within_a_step
+from epgcontrol.numerics.ode.coordinates import Coordinates, coordinate_field
+from epgcontrol.numerics.ode.integration import DEEP_TROUGH, depends_on_time
+from epgcontrol.numerics.ode.troughs import Troughs
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.symbolic.expressions.evaluation import function, raise_deferred, stack
-from epgcontrol.symbolic.solvers.coordinates import Coordinates, coordinate_field
-from epgcontrol.symbolic.solvers.dormand_prince import step_of, within_a_step
-from epgcontrol.symbolic.solvers.integration import DEEP_TROUGH, depends_on_time
-from epgcontrol.symbolic.solvers.interrupts import relayed_signals
-from epgcontrol.symbolic.solvers.troughs import Troughs
 from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.tracing.interrupts import relayed_signals
 
 # Past so many steps, LSODA is quicker; past so many operations, compiling takes too long.
 _MOST_STEPS, _MOST_OPERATIONS = 8000, 8000
@@ -31,8 +31,8 @@ class Native:
     """Runs with no input, for other values of the parameters that were left free."""
 
     def __init__(self, compiled: Compiled, functions: Sequence[ca.Function], count: int) -> None:
-        from epgcontrol.symbolic.expressions.machine_code import machine_code
-        from epgcontrol.symbolic.solvers.stepping import integrate
+        from epgcontrol.numerics.jit.machine_code import machine_code
+        from epgcontrol.numerics.jit.stepping import integrate
 
         self._functions, self._integrate = list(map(machine_code, functions)), integrate
         self._addresses = [each.address for each in self._functions]

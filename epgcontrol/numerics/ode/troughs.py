@@ -8,8 +8,8 @@ smaller tolerance for those states.
 import control as ct
 import numpy as np
 
+from epgcontrol.numerics.ode.coordinates import Coordinates, died_out
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.solvers.coordinates import Coordinates, died_out
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.jacobians import slopes
 

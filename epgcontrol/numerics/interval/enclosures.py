@@ -11,9 +11,7 @@ import casadi as ca
 import numpy as np
 from flint import arb, arb_mat
 
-from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.expressions.evaluation import evaluate, once_for
-from epgcontrol.symbolic.expressions.forms import (
+from epgcontrol.numerics.interval.forms import (
     EITHER,
     ONE,
     UNKNOWN,
@@ -23,6 +21,8 @@ from epgcontrol.symbolic.expressions.forms import (
     Space,
     constant,
 )
+from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.symbolic.expressions.evaluation import evaluate, once_for
 from epgcontrol.symbolic.expressions.implicit import Root, root_behind
 from epgcontrol.symbolic.expressions.instructions import (
     Instruction,

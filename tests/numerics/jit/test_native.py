@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 from numpy.testing import assert_allclose
 
+from epgcontrol.numerics.jit.dormand_prince import step_of, within_a_step
 from epgcontrol.symbolic.expressions.evaluation import function, stack
-from epgcontrol.symbolic.solvers.dormand_prince import step_of, within_a_step
 
 a, b = ca.SX.sym("a"), ca.SX.sym("b")
 

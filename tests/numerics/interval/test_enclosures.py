@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epgcontrol as epg
-from epgcontrol.symbolic.expressions.enclosures import enclose
-from epgcontrol.symbolic.expressions.forms import Space
+from epgcontrol.numerics.interval.enclosures import enclose
+from epgcontrol.numerics.interval.forms import Space
 
 mp = mpmath.mp.clone()
 mp.dps = 60

@@ -6,9 +6,9 @@ import casadi as ca
 import control as ct
 import numpy as np
 
+from epgcontrol.numerics.ode.lsoda import Rates
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
-from epgcontrol.symbolic.solvers.lsoda import Rates
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 # From this many states on, a Jacobian costs more than the iterations that a stale one adds.

@@ -1,0 +1,1 @@
+"""Numerical methods that work on compiled models. They know nothing of epidemics."""

@@ -1,0 +1,1 @@
+"""Interval arithmetic, and the proof that an ellipsoid is invariant."""

@@ -1,0 +1,1 @@
+"""Integrating a model's differential equations, and their sensitivities."""

@@ -1,1 +1,0 @@
-"""Integrating a model, and optimising."""

@@ -5,9 +5,10 @@ import sys
 from importlib import import_module
 from importlib.metadata import version
 
-# The first are those that a user would choose by. The others guard against slowing down.
-MAIN = ("simulation", "peers", "compiled", "waits", "general", "bounds", "predictive", "fitting")
-SECTIONS = (*MAIN, "blocks", "scaling", "noise", "planning", "studies", "importing")
+SECTIONS = (
+    *("simulation", "peers", "compiled", "waits", "general", "bounds", "predictive", "fitting"),
+    *("blocks", "scaling", "noise", "planning", "studies", "importing"),
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
@@ -15,6 +16,6 @@ if __name__ == "__main__":
     packages = [f"{name} {version(name)}" for name in ("control", "casadi", "numpy", "scipy")]
     print(f"Python {platform.python_version()}, {', '.join(packages)}\n")
     print("| ratio | measured | target | met | the two sides |\n| --- | --- | --- | --- | --- |")
-    for section in sys.argv[1:] or MAIN:
+    for section in sys.argv[1:] or SECTIONS:
         for row in import_module(f"tests.benchmarks.{section}").rows():
             print(row, flush=True)

@@ -113,4 +113,4 @@ def rows():
     name = "a run of a large `sweep` / a loop written by hand in numba"
     yield compare(name, *times, f"; errors {errors[0]}, {errors[1]}", most=1.5)
     name = "diffrax, once compiled / `simulate`"
-    yield compare(name, *median_times(theirs, ours), f"; errors {errors[2]}, {errors[3]}")
+    yield compare(name, *median_times(theirs, ours), f"; errors {errors[2]}, {errors[3]}", least=1)

@@ -1,57 +1,112 @@
-"""The calls that users wait for, beside version 1.0.0. Each runs in a new process."""
+"""The calls that users wait for, counted in runs of Example 2 under python-control.
 
-import io
+Each call is timed in a new process, so that building and compiling its models counts.
+"""
+
 import subprocess
 import sys
-import tarfile
-import tempfile
-from pathlib import Path
+import time
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-
-from tests.benchmarks.timing import compare
-
-RELEASED, ROOT = "724ae48", Path(__file__).parents[2]
-SCRIPT = """
-import time, numpy as np, epgcontrol as epg
 from scipy import stats
-game = epg.Game(epg.SIRS(1 / 7, 1 / 250), [0.16, 0.21, 0.3], lambda I: [3 - 2 * I, 0.8 - I / 2, 0])
-design, choice = epg.optimal_design(game, epg.Logit(0.4), 0.5), epg.{choice}
-law = epg.PassivityMechanism(game, design.beta, design.reward, 2, 1, nonnegative=True)
-loop = epg.closed_loop(epg.EPG(game, law), epg.PBR(choice, 3))
-start, gains = dict(I=0.005, R=0.3, q=0, x=[0, 0.1, 0.9]), dict(kappa=(1, 4), upsilon=(0.5, 2))
-began = time.perf_counter()
-print(epg.{call}, time.perf_counter() - began)
-"""
-BARRIER, REPORT = (
-    "Perturbation(lambda z: -np.log(z).sum(), 0.2)",
-    "analyze(loop, start).refined_spend_bound.value",
-)
-SWEEP = "sweep(loop, range(3001), start, sample=gains, runs=20_000, workers=1)['peak'].max()"
-CALLS = (
-    ("`optimal_design` with a log barrier", BARRIER, "optimal_design(game, choice, 0.5).beta", 10),
-    ("`analyze` with a log barrier", BARRIER, REPORT, 3),
-    ("`analyze` with Cauchy noise", "IIDNoise(stats.cauchy(scale=0.3))", REPORT, 3),
-    ("`analyze` with normal noise", "IIDNoise(stats.norm(scale=0.5))", REPORT, 3),
-    ("`analyze` with `Probit`", "Probit(np.eye(3) / 4)", REPORT, 3),
-    ("`tune`", "Logit(0.4)", "tune(loop, start, spend_limit=1).peak.ratio", 3),
-    ("`sweep` of 20,000 runs on one core", "Logit(0.4)", SWEEP, 3),
+
+import epgcontrol as epg
+from tests import cases
+from tests.benchmarks import baselines
+from tests.benchmarks.timing import compare, median_times
+from tests.processes import ROOT
+
+TURNS = 3
+BUDGET = 0.5
+START = {"I": 0.005, "R": 0.3, "q": 0, "x": [0, 0.1, 0.9]}
+NOISES = {
+    "logit": lambda: epg.Logit(0.4),
+    "barrier": lambda: epg.Perturbation(lambda z: -np.log(z).sum(), 0.2),
+    "cauchy": lambda: epg.IIDNoise(stats.cauchy(scale=0.3)),
+    "normal": lambda: epg.IIDNoise(stats.norm(scale=0.5)),
+    "probit": lambda: epg.Probit(np.eye(3) / 4),
+}
+
+
+class Setting(NamedTuple):
+    game: epg.Game
+    choice: epg.ChoiceFunction
+    loop: object
+
+
+def setting_with(noise):
+    """A game of three strategies, under the mechanism that is designed for logit noise."""
+    epidemic = epg.SIRS(1 / 7, 1 / 250)
+    game = epg.Game(epidemic, [0.16, 0.21, 0.3], lambda I: [3 - 2 * I, 0.8 - I / 2, 0])
+    design = epg.optimal_design(game, NOISES["logit"](), BUDGET)
+    law = epg.PassivityMechanism(game, design.beta, design.reward, 2, 1, nonnegative=True)
+    choice = NOISES[noise]()
+    return Setting(game, choice, epg.closed_loop(epg.EPG(game, law), epg.PBR(choice, 3)))
+
+
+def design(setting):
+    return epg.optimal_design(setting.game, setting.choice, BUDGET).beta
+
+
+def report(setting):
+    return epg.analyze(setting.loop, START).refined_spend_bound.value
+
+
+def tune(setting):
+    return epg.tune(setting.loop, START, spend_limit=1).peak.ratio
+
+
+def sweep(setting):
+    gains = {"kappa": (1, 4), "upsilon": (0.5, 2)}
+    table = epg.sweep(setting.loop, range(3001), START, sample=gains, runs=20_000, workers=1)
+    return table["peak"].max()
+
+
+class Wait(NamedTuple):
+    name: str
+    call: object
+    noise: str
+    most_runs: float
+
+
+WAITS = (
+    Wait("`optimal_design` with a log barrier", design, "barrier", most_runs=6),
+    Wait("`analyze` with a log barrier", report, "barrier", most_runs=15),
+    Wait("`analyze` with Cauchy noise", report, "cauchy", most_runs=25),
+    Wait("`analyze` with normal noise", report, "normal", most_runs=7),
+    Wait("`analyze` with `Probit`", report, "probit", most_runs=3),
+    Wait("`tune`", tune, "logit", most_runs=13),
+    Wait("`sweep` of 20,000 runs on one core", sweep, "logit", most_runs=50),
 )
 
 
-def timed(folder, choice, call):
-    command = [sys.executable, "-c", SCRIPT.format(choice=choice, call=call)]
-    return list(map(float, subprocess.check_output(command, cwd=folder).split()))
+def print_result_and_time(wait):
+    setting = setting_with(wait.noise)
+    began = time.perf_counter()
+    result = wait.call(setting)
+    print(result, time.perf_counter() - began)
 
 
 def rows():
-    with tempfile.TemporaryDirectory() as folder:
-        packed = subprocess.check_output(["git", "archive", RELEASED, "epgcontrol"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-            archive.extractall(folder, filter="data")
-        for name, choice, call, least in CALLS:
-            turns = [[timed(where, choice, call) for where in (folder, ROOT)] for _ in range(3)]
-            (old, then), (new, now) = np.median(turns, axis=0)
-            yield compare(
-                f"{name}: 1.0.0 / now", then, now, f"; results {old:.6g}, {new:.6g}", least=least
-            )
+    one_run = partial(baselines.under_python_control, baselines.numpy_blocks(), cases.days(3000))
+    for number, wait in enumerate(WAITS):
+        command = [sys.executable, "-m", __name__, str(number)]
+        wait_times = []
+        run_times = []
+        for _ in range(TURNS):
+            result, seconds = map(float, subprocess.check_output(command, cwd=ROOT).split())
+            wait_times.append(seconds)
+            run_times.extend(median_times(one_run, rounds=1))
+        yield compare(
+            f"{wait.name} / Example 2 in NumPy blocks",
+            np.median(wait_times),
+            np.median(run_times),
+            f"; the result is {result:.6g}",
+            most=wait.most_runs,
+        )
+
+
+if __name__ == "__main__":
+    print_result_and_time(WAITS[int(sys.argv[1])])

@@ -13,7 +13,7 @@ import sympy as sp
 
 import epgcontrol as epg
 from epgcontrol.learning.noiseless import switching_integral, switching_rate
-from epgcontrol.symbolic.expressions.sympy_form import in_sympy
+from epgcontrol.symbolic.expressions.sympy_form import as_sympy
 
 B = sp.Symbol("B", positive=True)
 
@@ -32,7 +32,7 @@ def formulas(epidemic, storage=None, **fixed):
         sp.symbols(names, positive=True) for names in (list(epidemic.states), free)
     )
     found = (
-        in_sympy(expression, ca.vertcat(y, u, values), [*states, B, *constants], {})
+        as_sympy(expression, ca.vertcat(y, u, values), [*states, B, *constants], {})
         for expression in (
             epidemic.rates_of(y, u, params),
             epidemic.endemic_of(u, params),
@@ -192,7 +192,7 @@ def test_the_switching_rate_and_its_integral():
     both = ca.vertcat(
         switching_rate(variables[0], params), switching_integral(variables[0], params)
     )
-    (phi, integral), (s, gain, cap) = in_sympy(both, variables, symbols, {}), symbols
+    (phi, integral), (s, gain, cap) = as_sympy(both, variables, symbols, {}), symbols
     assert phi == sp.Min(cap, gain * sp.Max(0, s))
     for piece in (sp.S.Zero, gain * s, cap):
         assert is_zero(integral.subs(phi, piece).diff(s) - piece)

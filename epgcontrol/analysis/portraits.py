@@ -15,7 +15,7 @@ from epgcontrol.plots.planes import plot_portrait
 from epgcontrol.support.aliases import Array, AxesLike, Params, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import refuse_unknown, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _GRID = 120
 

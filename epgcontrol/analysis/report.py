@@ -35,7 +35,7 @@ from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _YEAR = 365
 _LABELS = {

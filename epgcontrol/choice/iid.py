@@ -16,7 +16,7 @@ from epgcontrol.choice.noise_table import NoiseTable
 from epgcontrol.choice.random_utility import RandomUtility
 from epgcontrol.support.aliases import Array, Distribution
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _NODE_COUNTS = (16, 24, 32, 48, 64, 96, 128)
 _AIM, _WORST_ACCEPTED = 2e-9, 1e-4

@@ -16,8 +16,9 @@ from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.support.aliases import Array, NumpyCode
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.callbacks import Node
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian, thread_buffer
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.callbacks import PythonCallback
+from epgcontrol.symbolic.expressions.evaluation import evaluate, thread_buffer
 from epgcontrol.symbolic.tracing.user_code import UserFunction, takes_params
 
 # Second derivatives of a barrier overflow not far below this.
@@ -102,7 +103,7 @@ class _BestResponse:
         self._terms = function("terms", [z], [self.value(z), gradient, matrix.T])
         self._check_admissible(trials)
         self._step, self._start = self._iteration(count), np.r_[np.full(count, 1 / count), 1]
-        self.node = Node(self._solve, count, (count, 1), self._slopes)
+        self.node = PythonCallback(self._solve, count, (count, 1), self._slopes)
 
     def _slopes(self, payoffs: ca.MX, shares: ca.MX) -> ca.MX:
         count = shares.numel()

@@ -19,7 +19,7 @@ from epgcontrol.choice.random_utility import RandomUtility
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.validation import as_array, read_only, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_PROBIT_STRATEGIES = 6
 _NODE_COUNTS = (8, 12, 16, 24, 32, 48)

@@ -14,7 +14,7 @@ from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.callbacks import Node
+from epgcontrol.symbolic.expressions.callbacks import PythonCallback
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 # Below this share, Q is continued by the tail's power law instead of being solved for.
@@ -55,10 +55,10 @@ class RandomUtility(ChoiceFunction):
     def perturbation_of(self, shares: ca.SX) -> ca.SX:
         count = shares.numel()
 
-        def build() -> Node:
+        def build() -> PythonCallback:
             conjugate = _Conjugate(*self._functions(count), self.tail_index)
-            gradient = Node(lambda x: conjugate.at(x.tobytes())[1], count, (1, count))
-            return Node(
+            gradient = PythonCallback(lambda x: conjugate.at(x.tobytes())[1], count, (1, count))
+            return PythonCallback(
                 lambda x: conjugate.at(x.tobytes())[0], count, (1, 1), lambda x, _: gradient(x)
             )
 

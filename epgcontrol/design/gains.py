@@ -8,8 +8,8 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Params, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.systems.jacobians import jacobian_at
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @interruptible
@@ -45,7 +45,7 @@ def first_gains(loop: System, params: Params | None = None) -> dict[str, float]:
         )
     rest, no_input = find_equilibrium(base), np.zeros(base.compiled.system.ninputs)
     once, twice = (
-        slopes(
+        jacobian_at(
             LoopParts.of(loop, {**(params or {}), "kappa": 1, "upsilon": upsilon}).compiled,
             "rates",
             rest,

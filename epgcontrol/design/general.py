@@ -23,7 +23,7 @@ from epgcontrol.games.scope import Scope
 from epgcontrol.numerics.optimize.nlp import Program
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import SolverError
-from epgcontrol.symbolic.expressions.evaluation import split, stack
+from epgcontrol.symbolic.expressions.building import split, stack
 
 Choices = Sequence[ChoiceFunction | None]
 

@@ -14,7 +14,7 @@ from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_number, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # An answer is moved this far to the safe side of the root.
 _SAFE_SIDE = 1 - 1e-7

@@ -25,7 +25,7 @@ class Knobs:
         self._loop, self._params, self._start, self._resting = loop, params, start, resting
         base = self._base = LoopParts.of(loop, params)
         own = {name: base.params[name] for name in base.mechanism.params}
-        own |= {k: v for part in base.compiled.users_parts for k, v in part.params.items()}
+        own |= {k: v for part in base.compiled.nlsys_parts for k, v in part.params.items()}
         self._ends: dict[str, tuple[Array, Array]] = {}
         self.spans: dict[str, Numbers] = {}
         if isinstance(vary, Mapping):

@@ -15,7 +15,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Params, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_vector, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @interruptible

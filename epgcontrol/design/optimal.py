@@ -28,7 +28,7 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.populations import Population, by_group
 from epgcontrol.support.validation import as_instance, as_nonnegative, as_vector, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @interruptible

@@ -19,7 +19,7 @@ from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_flag, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -21,7 +21,7 @@ from epgcontrol.support.aliases import Array, PerStrategy
 from epgcontrol.support.errors import EradicationError, SolverError
 from epgcontrol.support.labelled import with_names
 from epgcontrol.support.validation import as_flag, as_nonnegative, as_positive, as_vector, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @interruptible

@@ -8,8 +8,10 @@ from scipy.optimize import brentq, minimize_scalar
 
 from epgcontrol.games.game import Game
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function
-from epgcontrol.symbolic.expressions.landmarks import landmarks_of, outline
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.expressions.landmarks import landmarks_of
+from epgcontrol.symbolic.expressions.polyline import polyline_corners
 
 _NEAR_AN_END = np.geomspace(1e-6, 0.05, 12)
 _SCAN = np.unique(np.concatenate([np.linspace(0, 1, 129), _NEAR_AN_END, 1 - _NEAR_AN_END]))
@@ -28,7 +30,7 @@ def telling_rates(game: Game) -> Array:
     clear = np.searchsorted(places - _BESIDE, grid) == np.searchsorted(places + _BESIDE, grid)
     grid = np.union1d(grid[clear & (grid > 0)], beside).clip(_BESIDE, 1)
     (values,) = evaluate(function("costs", [share], [costs]), grid[:, None])
-    return low + (high - low) * np.union1d(outline(grid, values, 1e-3), beside).clip(0, 1)
+    return low + (high - low) * np.union1d(polyline_corners(grid, values, 1e-3), beside).clip(0, 1)
 
 
 def lowest_root(excess: Callable[[Array], Array], low: float, high: float, further: Array) -> float:

@@ -15,7 +15,7 @@ from epgcontrol.plots.curves import plot_curve
 from epgcontrol.support.aliases import Array, AxesLike, StateLike, System
 from epgcontrol.support.results import TabularResult
 from epgcontrol.support.validation import as_vector, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -25,7 +25,7 @@ from epgcontrol.support.aliases import Array, AxesLike, Numbers, Params, StateLi
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_count, as_positive, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _DEGREE = 3
 _REPLAYS_PER_INTERVAL = 24

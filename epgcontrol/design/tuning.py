@@ -31,9 +31,9 @@ from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_number, as_positive, refuse_unknown, show
-from epgcontrol.symbolic.expressions.evaluation import stack
-from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.expressions.building import stack
+from epgcontrol.symbolic.systems.jacobians import jacobian_at
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # The search aims this far inside a limit, to leave room for the rounding of a refined bound.
 _MARGIN = 1.2e-3
@@ -222,7 +222,7 @@ class _Problem:
         self._stays = has_one_level(base) and not isinstance(vary, Mapping)
         if horizon is None:
             no_input = np.zeros(base.compiled.system.ninputs)
-            alone = slopes(base.compiled, "rates", self.rest, no_input)[base.y, base.y]
+            alone = jacobian_at(base.compiled, "rates", self.rest, no_input)[base.y, base.y]
             horizon = max(20 / abs(np.linalg.eigvals(alone).real.max()), 300 / base.pace)
         self.times = fine_times(base, 0, as_positive("horizon", horizon))
         # The search can do with fewer times once the first wave is over.
@@ -230,7 +230,7 @@ class _Problem:
         signals = stack(
             [base.signal(name)(*base.model.symbols) for name in ("I", "spend", *limits)]
         )
-        free = base.compiled.places_of(base.mechanism.params).any(axis=0)
+        free = base.compiled.parameter_masks(base.mechanism.params).any(axis=0)
         self._native = native_for(base.compiled, free, signals)
         self.tried: list[tuple[float, Choices]] = []
 

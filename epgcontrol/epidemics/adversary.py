@@ -16,13 +16,8 @@ from epgcontrol.numerics.optimize.climbing import ascend, climb
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.evaluation import (
-    derivative,
-    evaluate,
-    function,
-    jacobian,
-    stack,
-)
+from epgcontrol.symbolic.expressions.building import derivative, function, jacobian, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 _POOL = 256
 # A compartment that is empty at rest is searched from this size.

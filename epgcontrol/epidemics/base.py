@@ -17,10 +17,11 @@ from epgcontrol.epidemics.rest import first_guess, root_of
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.validation import Fixed, show
-from epgcontrol.symbolic.expressions.evaluation import column, evaluate, function, jacobian, stack
+from epgcontrol.symbolic.expressions.building import column, function, jacobian, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.implicit import Root
-from epgcontrol.symbolic.systems.model import named
-from epgcontrol.symbolic.tracing.user_code import Code
+from epgcontrol.symbolic.systems.model import unpack_parameters
+from epgcontrol.symbolic.tracing.user_code import UserCode
 
 Flows = dict[tuple[int, int], ca.SX]
 
@@ -53,7 +54,7 @@ class EpidemicContract(Fixed, ABC):
     carriers: list[int]
     positive_states: tuple[int, ...]
     overall: Mapping[str, Array]
-    user_code: tuple[Code, ...]
+    user_code: tuple[UserCode, ...]
     has_storage: bool = False
     is_proven = False
 
@@ -208,7 +209,7 @@ class EpidemicContract(Fixed, ABC):
     def _symbols(self) -> tuple[ca.SX, ca.SX, ca.SX, Params]:
         count = sum(int(np.size(value)) for value in self.params.values())
         y, u, values = map(ca.SX.sym, "yup", (len(self.states), len(self.inputs), count))
-        return y, u, values, named(values, self.params)
+        return y, u, values, unpack_parameters(values, self.params)
 
     @cached_property
     def _root(self) -> Root:

@@ -16,7 +16,8 @@ from epgcontrol.epidemics.custom import Epidemic
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.populations import consecutive, joined, member_params, suffixed
 from epgcontrol.support.validation import refuse_shared_names, show
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian, stack
+from epgcontrol.symbolic.expressions.building import function, jacobian, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 
 class CoupledEpidemic(EpidemicContract):

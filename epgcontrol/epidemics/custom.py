@@ -24,10 +24,16 @@ from epgcontrol.support.validation import (
     refuse_unknown,
     show,
 )
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 from epgcontrol.symbolic.tracing.symbols import stand_in
-from epgcontrol.symbolic.tracing.user_code import UserFunction, as_expression, is_traced, review
+from epgcontrol.symbolic.tracing.user_code import (
+    UserFunction,
+    as_expression,
+    is_traced,
+    review_user_code,
+)
 
 Route = tuple[str | None, str | None]
 
@@ -125,7 +131,7 @@ class Epidemic(EpidemicContract):
             self._storage = traced("storage", storage, 1)
         codes = (self._dynamics, self._formula, self._storage, *self._flows.values())
         self.user_code = () if self.is_built_in else tuple(filter(None, codes))
-        review("This Epidemic", self.user_code)
+        review_user_code("This Epidemic", self.user_code)
         if self._formula:
             self._check_endemic_point(drift)
         self.has_storage = storage is not None

@@ -16,7 +16,7 @@ import numpy as np
 
 from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import stack
+from epgcontrol.symbolic.expressions.building import stack
 
 SHIFT = 1e-3
 

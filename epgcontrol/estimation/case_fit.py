@@ -35,9 +35,9 @@ from epgcontrol.support.validation import (
     refuse_unknown,
     show,
 )
-from epgcontrol.symbolic.expressions.evaluation import column
+from epgcontrol.symbolic.expressions.building import column
 from epgcontrol.symbolic.systems.compilation import compile_system
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # A day's new infections are summed by Gauss's rule, which keeps them accurate in any trough.
 _NODES, _WEIGHTS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5]), np.array([5, 8, 5]) / 18

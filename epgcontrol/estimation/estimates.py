@@ -14,7 +14,7 @@ from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.threads import one_blas_thread
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 class Intervals(Mapping[str, Numbers]):

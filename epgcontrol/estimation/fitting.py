@@ -28,8 +28,8 @@ from epgcontrol.support.validation import (
 )
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 from epgcontrol.symbolic.systems.sizes import with_sizes
-from epgcontrol.symbolic.systems.states import read_state, state_names, twins_in
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.systems.states import copied_starts_in, read_state, state_names
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _SMOOTH = 200
 
@@ -168,7 +168,7 @@ def fit(
     moves = {name: each[:, names[name]] for name in states}
     for name, guess in states.items():
         start[names[name]] = guess
-    for index, twin in twins_in(
+    for index, twin in copied_starts_in(
         compiled
     ).items():  # An estimate that starts as the truth goes on doing so.
         for matrix in moves.values() if index not in places and start[index] == start[twin] else ():

@@ -13,7 +13,8 @@ from scipy.special import betainc
 
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 # At u = ±FAR, people answer as they do at mu = 0 and at mu = infinity.
 FAR = 40.0

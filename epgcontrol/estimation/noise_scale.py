@@ -16,7 +16,7 @@ from epgcontrol.estimation.likelihood import FAR, Polls
 from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_number, refuse_unknown, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _PLAIN_MISFIT = 1e-3
 # The estimate and the two ends of its interval, as values of u.

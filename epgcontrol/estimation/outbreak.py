@@ -7,7 +7,8 @@ from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.validation import as_parameters_like
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, stack
+from epgcontrol.symbolic.expressions.building import function, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
 

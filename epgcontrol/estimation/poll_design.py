@@ -17,7 +17,7 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.labelled import with_names
 from epgcontrol.support.results import Result
 from epgcontrol.support.validation import as_positive, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_RESPONDENTS = 10**9
 

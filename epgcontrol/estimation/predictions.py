@@ -88,7 +88,7 @@ class Predictions:
         self._by_states = np.zeros((len(start), count))
         for name, matrix in moves.items():
             self._by_states[:, unknowns.places[name]] = matrix
-        for part in (*compiled.blocks, *compiled.users_parts):
+        for part in (*compiled.blocks, *compiled.nlsys_parts):
             layout = part.system.defaults if part in compiled.blocks else free
             for name, own in zip(
                 layout,

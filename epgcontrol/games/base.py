@@ -14,10 +14,11 @@ from epgcontrol.games.risk import Risk
 from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.populations import Populations
 from epgcontrol.support.validation import Fixed, show
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.landmarks import Landmarks, landmarks_of
-from epgcontrol.symbolic.systems.model import named
-from epgcontrol.symbolic.tracing.user_code import Code
+from epgcontrol.symbolic.systems.model import unpack_parameters
+from epgcontrol.symbolic.tracing.user_code import UserCode
 
 
 class GameContract(Fixed, ABC):
@@ -32,8 +33,8 @@ class GameContract(Fixed, ABC):
     epidemic: EpidemicContract
     populations: Populations
     cost_scale: float
-    user_code: tuple[Code, ...]
-    cost_code: tuple[Code, ...]
+    user_code: tuple[UserCode, ...]
+    cost_code: tuple[UserCode, ...]
     is_scalar: bool = False
     is_ordered: bool = False
 
@@ -118,7 +119,9 @@ class GameContract(Fixed, ABC):
     def _effects(self) -> ca.Function:
         count = sum(int(np.size(value)) for value in self.params.values())
         x, values = ca.SX.sym("x", self.strategies), ca.SX.sym("p", count)
-        return function("effects", [x, values], [self.input_of(x, named(values, self.params))])
+        return function(
+            "effects", [x, values], [self.input_of(x, unpack_parameters(values, self.params))]
+        )
 
     def levels_of(self, u: ca.SX, near: ArrayLike | None = None) -> ca.SX:
         """The endemic I of each group."""

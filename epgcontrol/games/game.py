@@ -29,8 +29,9 @@ from epgcontrol.support.validation import (
     refuse_shared_names,
     show,
 )
-from epgcontrol.symbolic.expressions.evaluation import column, evaluate, function, stack
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.expressions.building import column, function, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 from epgcontrol.symbolic.tracing.symbols import stand_in
 from epgcontrol.symbolic.tracing.user_code import (
     UserFunction,

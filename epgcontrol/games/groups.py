@@ -26,8 +26,8 @@ from epgcontrol.support.validation import (
     refuse_shared_names,
     show,
 )
-from epgcontrol.symbolic.expressions.evaluation import stack
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.expressions.building import stack
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_GROUPS, MAX_STATES = 20, 64
 

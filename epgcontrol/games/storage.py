@@ -19,8 +19,9 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_vector, in_order_of, show
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # The margin vanishes at the threshold. In turn, inputs are left out whose endemic I is below these
 # shares of the highest.

@@ -80,6 +80,6 @@ class RuleContract(Block):
         scale = self.payoff_scale(params)
         return dict.fromkeys(range(self.strategies), scale) if scale else {}
 
-    def tidy(self, states: Array, params: Params) -> None:
+    def project_onto_domain(self, states: Array, params: Params) -> None:
         np.maximum(states, 0, out=states)
         states /= self.populations.sums(states)

@@ -12,8 +12,8 @@ from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_parameters, as_parameters_like, show
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.tracing.interrupts import interruptible
-from epgcontrol.symbolic.tracing.user_code import UserFunction, review
+from epgcontrol.symbolic.tracing.entry_points import interruptible
+from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
 # At this size, a share that a rule writes as 1 minus the others still has half its digits.
 _HALF_DIGITS = 2.0**-26
@@ -75,7 +75,7 @@ class LearningRule(RuleContract):
                 label = f"rates (a {count} by {count} matrix)" if role == "rates" else role
                 self._codes[role] = UserFunction(label, code, points, size, defaults)
         self.user_code = tuple(self._codes.values())
-        review(f"Block {name!r}", self.user_code)
+        review_user_code(f"Block {name!r}", self.user_code)
         self._check_keeps_simplex(points)
 
     def storage(self, state: ArrayLike, input: PerStrategy, params: Params | None = None) -> float:
@@ -108,7 +108,7 @@ class LearningRule(RuleContract):
     def checked_params(self, params: Params) -> Params:
         return as_parameters_like(params, self.defaults)
 
-    def fragile_shares(self, values: Array) -> dict[int, float] | None:
+    def simplex_safeguards(self, values: Array) -> dict[int, float] | None:
         if not self.user_code:
             return None
         last = self._last_fragile

@@ -9,7 +9,7 @@ from epgcontrol.learning.base import RuleContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.support.aliases import Array, Params, Scalar
 from epgcontrol.support.populations import Populations, consecutive, joined, member_params
-from epgcontrol.symbolic.expressions.evaluation import stack
+from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.systems.model import Equations
 
 
@@ -21,7 +21,7 @@ class GroupedRule(LearningRule):
         self.user_code = tuple(dict.fromkeys(code for rule in rules for code in rule.user_code))
         self.accuracy, self.costly = max(r.accuracy for r in rules), any(r.costly for r in rules)
         self.is_proven = all(rule.is_proven for rule in rules)
-        self.forgets_errors = all(rule.forgets_errors for rule in rules)
+        self.errors_decay = all(rule.errors_decay for rule in rules)
         self.tolerance_factors = np.repeat([r.tolerance_factors for r in rules], populations.counts)
         self.groups = dict.fromkeys(populations.groups, ())
         params = joined({group: r.resolve(r.params)[0] for group, r in self._rules.items()})
@@ -67,10 +67,12 @@ class GroupedRule(LearningRule):
     def storage_unit(self, params: Params) -> Scalar:
         return sum(rule.storage_unit(own) for rule, own in self.members(params))
 
-    def fragile_shares(self, values: Array) -> dict[int, float] | None:
+    def simplex_safeguards(self, values: Array) -> dict[int, float] | None:
         rules = self._rules.values()
         pieces = consecutive([sum(map(np.size, rule.defaults.values())) for rule in rules])
-        found = [rule.fragile_shares(values[own]) for rule, own in zip(rules, pieces, strict=True)]
+        found = [
+            rule.simplex_safeguards(values[own]) for rule, own in zip(rules, pieces, strict=True)
+        ]
         if all(shares is None for shares in found):
             return None
         return {

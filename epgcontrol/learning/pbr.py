@@ -9,7 +9,7 @@ from epgcontrol.learning.base import RuleContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.support.aliases import Params
 from epgcontrol.support.validation import as_positive
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 class PBR(LearningRule):
@@ -36,7 +36,7 @@ class PBR(LearningRule):
     """
 
     # An error in the shares decays at the revision rate, so it does not add up.
-    tolerance_factors, forgets_errors = 1000.0, True
+    tolerance_factors, errors_decay = 1000.0, True
 
     @interruptible
     def __init__(

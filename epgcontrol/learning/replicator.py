@@ -33,5 +33,5 @@ class Replicator(NoiselessRule):
             "use PBR, Smith or BNN, or rely on simulate and check_stability."
         )
 
-    def fragile_shares(self, values: Array) -> dict[int, float]:
+    def simplex_safeguards(self, values: Array) -> dict[int, float]:
         return dict.fromkeys(range(self.strategies), SMALLEST)

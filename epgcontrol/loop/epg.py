@@ -20,10 +20,11 @@ from epgcontrol.support.validation import (
     refuse_unknown,
     show,
 )
-from epgcontrol.symbolic.expressions.evaluation import split, stack
+from epgcontrol.symbolic.expressions.building import split, stack
 from epgcontrol.symbolic.systems.block import Block
-from epgcontrol.symbolic.systems.model import Equations, Saturation
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import Equations
+from epgcontrol.symbolic.systems.modelled import Saturation
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 class EPG(Block):
@@ -91,7 +92,9 @@ class EPG(Block):
         self.positive_states, self.entry_labels = population.positive_states, game.labels
         self.groups = population.groups
         self.optional_states = [len(compartments) + index for index in planner.optional_states]
-        self.twins = {len(compartments) + index: name for index, name in planner.twins.items()}
+        self.copied_starts = {
+            len(compartments) + index: name for index, name in planner.copied_starts.items()
+        }
         self.tolerance_factors = np.r_[np.ones(len(compartments)), planner.tolerance_factors]
         self.user_code = population.user_code + planner.user_code
         self.game_code = population.game_code + planner.game_code
@@ -207,9 +210,9 @@ class EPG(Block):
         halves = (self.population, self.planner)
         return np.concatenate([half.state_scales(params) for half in halves])
 
-    def tidy(self, states: Array, params: Params) -> None:
-        self.population.tidy(states[:, : self.population.nstates], params)
-        self.planner.tidy(states[:, self.population.nstates :], params)
+    def project_onto_domain(self, states: Array, params: Params) -> None:
+        self.population.project_onto_domain(states[:, : self.population.nstates], params)
+        self.planner.project_onto_domain(states[:, self.population.nstates :], params)
 
 
 def _fitting(observer: Observer, game: GameContract) -> Observer:

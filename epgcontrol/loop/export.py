@@ -19,15 +19,15 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.symbolic.expressions.callbacks import Node, nodes_called_by
-from epgcontrol.symbolic.expressions.evaluation import raise_deferred
-from epgcontrol.symbolic.expressions.sympy_form import in_sympy
+from epgcontrol.support.signals import raise_deferred
+from epgcontrol.symbolic.expressions.callbacks import PythonCallback, callbacks_called_by
+from epgcontrol.symbolic.expressions.sympy_form import as_sympy
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # A user's own function may call an exported one for any length of time, and CasADi does not keep a
 # Python callback alive for it. So those that were exported are kept until the process ends.
-_exported_callbacks: dict[int, Node] = {}
+_exported_callbacks: dict[int, PythonCallback] = {}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -140,12 +140,12 @@ def to_casadi(sys: System, params: Params | None = None) -> CasadiModel:
     """
     compiled = compile_system(sys, params)
     time, states, inputs, _ = compiled.model.symbols
-    callbacks: list[Node] = []
+    callbacks: list[PythonCallback] = []
 
     def with_fixed_parameters(name: str, general: ca.Function) -> ca.Function:
         result = ca.densify(general(time, states, inputs, compiled.values))
         function = ca.Function(name, [time, states, inputs], [result], ["t", "x", "u"], [name])
-        callbacks.extend(nodes_called_by(function))
+        callbacks.extend(callbacks_called_by(function))
         return function
 
     rates, outputs, storage = _functions(compiled)
@@ -208,7 +208,7 @@ def to_sympy(sys: System, params: Params | None = None) -> SympyModel:
     rates, outputs, storage = (
         None
         if each is None
-        else in_sympy(each(*model.symbols), ca.vertcat(*model.symbols), symbols, values)
+        else as_sympy(each(*model.symbols), ca.vertcat(*model.symbols), symbols, values)
         for each in _functions(compiled)
     )
     return SympyModel(

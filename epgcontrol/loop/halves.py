@@ -11,9 +11,10 @@ from epgcontrol.loop.observer import Observer, as_reporting
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.validation import all_matched, refuse_shared_names, show
-from epgcontrol.symbolic.expressions.evaluation import split, stack
+from epgcontrol.symbolic.expressions.building import split, stack
 from epgcontrol.symbolic.systems.block import Block
-from epgcontrol.symbolic.systems.model import Equations, Saturation
+from epgcontrol.symbolic.systems.model import Equations
+from epgcontrol.symbolic.systems.modelled import Saturation
 
 
 class Signals(NamedTuple):
@@ -111,7 +112,7 @@ class EpidemicBlock(Block):
         rewards = range(self.game.strategies, 2 * self.game.strategies)
         return dict.fromkeys(rewards, self.game.cost_scale)
 
-    def tidy(self, states: Array, params: Params) -> None:
+    def project_onto_domain(self, states: Array, params: Params) -> None:
         np.maximum(states, 0, out=states)
 
 
@@ -136,7 +137,7 @@ class MechanismBlock(Block):
         self.user_code = mechanism.user_code + (observer.user_code if observer else ())
         self.game_code = mechanism.game.cost_code if mechanism.game else ()
         self.optional_states = range(0 if mechanism.neutral else len(mechanism.states), len(own))
-        self.twins = dict(enumerate(game.epidemic.states, len(own))) if observer else {}
+        self.copied_starts = dict(enumerate(game.epidemic.states, len(own))) if observer else {}
         self.groups = {each.group: each.labels for each in people if each.group}
         self._limited, self._own = slice(len(mechanism.states)), len(own)
         # The feedback corrects an error in the mechanism's own states.
@@ -193,7 +194,7 @@ class MechanismBlock(Block):
         scales[self._limited] = 0.1 * self.mechanism.state_scale(self.game, params)
         return np.r_[scales, self.observer.state_scales({})] if self.observer else scales
 
-    def tidy(self, states: Array, params: Params) -> None:
+    def project_onto_domain(self, states: Array, params: Params) -> None:
         if (limits := self.mechanism.limits(params)) != (-np.inf, np.inf):
             np.clip(states[:, self._limited], *limits, out=states[:, self._limited])
 

@@ -21,10 +21,10 @@ from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.populations import by_group, suffixed
 from epgcontrol.support.validation import as_array, as_vector, show
-from epgcontrol.symbolic.expressions.evaluation import split, stack
+from epgcontrol.symbolic.expressions.building import split, stack
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # No count resolves a smaller fraction, and a mechanism may take its logarithm.
 FEWEST = 1e-12
@@ -87,7 +87,7 @@ class Observer(Block):
         self.user_code = epidemic.user_code + game.user_code
         self.groups = {each.group: each.labels for each in people if each.group}
         self._least = self._least_shown()
-        self.twins = dict(enumerate(epidemic.states))
+        self.copied_starts = dict(enumerate(epidemic.states))
         states = [
             suffixed(f"{label.removesuffix(suffixed('', each.group))}_estimated", each.group)
             for each, own in zip(people, epidemic.groups, strict=True)

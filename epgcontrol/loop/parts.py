@@ -19,7 +19,7 @@ from epgcontrol.numerics.ode.integration import depends_on_time
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.evaluation import function
+from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.landmarks import Landmarks, landmarks_of
 from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system
 from epgcontrol.symbolic.systems.states import read_state, state_names

@@ -20,7 +20,7 @@ from epgcontrol.support.aliases import Array, Params, Scalar
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import Fixed, show
 from epgcontrol.symbolic.systems.model import Guard
-from epgcontrol.symbolic.tracing.user_code import Code
+from epgcontrol.symbolic.tracing.user_code import UserCode
 
 
 class MechanismContract(Fixed, ABC):
@@ -42,7 +42,7 @@ class MechanismContract(Fixed, ABC):
     game: GameContract | None = None
     found: Storage | None = None
     floor: float | None = 0.0
-    user_code: tuple[Code, ...] = ()
+    user_code: tuple[UserCode, ...] = ()
     is_passive: bool = False
     tilts = limits_hold_input = False
 

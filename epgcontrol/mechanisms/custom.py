@@ -23,7 +23,7 @@ from epgcontrol.support.validation import (
     as_parameters_like,
 )
 from epgcontrol.symbolic.tracing.tracer import Point
-from epgcontrol.symbolic.tracing.user_code import UserFunction, review, takes_params
+from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code, takes_params
 
 _MAX_STATES = 1000
 
@@ -97,7 +97,7 @@ class CustomMechanism(Mechanism):
             for role, code in self._sources.items()
         }
         fitted.user_code = tuple(fitted._codes.values())
-        review("This CustomMechanism", fitted.user_code)
+        review_user_code("This CustomMechanism", fitted.user_code)
         return fitted
 
     def _trial_points(self, game: GameContract) -> list[Point]:

@@ -11,7 +11,7 @@ from epgcontrol.mechanisms.targeted import TargetedMechanism
 from epgcontrol.support.aliases import Params, Scalar
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_nonnegative, as_positive
-from epgcontrol.symbolic.expressions.evaluation import jacobian
+from epgcontrol.symbolic.expressions.building import jacobian
 from epgcontrol.symbolic.systems.model import Guard
 
 

@@ -17,8 +17,8 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.mechanisms.energy import EnergyMechanism, washout_of
 from epgcontrol.support.aliases import Array, Params, PerStrategy, Scalar
 from epgcontrol.support.validation import as_nonnegative, read_only, show
-from epgcontrol.symbolic.expressions.evaluation import jacobian, stack
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.expressions.building import jacobian, stack
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 class GradientMechanism(EnergyMechanism):

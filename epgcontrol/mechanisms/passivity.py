@@ -19,7 +19,7 @@ from epgcontrol.mechanisms.peak_scan import descent_for, scan_for_peak
 from epgcontrol.mechanisms.targeted import TiltingMechanism
 from epgcontrol.support.aliases import Array, Params, PerStrategy
 from epgcontrol.support.validation import as_nonnegative, as_vector, show
-from epgcontrol.symbolic.expressions.evaluation import column
+from epgcontrol.symbolic.expressions.building import column
 
 
 class PassivityMechanism(EnergyMechanism, TiltingMechanism):

@@ -14,7 +14,8 @@ from epgcontrol.games.game import Game
 from epgcontrol.numerics.optimize.scalar import highest_peaks
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import SolverError
-from epgcontrol.symbolic.expressions.evaluation import derivative, evaluate, function
+from epgcontrol.symbolic.expressions.building import derivative, function
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 _ZOOM, _ZOOMS = np.linspace(0, 1, 21), 2
 

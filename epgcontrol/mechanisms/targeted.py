@@ -10,7 +10,7 @@ from epgcontrol.games.game import Game, as_scalar_game, checked_target
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.validation import as_flag, labels_of, show
-from epgcontrol.symbolic.expressions.evaluation import stack
+from epgcontrol.symbolic.expressions.building import stack
 
 
 class TargetedMechanism(Mechanism):

@@ -11,7 +11,7 @@ from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.halves import EpidemicBlock
 from epgcontrol.numerics.ode.shooting import Shooting
 from epgcontrol.support.aliases import Array, Params
-from epgcontrol.symbolic.expressions.evaluation import column, split, stack
+from epgcontrol.symbolic.expressions.building import column, split, stack
 from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 # How far a correction is likely to move in a period, and how far the data may be off by chance.

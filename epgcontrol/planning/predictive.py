@@ -18,8 +18,8 @@ from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStr
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.threads import one_blas_thread
 from epgcontrol.support.validation import as_array, as_nonnegative, as_positive, as_vector, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
-from epgcontrol.symbolic.tracing.user_code import UserFunction, review
+from epgcontrol.symbolic.tracing.entry_points import interruptible
+from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
 MAX_REWARDS = 1500
 # The oldest data that it can use, in days, unless that is less than two periods.
@@ -204,5 +204,5 @@ def _traced(cost: NumpyCode, loop: LoopParts) -> UserFunction:
         )
         for y, _ in game.epidemic.trial_points()
     ]
-    review("This PredictivePolicy", [code := UserFunction("cost", cost, points, 1, {})])
+    review_user_code("This PredictivePolicy", [code := UserFunction("cost", cost, points, 1, {})])
     return code

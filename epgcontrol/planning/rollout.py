@@ -35,7 +35,7 @@ from epgcontrol.support.validation import (
     refuse_unknown,
     show,
 )
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_EVENTS = 10_000
 # From the day and the payoffs shown to the counts, or to None when there are no more answers.

@@ -12,7 +12,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.planning.timeline import Rollout, Timeline
 from epgcontrol.support.aliases import Params, StateLike, System
 from epgcontrol.support.validation import as_flag, as_number, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @interruptible

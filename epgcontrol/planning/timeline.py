@@ -174,7 +174,7 @@ class Timeline:
     def put_in_force(self, overrides: Params) -> None:
         self._overrides.update(overrides)
         self.loop = LoopParts.of(self._system, self._overrides)
-        self.loop.compiled.tidy(self.state[None])  # New limits may cut q.
+        self.loop.compiled.project_onto_domain(self.state[None])  # New limits may cut q.
 
     def record(
         self, kind: str, view: LoopParts | None, estimate: Estimate | None = None, note: str = ""

@@ -23,10 +23,10 @@ from epgcontrol.simulation.totals import totals_of
 from epgcontrol.support.aliases import Array, Options, Params, StateLike, System
 from epgcontrol.support.validation import as_optional_flag, show
 from epgcontrol.symbolic.systems.compilation import Compiled, as_system, compile_system
-from epgcontrol.symbolic.systems.model import Modelled
+from epgcontrol.symbolic.systems.modelled import Modelled
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import read_state
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # python-control's older names for the arguments.
 _ALIASES = {

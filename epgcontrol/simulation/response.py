@@ -26,7 +26,7 @@ from epgcontrol.support.labelled import with_families
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.validation import as_optional_flag, show
 from epgcontrol.symbolic.systems.compilation import Compiled
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -31,7 +31,7 @@ from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_nonnegative, as_positive, show
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
 from epgcontrol.symbolic.systems.states import read_state
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_DECISIONS = 200_000
 # So many times in a period, a run is held to its policy's limits.

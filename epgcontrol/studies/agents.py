@@ -16,8 +16,8 @@ from epgcontrol.studies.leaping import Replicates
 from epgcontrol.support.aliases import Array, Params, Seed, StateLike, System
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.validation import as_count, as_generator, as_positive, show
-from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.systems.jacobians import jacobian_at
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_POPULATION = 10**12
 MAX_REPLICATES = 1_000_000
@@ -126,7 +126,7 @@ def _default_step(loop: LoopParts, path: Array, horizon: float, size: int) -> fl
         states[:, positive], 0.5 / size
     )  # As the mechanism reads them.
     no_input = np.zeros(loop.compiled.system.ninputs)
-    matrices = slopes(loop.compiled, "rates", states, no_input)[:, :, : path.shape[1]]
+    matrices = jacobian_at(loop.compiled, "rates", states, no_input)[:, :, : path.shape[1]]
     modes = np.linalg.eigvals(np.nan_to_num(matrices))
     # A ringing mode's phase drifts by (ω · step)² / 6 a radian, for as long as it rings.
     radians = np.abs(modes.imag) / np.maximum(np.abs(modes.real), 1 / horizon)

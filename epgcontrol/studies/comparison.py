@@ -28,7 +28,7 @@ from epgcontrol.support.aliases import Array, AxesLike, Numbers, Params, StateLi
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import TabularResult
 from epgcontrol.support.validation import as_instance, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 if TYPE_CHECKING:
     import pandas as pd

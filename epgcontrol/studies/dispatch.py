@@ -11,7 +11,7 @@ from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.pools import is_child_process, worker_pool
 from epgcontrol.studies.runs import Job, Outcome, run_packed
 from epgcontrol.support.aliases import Numbers
-from epgcontrol.symbolic.expressions.evaluation import raise_deferred
+from epgcontrol.support.signals import raise_deferred
 
 _LARGEST_BATCH = 50
 

@@ -17,7 +17,8 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.studies.tally import Tally, chances_of
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SimulationError
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, stack
+from epgcontrol.symbolic.expressions.building import function, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 # The most that an agent's chance of moving may be in one leap.
 _MOST_LIKELY_MOVE = 0.25

@@ -14,7 +14,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import native_for
 from epgcontrol.studies.cases import Cases
 from epgcontrol.support.aliases import Array, Numbers, Params, System
-from epgcontrol.symbolic.expressions.evaluation import stack
+from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 # So many runs repay the compilation.
@@ -58,7 +58,7 @@ class QuickRuns:
         self, loop: LoopParts, varied: Sequence[str], outputs: Sequence[str], times: Array
     ) -> None:
         self.loop, self._times, self._level = loop, times, None
-        places = loop.compiled.places_of(varied)
+        places = loop.compiled.parameter_masks(varied)
         self._places = dict(zip(varied, map(np.flatnonzero, places), strict=True))
         signals = [loop.signal(name)(*loop.model.symbols) for name in ("I", "spend", *outputs)]
         self._native = native_for(loop.compiled, places.any(axis=0), stack(signals))

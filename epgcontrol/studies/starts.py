@@ -7,7 +7,7 @@ import numpy as np
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.validation import as_vector, refuse_unknown
-from epgcontrol.symbolic.systems.states import in_state_order, state_names, without_groups
+from epgcontrol.symbolic.systems.states import flatten_groups, in_state_order, state_names
 
 
 def start_for(loop: LoopParts, start: Numbers, changes: Mapping[str, Numbers]) -> Array:
@@ -20,7 +20,7 @@ def changed(loop: LoopParts, start: Numbers, changes: Mapping[str, Numbers]) -> 
         names, labels = state_names(loop.compiled), loop.compiled.system.state_labels
         if not isinstance(start, Mapping):
             start = dict(zip(labels, loop.read(start, "initial_state"), strict=True))
-        start = without_groups(loop.compiled, start, "initial_state")
+        start = flatten_groups(loop.compiled, start, "initial_state")
         refuse_unknown("state name in initial_state:", start, names)
         given, start = [*start.items(), *sorted(changes.items())], {}
         for name, value in given:

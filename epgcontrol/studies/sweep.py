@@ -33,7 +33,7 @@ from epgcontrol.support.validation import (
     show,
 )
 from epgcontrol.symbolic.systems.states import state_names
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 Metric = str | Callable[[Response], float]
 

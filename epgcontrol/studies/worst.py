@@ -30,7 +30,7 @@ from epgcontrol.support.validation import (
     show,
 )
 from epgcontrol.symbolic.systems.states import state_names
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_DIMENSION = 24
 _MOST_CORNERS, _STEPS = 64, (0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007)
@@ -244,7 +244,7 @@ class _Box:
 
         self._native = None
         if self.dimension >= _WORTH_COMPILING:
-            free = base.compiled.places_of(ranges).any(axis=0)
+            free = base.compiled.parameter_masks(ranges).any(axis=0)
             self._native = native_for(base.compiled, free, base.model.symbols.states)
 
     def values(self, point: tuple[float, ...]) -> dict[str, Numbers]:

@@ -22,7 +22,7 @@ from epgcontrol.support.errors import (
     SolverError,
 )
 from epgcontrol.support.validation import as_flag, as_nonnegative, refuse_unknown, show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _REGION_NOT_REACHED = "It rests on a search, since no region that is proved invariant was reached."
 _PROOF_IS_LOOSER = "It rests on a search, because the bound that can be proved is not tight."

@@ -8,8 +8,8 @@ import numpy as np
 from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.numerics.optimize.scalar import highest_peaks
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import function
-from epgcontrol.symbolic.expressions.landmarks import BESIDE
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.landmarks import LANDMARK_TOLERANCE
 from epgcontrol.symbolic.expressions.switches import switches_of
 
 _MOST_TIMES, _MOST_JOLTS = 200_000, 8
@@ -67,7 +67,7 @@ def highest(
 def _users_switches(loop: LoopParts, signal: ca.Function) -> ca.Function | None:
     """Those of the signal and the rates, if the user wrote some of the loop."""
     compiled, symbols = loop.compiled, loop.model.symbols
-    if not (compiled.users_parts or any(part.system.user_code for part in compiled.blocks)):
+    if not (compiled.nlsys_parts or any(part.system.user_code for part in compiled.blocks)):
         return None
     switches = switches_of(ca.vertcat(signal(*symbols), loop.model.rates(*symbols)))
     return function("switches", symbols, [switches]) if switches.numel() else None
@@ -100,6 +100,6 @@ def _add_crossings(
     with np.errstate(all="ignore"):
         share = np.nan_to_num((passed - levels[rows]) / np.diff(levels)[rows]).clip(0, 1)
     between = states[rows] + share[:, None] * (states[rows + 1] - states[rows])
-    for side in (1 - BESIDE, 1 + BESIDE):
+    for side in (1 - LANDMARK_TOLERANCE, 1 + LANDMARK_TOLERANCE):
         between[:, column] = side * passed
         np.maximum.at(values, rows, loop.call(signal, between)[:, 0])

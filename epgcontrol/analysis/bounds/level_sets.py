@@ -17,8 +17,9 @@ from epgcontrol.loop.storage import game_storage
 from epgcontrol.numerics.optimize.barrier import Ascent
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
-from epgcontrol.symbolic.expressions.evaluation import function, jacobian
-from epgcontrol.symbolic.expressions.landmarks import BESIDE, outline
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.landmarks import LANDMARK_TOLERANCE
+from epgcontrol.symbolic.expressions.polyline import polyline_corners
 
 # A mechanism's state that gets this many times its typical size counts as running off.
 FAR = 1e7
@@ -91,7 +92,10 @@ class LevelSet:
             [members, farthest + generator.random((size, 1)) ** 6 * (members - farthest)]
         )
         for first, last in pairwise(cuts):
-            within = max(first, 0) * (1 + BESIDE), min(last, 1) * (1 - BESIDE)
+            within = (
+                max(first, 0) * (1 + LANDMARK_TOLERANCE),
+                min(last, 1) * (1 - LANDMARK_TOLERANCE),
+            )
             band = replace(self, band=within, column=column)
             if (inside := band._moved_in(np.vstack([pool, lowest, highest]), grid, generator)).size:
                 fewer = size if len(cuts) < 10 else min(size, 64)
@@ -211,7 +215,7 @@ class LevelSet:
             rows + stride * (rows[first] - rows[second]) for rows in (members, self._spine(members))
         )
         trials += self._spine(trials) - spine
-        loop.compiled.tidy(trials)
+        loop.compiled.project_onto_domain(trials)
         trials[:, loop.q] = trials[:, loop.q].clip(*self._q_range())
         for own in loop.game.epidemic.groups:
             fractions = trials[:, loop.y][:, own]
@@ -281,7 +285,7 @@ class LevelSet:
         inner[loop.y] = np.maximum(inner[loop.y], 1e-12)
         if self.band != (0, 1):  # The objective may have a narrow spike at this I.
             inner[self.column] = np.clip(
-                state[self.column], *(self.band * (1 + np.array([1, -1]) * BESIDE))
+                state[self.column], *(self.band * (1 + np.array([1, -1]) * LANDMARK_TOLERANCE))
             )
         nudged = (state + share * (inner - state) for share in np.geomspace(1e-2, 1e-14, 13))
         return next(filter(ascent.is_inside, nudged), None)
@@ -293,6 +297,6 @@ def _straightened(cuts: list[float], grid: Array, profile: Array) -> list[float]
     for first, last in pairwise(cuts):
         within = (first < grid) & (grid < last) & np.isfinite(profile[:, 0])
         if within.sum() > 2 and np.ptp(values := profile[within]) > 1e-9 * np.abs(values).max():
-            finer += outline(grid[within], values - values.min(), 0.2)[1:-1].tolist()
+            finer += polyline_corners(grid[within], values - values.min(), 0.2)[1:-1].tolist()
         finer.append(last)
     return finer

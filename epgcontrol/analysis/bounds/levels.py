@@ -37,7 +37,7 @@ from epgcontrol.loop.storage import error_of_level, is_proven, level_at, loop_st
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, NotApplicableError, SimulationError
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.rounding import rounding_of
+from epgcontrol.symbolic.expressions.rounding import rounding_error_bound
 
 _EVALUATIONS_OF_A_TEST = 300_000
 _MOST_ROWS = 2000
@@ -179,7 +179,9 @@ class _Descent(Excursion):
         with np.errstate(invalid="ignore"):
             rises = values - lowest - 1e-6 * np.abs(lowest) - 1e3 * error_of_level(loop, lowest[0])
         if (rises > 0).any():
-            rounding = loop.model.derived("rounding of V", lambda: rounding_of(loop_storage(loop)))
+            rounding = loop.model.derived(
+                "rounding of V", lambda: rounding_error_bound(loop_storage(loop))
+            )
             # Where V has a slope at rest, the integrator's error shows in it, as rounding does.
             rises -= 1e6 * np.nanmax(loop.call(rounding, states))
         for row in np.flatnonzero(rises > 0)[:1]:

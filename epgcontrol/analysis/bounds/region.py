@@ -16,8 +16,8 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import Labelled
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import read_only, show
-from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.systems.jacobians import jacobian_at
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,7 +131,9 @@ def _proved(loop: LoopParts, rest: Array) -> Ellipsoid | str:
     if (growth := growth_at(loop, rest)) > 0:
         return f"the equilibrium is unstable, and grows by a factor e in {1 / growth:.4g} days"
     compiled = loop.compiled
-    moves: Numbers = slopes(compiled, "rates", rest, np.zeros(compiled.system.ninputs)).any(axis=1)
+    moves: Numbers = jacobian_at(compiled, "rates", rest, np.zeros(compiled.system.ninputs)).any(
+        axis=1
+    )
     moves[loop.x] = True
     sums = [(own, 1.0) for own in loop.simplexes]
     if not loop.mechanism.leak(loop.params):

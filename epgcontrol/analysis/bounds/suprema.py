@@ -18,7 +18,7 @@ from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.loop.storage import error_of_level, game_storage, is_proven, loop_storage
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.systems.jacobians import jacobian_at
 
 # The value of a bound that says nothing.
 TRIVIAL = {"peak": 1.0, "spend": math.inf}
@@ -119,7 +119,7 @@ def _runs_off_unnoticed(loop: LoopParts, level: float) -> bool:
     rest, no_input = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
     if loop.mechanism.is_passive or not rest[loop.q].size:
         return False
-    of_payoffs = slopes(loop.compiled, "wiring", rest, no_input)[loop.learner.inputs, loop.q]
+    of_payoffs = jacobian_at(loop.compiled, "wiring", rest, no_input)[loop.learner.inputs, loop.q]
     people = loop.game.populations
     lasts = np.repeat([own.stop - 1 for own in people.slices], people.counts)
     unnoticed = null_space(np.nan_to_num(of_payoffs - of_payoffs[lasts])).T

@@ -14,7 +14,7 @@ from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.cube import REACH, TINY, closeness, fraction, signed
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.evaluation import jacobian
+from epgcontrol.symbolic.expressions.building import jacobian
 from epgcontrol.symbolic.expressions.jumps import Region
 
 

@@ -29,9 +29,9 @@ from epgcontrol.loop.storage import game_storage, is_proven, loop_storage, stora
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.cube import TINY, closeness
 from epgcontrol.support.errors import NotApplicableError, SolverError
-from epgcontrol.symbolic.expressions.evaluation import derivative, function
+from epgcontrol.symbolic.expressions.building import derivative, function
 from epgcontrol.symbolic.systems.block import storage_at
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @interruptible

@@ -26,11 +26,11 @@ from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.cube import TINY, magnitude, simplex
 from epgcontrol.support.labelled import with_names
 from epgcontrol.support.populations import suffixed
-from epgcontrol.symbolic.expressions.evaluation import derivative, function, jacobian, stack
+from epgcontrol.symbolic.expressions.building import derivative, function, jacobian, stack
 from epgcontrol.symbolic.expressions.jumps import Region
 from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system
-from epgcontrol.symbolic.systems.model import named
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.systems.model import unpack_parameters
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 DISSIPATION = "κ d𝒮/dt ≤ −ṗ'ẋ"
 
@@ -86,7 +86,7 @@ def payoff_gaps(game: GameContract, payoffs: ca.SX) -> ca.SX:
 
 def _rule_search(compiled: Compiled) -> Search:
     rule, (_, x, p, values) = compiled.system, compiled.model.symbols
-    unknowns = named(values, rule.defaults)
+    unknowns = unpack_parameters(values, rule.defaults)
     storage = rule.storage_of(x, p, unknowns)
     field, push = compiled.model.rates(*compiled.model.symbols), ca.SX.sym("dp", p.numel())
     stored, supplied = derivative(storage, p, push), push * field
@@ -137,7 +137,7 @@ def _game_search(compiled: Compiled) -> Search:
     block, symbols, params = compiled.system, compiled.model.symbols, compiled.parts[0].params
     game, mechanism, count = block.game, block.mechanism, block.game.strategies
     _, state, x, values = symbols
-    unknowns = named(values, block.defaults)
+    unknowns = unpack_parameters(values, block.defaults)
     storage = block.storage_of(state, x, unknowns)
     require_weight(mechanism, params)
     weighted = mechanism.storage_weight(unknowns) * storage

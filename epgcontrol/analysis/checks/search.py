@@ -23,9 +23,10 @@ from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import Formula
 from epgcontrol.support.validation import as_count, show
-from epgcontrol.symbolic.expressions.evaluation import evaluate, stack
-from epgcontrol.symbolic.expressions.jumps import Region, beside_fronts, find_jump
-from epgcontrol.symbolic.expressions.rounding import rounding_of
+from epgcontrol.symbolic.expressions.building import stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.expressions.jumps import Region, find_jump, points_near_fronts
+from epgcontrol.symbolic.expressions.rounding import rounding_error_bound
 
 MAX_SAMPLES = 2**22
 # The share of its median size below which a sum counts as rounding error, wherever it is.
@@ -185,7 +186,7 @@ class Search:
         floors = self._floors(excess, size)
         scores = _scores(excess, size, errors, floors)
         worsts = self._climb(cube, scores, floors, effort)
-        fronts = beside_fronts(stack(list(self.continuous.values())), self.variables, region)
+        fronts = points_near_fronts(stack(list(self.continuous.values())), self.variables, region)
         if len(fronts := fronts[:: 1 + len(fronts) // count]):
             for k, column in enumerate(_scores(*self._measured(fronts), floors).T):
                 worsts[k] = max(
@@ -211,7 +212,7 @@ class Search:
 
     @cached_property
     def _rounding(self) -> ca.Function:
-        return rounding_of(self.measure)
+        return rounding_error_bound(self.measure)
 
     def _measured(self, points: Array) -> tuple[Array, Array, Array]:
         """The excesses and the sizes, and the rounding errors of excesses that would count."""

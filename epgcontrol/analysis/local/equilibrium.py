@@ -20,7 +20,7 @@ from epgcontrol.support.errors import NotApplicableError, SimulationError, Solve
 from epgcontrol.support.labelled import Labelled
 from epgcontrol.support.text import printable
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # In units of the time between infections at the highest beta.
 _HORIZONS = np.geomspace(10, 1e6, 11)
@@ -139,7 +139,7 @@ def has_one_level(loop: LoopParts) -> bool:
         covered
         and loop.mechanism.tilts
         and loop.mechanism.storage_weight(loop.params) > 0
-        and loop.rule.fragile_shares(loop.learner.values) is None
+        and loop.rule.simplex_safeguards(loop.learner.values) is None
     )
 
 

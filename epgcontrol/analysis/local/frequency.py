@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import schur, solve_triangular
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.systems.adapters import balanced
+from epgcontrol.symbolic.systems.linear_blocks import balanced
 
 _POINTS_PER_DECADE = 100
 

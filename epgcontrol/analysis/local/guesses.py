@@ -11,12 +11,9 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Array, StateLike
-from epgcontrol.symbolic.expressions.landmarks import outline
-from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.systems.states import (
-    read_state,
-    twins_in,
-)
+from epgcontrol.symbolic.expressions.polyline import polyline_corners
+from epgcontrol.symbolic.systems.jacobians import jacobian_at
+from epgcontrol.symbolic.systems.states import copied_starts_in, read_state
 from epgcontrol.symbolic.systems.steady_start import linear_parts, settle_linear_parts
 
 _FIRST = np.array([0.5, 0.2, 0.8, 0.03, 0.97])
@@ -57,7 +54,7 @@ def guesses(loop: LoopParts) -> Iterator[Array]:
             continue
         rows = np.tile(state, (len(grid) - 1, 1))
         rows[:, column] = grid[1:]
-        corners = outline(
+        corners = polyline_corners(
             grid[1:], np.nan_to_num(loop.call(loop.payoffs, rows), False, 0, 0, 0), 0.01
         )
         rates = _risks_for(loop, np.r_[corners, (corners[1:] + corners[:-1]) / 2], column)
@@ -100,7 +97,7 @@ def _at_rest_with(loop: LoopParts, shares: Array) -> Array:
     state = np.zeros(loop.compiled.system.nstates)
     state[loop.y], state[loop.x] = loop.endemic_for(shares)[0], shares
     state[loop.q] = np.clip(0, *loop.limits)
-    for index, twin in twins_in(loop.compiled).items():
+    for index, twin in copied_starts_in(loop.compiled).items():
         state[index] = state[twin]
     _settle_users_blocks(loop, state)
     return state
@@ -131,9 +128,9 @@ def _settle_users_blocks(loop: LoopParts, state: Array) -> None:
     compiled = loop.compiled
     no_input, linear = np.zeros(compiled.system.ninputs), linear_parts(compiled)
     nonlinear = np.zeros(len(state), dtype=bool)
-    for part in compiled.users_parts:
+    for part in compiled.nlsys_parts:
         nonlinear[part.states] = True
-    nonlinear[loop.q.stop : loop.memory.stop] = nonlinear[list(twins_in(compiled))] = True
+    nonlinear[loop.q.stop : loop.memory.stop] = nonlinear[list(copied_starts_in(compiled))] = True
 
     def moved(values: Array) -> Array:
         trial = state.copy()
@@ -144,7 +141,7 @@ def _settle_users_blocks(loop: LoopParts, state: Array) -> None:
         return loop.call(loop.model.rates, moved(values))[nonlinear]
 
     def matrix(values: Array) -> Array:
-        whole = slopes(compiled, "rates", moved(values), no_input)
+        whole = jacobian_at(compiled, "rates", moved(values), no_input)
         return np.nan_to_num(whole[np.ix_(nonlinear, nonlinear)], False, 0, 0, 0)
 
     # A state that filters I, and whose logarithm is taken, has no rate at zero.

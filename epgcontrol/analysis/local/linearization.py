@@ -14,10 +14,10 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import indexed
 from epgcontrol.support.validation import as_flag, matched
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
-from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
 from epgcontrol.symbolic.systems.sizes import with_sizes
+from epgcontrol.symbolic.systems.state_space import linear_system, linearized_system
 from epgcontrol.symbolic.systems.states import read_state, read_vector
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @interruptible
@@ -85,7 +85,7 @@ def linearize(
                 f"point = None needs a loop, or pass a point: {error}"
             ) from None
         state = find_equilibrium(loop_to_rest)
-    full = state_space(compiled, state, inputs)
+    full = linearized_system(compiled, state, inputs)
     if reduced and alone:
         return _along_the_simplex(full, sys)
     return full if loop is None else _reduce(loop, full)

@@ -24,8 +24,9 @@ from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import show
 from epgcontrol.symbolic.systems.compilation import compile_system
-from epgcontrol.symbolic.systems.jacobians import linear_system, slopes, smooth_slopes
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.systems.jacobians import jacobian_at, smooth_jacobian_at
+from epgcontrol.symbolic.systems.state_space import linear_system
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -130,9 +131,9 @@ def margins(
 def _loop_transfer(loop: LoopParts) -> ct.StateSpace:
     closed, state = dynamics_matrix(loop), find_equilibrium(loop)
     no_input = np.zeros(loop.compiled.system.ninputs)
-    payoff_slopes = slopes(loop.compiled, "wiring", state, no_input)[loop.learner.inputs]
+    payoff_slopes = jacobian_at(loop.compiled, "wiring", state, no_input)[loop.learner.inputs]
     rule = compile_system(loop.rule, loop.learner.params)
-    rule_slopes = smooth_slopes(rule, "rates", state[loop.x], loop.call(loop.payoffs, state))
+    rule_slopes = smooth_jacobian_at(rule, "rates", state[loop.x], loop.call(loop.payoffs, state))
     through_payoffs = np.zeros_like(closed)
     through_payoffs[loop.x] = (
         rule_slopes[:, loop.game.strategies :] @ payoff_slopes[:, : len(state)]

@@ -9,9 +9,9 @@ import numpy as np
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.ode.coordinates import coordinate_rates
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
-from epgcontrol.symbolic.systems.adapters import sparse
-from epgcontrol.symbolic.systems.jacobians import slopes as slopes_of
+from epgcontrol.symbolic.expressions.building import function, jacobian, sparse
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.systems.jacobians import jacobian_at as slopes_of
 
 # Residuals are relative to the size of the terms in each equation.
 _ROUNDING, _ACCEPTED = 1e-15, 1e-10
@@ -36,7 +36,7 @@ def rest_near(
         return state
     emptied = state.copy()
     emptied[loop.x] *= ~vanishing
-    loop.compiled.tidy(emptied[None])
+    loop.compiled.project_onto_domain(emptied[None])
     found = _newton(loop, emptied, totals, iterations)
     return found if found is not None and would_stay(loop, found) else state
 
@@ -68,7 +68,7 @@ def rest_without_disease(loop: LoopParts, guess: Array) -> Array | None:
 
 def would_stay(loop: LoopParts, state: Array) -> bool:
     """Imitation also rests where a better strategy is extinct, but leaves at the first mutant."""
-    imitated = loop.rule.fragile_shares(loop.learner.values) or {}
+    imitated = loop.rule.simplex_safeguards(loop.learner.values) or {}
     extinct = [index for index, lasts in imitated.items() if lasts and state[loop.x][index] < 1e-4]
     payoffs = loop.call(loop.payoffs, state)
     gain = (payoffs - loop.game.populations.sums(payoffs * state[loop.x]))[extinct].max(
@@ -119,7 +119,7 @@ def _newton(loop: LoopParts, state: Array, totals: Array, iterations: int) -> Ar
         for length in 0.5 ** np.arange(3 if error < _ACCEPTED else 25):
             trial = state + length * step
             trial[positive] = state[positive] * np.exp(length * step[positive])
-            loop.compiled.tidy(trial[None])
+            loop.compiled.project_onto_domain(trial[None])
             linearized = residual_at(loop, trial, totals)
             with np.errstate(over="ignore"):
                 if np.linalg.norm(linearized[0] / terms) < error:

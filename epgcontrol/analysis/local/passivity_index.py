@@ -20,7 +20,7 @@ from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.epg import EPG
 from epgcontrol.loop.parts import role_of
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # A gain this small beside the largest counts as none.
 _NO_GAIN = 1e-11

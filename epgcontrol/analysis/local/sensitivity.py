@@ -21,7 +21,8 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.populations import consecutive
 from epgcontrol.support.results import TabularResult
-from epgcontrol.symbolic.expressions.evaluation import derivative, evaluate, function, jacobian
+from epgcontrol.symbolic.expressions.building import derivative, function, jacobian
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 ERROR = 0.1
 

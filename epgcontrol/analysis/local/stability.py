@@ -15,8 +15,8 @@ from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, Syste
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import read_only, show
-from epgcontrol.symbolic.systems.jacobians import smooth_slopes
-from epgcontrol.symbolic.tracing.interrupts import interruptible
+from epgcontrol.symbolic.systems.jacobians import smooth_jacobian_at
+from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,7 +105,7 @@ def check_stability(
 def dynamics_matrix(loop: LoopParts) -> Array:
     """The Jacobian of the rates at the equilibrium."""
     state, inputs = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
-    return read_only(smooth_slopes(loop.compiled, "rates", state, inputs)[:, : len(state)])
+    return read_only(smooth_jacobian_at(loop.compiled, "rates", state, inputs)[:, : len(state)])
 
 
 def stability_of(loop: LoopParts) -> Stability:
@@ -117,7 +117,7 @@ def stability_of(loop: LoopParts) -> Stability:
 def growth_at(loop: LoopParts, rest: Array) -> float:
     """How fast a deviation from a state of rest can grow; 0 if a kink leaves that open."""
     try:
-        dynamics = smooth_slopes(
+        dynamics = smooth_jacobian_at(
             loop.compiled, "rates", rest, np.zeros(loop.compiled.system.ninputs)
         )
     except NotApplicableError:

@@ -17,8 +17,8 @@ from epgcontrol.numerics.interval.enclosures import enclose
 from epgcontrol.numerics.interval.forms import ZERO, Form, Space, constant, enough_precision
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.systems.adapters import balanced
 from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.linear_blocks import balanced
 
 # Half-widths, relative to the sizes of the states.
 _FIRST, _NARROWEST, _WIDEST = 1e-6, 1e-12, 0.1

@@ -22,7 +22,7 @@ from epgcontrol.numerics.interval.forms import (
     constant,
 )
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.expressions.evaluation import evaluate, once_for
+from epgcontrol.symbolic.expressions.evaluation import cached_on, evaluate
 from epgcontrol.symbolic.expressions.implicit import Root, root_behind
 from epgcontrol.symbolic.expressions.instructions import (
     Instruction,
@@ -30,7 +30,7 @@ from epgcontrol.symbolic.expressions.instructions import (
     instructions_of,
     operations_without_rule,
 )
-from epgcontrol.symbolic.expressions.switches import is_variation
+from epgcontrol.symbolic.expressions.stop_gradient import is_variation
 
 # Each takes the space, and then its operands.
 IntervalRule = Callable[..., Form]
@@ -180,7 +180,7 @@ def enclose(space: Space, function: ca.Function, *arguments: Sequence[Form]) -> 
     """The entries of the function's first output. Raise if it has an operation with no rule."""
     rules = {operation: partial(rule, space) for operation, rule in INTERVAL_RULES.items()}
     results = [[constant(ZERO)] * function.nnz_out(number) for number in range(function.n_out())]
-    carry_out(once_for(function, _interval_instructions), rules, arguments, results)
+    carry_out(cached_on(function, _interval_instructions), rules, arguments, results)
     return results[0]
 
 

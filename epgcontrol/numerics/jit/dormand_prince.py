@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import function, split, stack
+from epgcontrol.symbolic.expressions.building import function, split, stack
 
 _TOUCHING = 1e-14
 _STAGES = (

@@ -17,9 +17,9 @@ from epgcontrol.numerics.ode.coordinates import Coordinates, coordinate_field
 from epgcontrol.numerics.ode.integration import DEEP_TROUGH, depends_on_time
 from epgcontrol.numerics.ode.troughs import Troughs
 from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.symbolic.expressions.evaluation import function, raise_deferred, stack
+from epgcontrol.support.signals import raise_deferred, relayed_signals
+from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.systems.compilation import Compiled
-from epgcontrol.symbolic.tracing.interrupts import relayed_signals
 
 # Past so many steps, LSODA is quicker; past so many operations, compiling takes too long.
 _MOST_STEPS, _MOST_OPERATIONS = 8000, 8000
@@ -98,7 +98,7 @@ def native_for(compiled: Compiled, free: Numbers, signals: ca.SX) -> Native | No
     coordinates, model = Coordinates.of(compiled), compiled.model
     is_timed = depends_on_time(compiled) or ca.depends_on(signals, model.symbols.time)
     is_too_large = model.rates.n_instructions() > _MOST_OPERATIONS
-    if is_timed or is_too_large or compiled.users_parts or coordinates.simplexes:
+    if is_timed or is_too_large or compiled.nlsys_parts or coordinates.simplexes:
         return None
     if not find_spec("numba"):
         return None

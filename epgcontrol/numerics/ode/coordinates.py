@@ -15,7 +15,7 @@ import numpy as np
 
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.symbolic.expressions.evaluation import function, stack
+from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 SMALLEST = 1e-290
@@ -46,7 +46,7 @@ class Coordinates(NamedTuple):
         logarithms, simplexes = list(compiled.positive_states), []
         floors: dict[int, float] = {}
         for part in compiled.blocks:
-            if (shares := part.system.fragile_shares(part.values)) is not None:
+            if (shares := part.system.simplex_safeguards(part.values)) is not None:
                 logarithms += [part.states.start + index for index in shares]
                 floors |= {
                     part.states.start + i: math.log(size) for i, size in shares.items() if size

@@ -11,7 +11,8 @@ import numpy as np
 from epgcontrol.numerics.ode.coordinates import Coordinates, Slots, coordinate_field
 from epgcontrol.numerics.ode.lsoda import Rates
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import Buffered, function, jacobian
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.evaluation import Buffered
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 # A crossing is placed to within this share of the span of time.

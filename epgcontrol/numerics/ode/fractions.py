@@ -6,8 +6,8 @@ import numpy as np
 
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.systems.compilation import Compiled
-from epgcontrol.symbolic.systems.jacobians import slopes
-from epgcontrol.symbolic.tracing.user_code import depth_in_package
+from epgcontrol.symbolic.systems.jacobians import jacobian_at
+from epgcontrol.symbolic.tracing.user_code import caller_stacklevel
 
 _MOST_ROWS = 32
 
@@ -21,7 +21,7 @@ class Shares:
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled = compiled
-        self._untried = [part.states for part in compiled.users_parts if part.system.nstates > 1]
+        self._untried = [part.states for part in compiled.nlsys_parts if part.system.nstates > 1]
         self.held: tuple[tuple[int, int], ...] = ()
 
     def reconsider(self, times: Array, states: Array, inputs: Array) -> bool:
@@ -51,14 +51,14 @@ def warn_of_repelled(
     compiled: Compiled, times: Array, states: Array, inputs: Array, near: float
 ) -> None:
     """Warn if a state is as `near` to resting at 1 as its error, while that rest repels it."""
-    for part in compiled.users_parts:
+    for part in compiled.nlsys_parts:
         for index in range(part.states.start, part.states.stop):
             close = np.abs(states[:, index] - 1) < near
             if not close.any() or (states[:, index] == 1).all():
                 continue
             rows = _some(np.flatnonzero(close))
             points = (states[rows], inputs[rows], times[rows, None])
-            growth = slopes(compiled, "rates", *points)[:, index, index]
+            growth = jacobian_at(compiled, "rates", *points)[:, index, index]
             rates = compiled.call(compiled.model.rates, *points)[0][:, index]
             # If another small state drives it, the distance from 1 is known well enough.
             alone = np.abs(rates - growth * (states[rows, index] - 1)) <= 0.1 * np.abs(rates)
@@ -69,5 +69,5 @@ def warn_of_repelled(
                     "decides what follows. Give the distance from 1 a state of its own, or write "
                     "a rule as a LearningRule.",
                     RuntimeWarning,
-                    stacklevel=depth_in_package(),
+                    stacklevel=caller_stacklevel(),
                 )

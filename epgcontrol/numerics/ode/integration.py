@@ -23,13 +23,10 @@ from epgcontrol.numerics.ode.saturation import Pinning, saturates
 from epgcontrol.numerics.ode.stiff_jacobian import slopes_for
 from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import ExhaustedError, SimulationError
+from epgcontrol.support.signals import deferred, raise_deferred
 from epgcontrol.support.validation import as_array, as_positive, show
-from epgcontrol.symbolic.expressions.evaluation import (
-    Buffered,
-    blame_for_nan,
-    deferred,
-    raise_deferred,
-)
+from epgcontrol.symbolic.expressions.callbacks import explain_nan
+from epgcontrol.symbolic.expressions.evaluation import Buffered
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 MAX_EVALUATIONS = 3_000_000
@@ -101,7 +98,7 @@ class Integrator:
 
     def _set_tolerances(self, start: Array) -> None:
         compiled, logarithms = self._compiled, list(self._coordinates.logarithms)
-        forgiving = any(part.system.forgets_errors for part in compiled.blocks)
+        forgiving = any(part.system.errors_decay for part in compiled.blocks)
         loosened = forgiving and logarithms and "rtol" not in self._options
         relative = as_positive("rtol", self._options.pop("rtol", RELATIVE_TOLERANCE))
         if relative < 1e-13:
@@ -110,7 +107,7 @@ class Integrator:
         for part in compiled.blocks if loosened else ():
             self._rtol[part.states] *= part.system.tolerance_factors
         origin = self._settings.origin
-        self._atol = self._rtol * compiled.scales_from(start if origin is None else origin)
+        self._atol = self._rtol * compiled.state_scales_from(start if origin is None else origin)
         if "atol" in self._options:
             absolute = as_array("atol", self._options.pop("atol"))
             if absolute.size not in (1, len(start)) or (absolute <= 0).any():
@@ -160,10 +157,10 @@ class Integrator:
         """Leave the coordinates, and tidy; raise if that would hide more than a solver's error."""
         compiled, states = self._compiled, self._coordinates.leave(path)
         if not any(part.system.user_code for part in compiled.blocks):
-            compiled.tidy(states)
+            compiled.project_onto_domain(states)
             return states
         untidy = states.copy()
-        compiled.tidy(states)
+        compiled.project_onto_domain(states)
         moved = np.abs(states - untidy) > self._slack * np.maximum(np.abs(states), 1)
         for row in np.flatnonzero(moved.any(axis=1))[:1]:
             index = int(np.where(moved[row], untidy[row], np.inf).argmin())
@@ -266,8 +263,8 @@ class Integrator:
             state = self._coordinates.leave(point.copy())
         inputs = level + slope * (tried - start)
         if guard := compiled.model.broken_guard(tried, state, inputs, compiled.values):
-            return SimulationError(blame_for_nan(guard.message(time)), time)
-        cause = blame_for_nan(
+            return SimulationError(explain_nan(guard.message(time)), time)
+        cause = explain_nan(
             "its rates blow up or have no value there. Look for a logarithm, root or division "
             "whose argument leaves its domain."
         )

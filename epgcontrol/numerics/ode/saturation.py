@@ -13,7 +13,8 @@ import numpy as np
 from epgcontrol.numerics.ode.coordinates import Coordinates, Slots, coordinate_rates
 from epgcontrol.numerics.ode.lsoda import Stalled
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import Buffered, evaluate, function
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.evaluation import Buffered, evaluate
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 _ZOOM, _ZOOMS = np.linspace(0, 1, 129), 3

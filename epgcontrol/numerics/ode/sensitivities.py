@@ -23,7 +23,7 @@ import numpy as np
 from epgcontrol.numerics.ode.integration import Settings
 from epgcontrol.numerics.ode.trajectories import follow, inputs_at
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import derivative
+from epgcontrol.symbolic.expressions.building import derivative
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 

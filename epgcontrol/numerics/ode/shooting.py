@@ -11,7 +11,8 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 
 class Path(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 
 from epgcontrol.numerics.ode.lsoda import Rates
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 # From this many states on, a Jacobian costs more than the iterations that a stale one adds.
@@ -21,7 +22,7 @@ def slopes_for(
     """`rates` takes a point, whose entries have these `sizes`, the time and the `constants`."""
     if any(isinstance(p.system, ct.StateSpace) and p.system.nstates > 1 for p in compiled.parts):
         return _exact(compiled, rates, constants)
-    if len(sizes) < _MANY_STATES or compiled.users_parts or compiled.model.numeric:
+    if len(sizes) < _MANY_STATES or compiled.nlsys_parts or compiled.model.numeric:
         return None
     return _reused(rates, constants, sizes)
 

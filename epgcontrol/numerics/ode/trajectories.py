@@ -22,8 +22,10 @@ from epgcontrol.numerics.ode.ivp import Ended, Survey
 from epgcontrol.numerics.ode.troughs import Troughs
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import SimulationError
+from epgcontrol.support.signals import deferred
 from epgcontrol.support.validation import as_array, labels_of, refuse_unknown, show
-from epgcontrol.symbolic.expressions.evaluation import blame_for_nan, deferred, function
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.callbacks import explain_nan
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.tracing.memory import calls_in_order
 
@@ -206,13 +208,13 @@ def outputs_along(
                 model.derived("outputs and margins", build), states, inputs, times[:, None]
             )
         for row, column in np.argwhere(~(margins > 0))[:1]:
-            message = blame_for_nan(model.guards[column].message(times[row]))
+            message = explain_nan(model.guards[column].message(times[row]))
             raise SimulationError(message, times[row]) from deferred.cause_of_nan
     else:
         (outputs,) = compiled.call(model.outputs, states, inputs, times[:, None])
     if not np.isfinite(outputs.T).all():
         row, column = np.argwhere(~np.isfinite(outputs))[0]
-        cause = blame_for_nan("keep the function that computes it inside its domain.")
+        cause = explain_nan("keep the function that computes it inside its domain.")
         raise SimulationError(
             f"output {compiled.system.output_labels[column]} is {outputs[row, column]} on day "
             f"{times[row]:.4g}; {cause}",

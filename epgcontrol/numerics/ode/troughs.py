@@ -11,7 +11,7 @@ import numpy as np
 from epgcontrol.numerics.ode.coordinates import Coordinates, died_out
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.systems.compilation import Compiled
-from epgcontrol.symbolic.systems.jacobians import slopes
+from epgcontrol.symbolic.systems.jacobians import jacobian_at
 
 # Below this share of its scale, a state has lost three digits.
 _SUNK = 1e-3
@@ -40,7 +40,7 @@ class Troughs:
     ) -> bool:
         """Look at a run, and say whether it has to be repeated with the new `shrinking`."""
         compiled, origin = self._compiled, states[0] if origin is None else origin
-        floors = _SUNK * compiled.scales_from(origin)
+        floors = _SUNK * compiled.state_scales_from(origin)
         logarithms = Coordinates.of(compiled).logarithms
         shrinking = np.ones_like(floors) if self.shrinking is None else self.shrinking
         lost = np.zeros(states.shape, dtype=bool, order="F")
@@ -58,7 +58,7 @@ class Troughs:
         if not (telling := (sunk & lost[rows]).any(axis=1)).any():
             return False
         rows, sunk = rows[telling], sunk[telling]
-        among = slopes(compiled, "rates", states[rows], inputs[telling], times[rows, None])
+        among = jacobian_at(compiled, "rates", states[rows], inputs[telling], times[rows, None])
         among = np.where(
             sunk[:, None] & sunk[..., None], np.nan_to_num(among[..., : len(floors)]), 0
         )

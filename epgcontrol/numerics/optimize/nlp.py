@@ -6,8 +6,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import SolverError
-from epgcontrol.symbolic.expressions.evaluation import deferred, raise_deferred
-from epgcontrol.symbolic.tracing.interrupts import relayed_signals
+from epgcontrol.support.signals import deferred, raise_deferred, relayed_signals
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
 _IPOPT = {

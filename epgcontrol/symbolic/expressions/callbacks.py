@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.expressions.evaluation import deferred
+from epgcontrol.support.signals import called_from_casadi, deferred
 
 _RELATIVE_STEP = 6e-6
 # By the hash of a CasADi function, which is the same for every handle on it.
-_NODES: "WeakValueDictionary[int, Node]" = WeakValueDictionary()
+_NODES: "WeakValueDictionary[int, PythonCallback]" = WeakValueDictionary()
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -41,7 +41,7 @@ def finite_differences(values_at: Callable[[Array], Array], point: Array) -> Arr
     return np.transpose(columns)
 
 
-class Node(ca.Callback):
+class PythonCallback(ca.Callback):
     """A Python map from a vector to a matrix, callable on expressions.
 
     `slopes(point, value)` builds its Jacobian as an MX expression; by default that is estimated
@@ -57,7 +57,7 @@ class Node(ca.Callback):
     ) -> None:
         super().__init__()
         self._values_at, self._size, self._shape, self._slopes = values_at, size, shape, slopes
-        self._children: list[Node] = []
+        self._children: list[PythonCallback] = []
         self.construct("numeric_call", {"never_inline": True})
         _NODES[hash(self)] = self
 
@@ -73,6 +73,7 @@ class Node(ca.Callback):
     def has_eval_buffer(self) -> bool:
         return True
 
+    @called_from_casadi
     def eval_buffer(self, arguments: list[memoryview], results: list[memoryview]) -> int:
         target = np.frombuffer(results[0])
         target[:] = math.nan
@@ -96,15 +97,23 @@ class Node(ca.Callback):
         point, value = ca.MX.sym("point", self._size), ca.MX.sym("value", *self._shape)
         if self._slopes is None:
             estimate = partial(finite_differences, self._flat_values_at)
-            self._children.append(Node(estimate, self._size, (value.numel(), self._size)))
+            self._children.append(PythonCallback(estimate, self._size, (value.numel(), self._size)))
             slopes = self._children[-1](point)
         else:
             slopes = self._slopes(point, value)
         return ca.Function(name, [point, value], [slopes], inputs, outputs, {"never_inline": True})
 
 
-def nodes_called_by(function: ca.Function) -> list[Node]:
+def callbacks_called_by(function: ca.Function) -> list[PythonCallback]:
     """The nodes that a function calls, directly or through other functions."""
     any_depth = -1
     hashes = (hash(callee) for callee in function.find_functions(any_depth))
     return [_NODES[key] for key in hashes if key in _NODES]
+
+
+def explain_nan(otherwise: str) -> str:
+    """Quote the exception that a numeric call turned into NaN, if there was one."""
+    if (error := deferred.cause_of_nan) is None:
+        return otherwise
+    where = getattr(error, "__notes__", ["in a function"])[-1]
+    return f"{type(error).__name__} was raised {where}: {str(error).strip().rstrip('.')}."

@@ -2,15 +2,16 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array, Scalar
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
+from epgcontrol.support.signals import raise_deferred
 from epgcontrol.symbolic.expressions.vectorised import replay, replayable_instructions
 
 T = TypeVar("T")
@@ -20,71 +21,6 @@ _MAP_BATCH = 256
 _REPLAY_BATCH = 8192
 _WORTH_REPLAYING = 500
 _BUFFERED_POINTS = 2048
-
-
-class _Deferred(threading.local):
-    """An exception from Python code that CasADi called; CasADi would print and replace it."""
-
-    error: BaseException | None = None
-    # One from a signal handler is raised again and again, so that nothing can swallow it.
-    signalled: BaseException | None = None
-    cause_of_nan: Exception | None = None
-    # Set when NumPy overflows or underflows in a numeric call.
-    out_of_range = False
-
-
-deferred = _Deferred()
-
-
-def raise_deferred() -> None:
-    """Raise what a numeric call inside the last evaluation could not."""
-    error, deferred.error = deferred.error, deferred.signalled
-    if error is not None:
-        raise error
-
-
-def blame_for_nan(otherwise: str) -> str:
-    """Quote the exception that a numeric call turned into NaN, if there was one."""
-    if (error := deferred.cause_of_nan) is None:
-        return otherwise
-    where = getattr(error, "__notes__", ["in a function"])[-1]
-    return f"{type(error).__name__} was raised {where}: {str(error).strip().rstrip('.')}."
-
-
-def column(value: ca.SX | ArrayLike) -> ca.SX:
-    """Return numbers as a flat column expression, and an expression as it is."""
-    return value if isinstance(value, ca.SX) else ca.SX(np.ravel(value).astype(float))
-
-
-def stack(items: Sequence[Scalar]) -> ca.SX:
-    """Join expressions into one column, even if there are none."""
-    return ca.vertcat(ca.SX(0, 1), *items)
-
-
-def split(column: ca.SX, sizes: Sequence[int]) -> list[ca.SX]:
-    """Cut a column into consecutive pieces, some of which may be empty."""
-    return list(ca.vertsplit(column, np.cumsum([0, *sizes]).tolist()))
-
-
-def function(name: str, inputs: Sequence[ca.SX], outputs: Sequence[Scalar]) -> ca.Function:
-    """Make a function with dense outputs, as buffers need, and no repeated subexpression."""
-    dense = [ca.densify(ca.SX(output)) for output in outputs]
-    return ca.Function(name, list(inputs), dense, {"cse": True})
-
-
-def derivative(expression: ca.SX, variable: ca.SX, direction: Scalar = 1.0) -> ca.SX:
-    """Differentiate along a direction.
-
-    Forward mode, because reverse mode lets a NaN in an untaken branch through.
-    """
-    if variable.is_empty():
-        return ca.SX.zeros(expression.shape)
-    return ca.jtimes(expression, variable, ca.SX(direction))
-
-
-def jacobian(expression: ca.SX, variable: ca.SX) -> ca.SX:
-    """Differentiate by every entry of `variable`, in forward mode like `derivative`."""
-    return ca.jacobian(expression, variable, {"allow_reverse": False})
 
 
 class _Facts:
@@ -109,7 +45,7 @@ class _Facts:
         return self._built[key]
 
 
-def once_for(function: ca.Function, build: Callable[[ca.Function], T]) -> T:
+def cached_on(function: ca.Function, build: Callable[[ca.Function], T]) -> T:
     """`build(function)`, which is kept on the function."""
     return _Facts.of(function).once(build, function)
 

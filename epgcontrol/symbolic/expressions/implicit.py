@@ -15,8 +15,8 @@ from weakref import WeakValueDictionary
 import casadi as ca
 
 from epgcontrol.support.aliases import Scalar
-from epgcontrol.symbolic.expressions.evaluation import function, jacobian, stack
-from epgcontrol.symbolic.expressions.switches import held
+from epgcontrol.symbolic.expressions.building import function, jacobian, stack
+from epgcontrol.symbolic.expressions.stop_gradient import stop_gradient
 
 EXACT_ORDERS = 3
 MAX_ITERATIONS = 150
@@ -90,7 +90,7 @@ class Root:
         loop = ca.rootfinder(
             "loop",
             "fast_newton",
-            function("change", [state, data], [state - held(state - change)]),
+            function("change", [state, data], [state - stop_gradient(state - change)]),
             {**options, "jacobian_function": identity, "error_on_fail": False},
         )
         last = loop(ca.vertcat(point, 0), data)
@@ -100,10 +100,10 @@ class Root:
 
     def __call__(self, start: ca.SX, data: ca.SX) -> ca.SX:
         """The root that the iteration reaches from `start`, or NaN."""
-        root, one = map(held, self.iterate(held(start), held(data)))
-        solve = self._factorise(self.slopes(root, held(data)), one).solve
+        root, one = map(stop_gradient, self.iterate(stop_gradient(start), stop_gradient(data)))
+        solve = self._factorise(self.slopes(root, stop_gradient(data)), one).solve
         residual = self.residual(root, data)
-        root = root - solve(residual - held(residual))
+        root = root - solve(residual - stop_gradient(residual))
         for _ in range(EXACT_ORDERS - 1):
             root = root - one * solve(self.residual(root, data))
         return root

@@ -7,8 +7,10 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import deferred, evaluate, function
-from epgcontrol.symbolic.expressions.rounding import rounding_of
+from epgcontrol.support.signals import deferred
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.expressions.rounding import rounding_error_bound
 from epgcontrol.symbolic.expressions.switches import Surfaces, read_operations, switches_of
 
 # Between these relative steps a continuous function's change shrinks; a jump's does not.
@@ -33,7 +35,7 @@ class Region(NamedTuple):
     conserved: Array
 
 
-def beside_fronts(expression: ca.SX, variables: ca.SX, region: Region) -> Array:
+def points_near_fronts(expression: ca.SX, variables: ca.SX, region: Region) -> Array:
     """Points on and beside the places where the expression can bend, step steeply, or spike."""
     fronts = ca.vertcat(switches_of(expression), read_operations(expression, _STEEP))
     if fronts.is_empty():
@@ -64,7 +66,7 @@ def find_jump(expression: ca.SX, variables: ca.SX, region: Region, numeric: bool
     )
     if not (jumps := narrow > np.maximum(wide / 2, 1e-12 * sizes)).any():
         return None
-    rounding = rounding_of(whole)
+    rounding = rounding_error_bound(whole)
     errors = sum(evaluate(rounding, places + step * across)[0] for step in (-_NARROW, _NARROW))
     if not (jumps := jumps & (narrow > 100 * errors + numeric * 1e-7 * sizes)).any():
         return None

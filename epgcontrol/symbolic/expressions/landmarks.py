@@ -11,11 +11,12 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import derivative, evaluate, function, stack
+from epgcontrol.symbolic.expressions.building import derivative, function, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.switches import read_operations, switches_of
 
 # A landmark is known to well within this share of its value.
-BESIDE = 1e-12
+LANDMARK_TOLERANCE = 1e-12
 _NONLINEAR = "EXP EXPM1 TANH COSH ERF ATAN ASINH INV DIV SQRT SQ LOG LOG1P POW CONSTPOW"
 _ARGUMENTS = {getattr(ca, f"OP_{name}"): ca.vertcat for name in _NONLINEAR.split()}
 _ARGUMENTS |= {ca.OP_SIN: ca.sin, ca.OP_COS: ca.cos}  # These turn where their arguments do not.
@@ -50,18 +51,22 @@ def landmarks_of(expression: ca.SX, variable: ca.SX) -> Landmarks:
         if not (found := _sign_changes(signs, grid)).size:
             break
         places = np.sort(np.r_[places, found])
-        places = places[np.r_[True, np.diff(places) > 4 * BESIDE * places[1:]]]
-        nearest = places[np.minimum(np.searchsorted(places, grid / (1 + BESIDE)), len(places) - 1)]
-        clear = np.abs(grid - nearest) > BESIDE * nearest
-        grid = np.union1d(grid[clear], np.outer(places, [1 - BESIDE, 1 + BESIDE]))
+        places = places[np.r_[True, np.diff(places) > 4 * LANDMARK_TOLERANCE * places[1:]]]
+        nearest = places[
+            np.minimum(np.searchsorted(places, grid / (1 + LANDMARK_TOLERANCE)), len(places) - 1)
+        ]
+        clear = np.abs(grid - nearest) > LANDMARK_TOLERANCE * nearest
+        grid = np.union1d(
+            grid[clear], np.outer(places, [1 - LANDMARK_TOLERANCE, 1 + LANDMARK_TOLERANCE])
+        )
     rungs = np.geomspace(1e-10, 0.1, min(73, _MOST_RUNGS // max(len(places), 1)))
     grid = np.union1d(np.r_[0, grid, 1], np.outer(places, np.r_[1 - rungs, 1 + rungs]))
-    return Landmarks(places[places < 1 - BESIDE], grid[grid <= 1])
+    return Landmarks(places[places < 1 - LANDMARK_TOLERANCE], grid[grid <= 1])
 
 
 def _sign_changes(signs: ca.Function, grid: Array) -> Array:
     (on_grid,) = evaluate(signs, grid[:, None])
-    apart = np.diff(grid) > 4 * BESIDE * grid[1:]
+    apart = np.diff(grid) > 4 * LANDMARK_TOLERANCE * grid[1:]
     cells, which = np.nonzero((on_grid[1:] != on_grid[:-1]) & apart[:, None])
     low, high, at_low = grid[cells], grid[cells + 1], on_grid[cells, which]
     while (high - low > 1e-15 * high).any():
@@ -69,21 +74,3 @@ def _sign_changes(signs: ca.Function, grid: Array) -> Array:
         same = evaluate(signs, middle[:, None])[0][np.arange(len(cells)), which] == at_low
         low, high = np.where(same, middle, low), np.where(same, high, middle)
     return high
-
-
-def outline(points: Array, values: Array, tolerance: float) -> Array:
-    """The fewest of increasing `points` between which rows of `values` are straight lines.
-
-    The tolerance is a share of each column's largest size.
-    """
-    kept, allowed = [0, len(points) - 1], tolerance * np.abs(values).max(axis=0) + 1e-300
-    pieces = [(0, len(points) - 1)]
-    while pieces:
-        first, last = pieces.pop()
-        share = (points[first:last, None] - points[first]) / (points[last] - points[first])
-        chord = values[first] + share * (values[last] - values[first])
-        errors = (np.abs(values[first:last] - chord) / allowed).max(axis=1)
-        if errors.max() > 1:
-            kept.append(worst := first + int(errors.argmax()))
-            pieces += [(first, worst), (worst, last)]
-    return points[np.sort(kept)]

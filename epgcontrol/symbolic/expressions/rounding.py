@@ -9,8 +9,8 @@ from functools import cache
 
 import casadi as ca
 
-from epgcontrol.symbolic.expressions.evaluation import function, stack
-from epgcontrol.symbolic.expressions.switches import in_order_of_use, operands_of
+from epgcontrol.symbolic.expressions.building import function, stack
+from epgcontrol.symbolic.expressions.graph import in_order_of_use, operands_of
 
 _UNIT = math.ulp(1.0)
 _HALF_THE_RANGE = 350
@@ -20,7 +20,7 @@ _EXACT = {
 }
 
 
-def rounding_of(original: ca.Function) -> ca.Function:
+def rounding_error_bound(original: ca.Function) -> ca.Function:
     """A function of the same arguments, with two outputs.
 
     The first bounds the error in each entry of the original's first output. The second says

@@ -5,13 +5,15 @@ switch, changes sign. Newton's method finds that place, however small the region
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian, stack
+from epgcontrol.symbolic.expressions.building import function, jacobian, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.expressions.stop_gradient import is_lifted
 
 Reader = Mapping[int, Callable[..., ca.SX]]
 
@@ -20,7 +22,7 @@ _SWITCHES: Reader = {
     **dict.fromkeys((ca.OP_FMIN, ca.OP_FMAX), lambda a, b: a - b),
     ca.OP_FABS: lambda a: a,
     ca.OP_SIGN: lambda a: a,
-    ca.OP_FLOOR: lambda a: ca.SX(1) if _is_lifted(a) else ca.sin(math.pi * a),
+    ca.OP_FLOOR: lambda a: ca.SX(1) if is_lifted(a) else ca.sin(math.pi * a),
     ca.OP_CEIL: lambda a: ca.sin(math.pi * a),
     ca.OP_FMOD: lambda a, b: ca.sin(math.pi * a / b),
     ca.OP_REMAINDER: lambda a, b: ca.cos(math.pi * a / b),
@@ -31,47 +33,6 @@ _SWITCHES: Reader = {
 # A smooth step or spike lies where the argument of one of these is zero.
 _FRONTS: Reader = dict.fromkeys((ca.OP_TANH, ca.OP_ERF, ca.OP_EXP, ca.OP_SQ), lambda a: a)
 _NEWTON_STEPS = 40
-# Times this, any number that matters is whole.
-_LIFT = 2.0**600
-
-
-def held(value: ca.SX) -> ca.SX:
-    """The same value, with a derivative of zero, and no switch.
-
-    CasADi's own flags for that, `is_diff_in` and `is_diff_out`, give wrong derivatives in SX.
-    """
-    return ca.floor(_LIFT * value) / _LIFT
-
-
-def is_variation(node: ca.SX) -> bool:
-    """Whether it is v − held(v): zero, with the derivative of v."""
-    if not node.is_op(ca.OP_SUB):
-        return False
-    is_floored = any(item.is_op(ca.OP_FLOOR) for item in operands_of(node.dep(1)))
-    return is_floored and ca.is_equal(node.dep(1), held(node.dep(0)), 3)
-
-
-def _is_lifted(node: ca.SX) -> bool:
-    return any(item.is_constant() and float(item) == _LIFT for item in operands_of(node))
-
-
-def operands_of(node: ca.SX) -> list[ca.SX]:
-    """What a call returns counts as an input."""
-    return [] if node.is_output() else [node.dep(k) for k in range(node.n_dep())]
-
-
-def in_order_of_use(results: list[ca.SX]) -> Iterator[ca.SX]:
-    """Every node that the results are made of, once, and after its operands."""
-    seen: set[int] = set()
-    pending = list(results)
-    while pending:
-        if (node := pending.pop()).element_hash() in seen:
-            continue
-        if waiting := [item for item in operands_of(node) if item.element_hash() not in seen]:
-            pending += [node, *waiting]
-        else:
-            seen.add(node.element_hash())
-            yield node
 
 
 def read_operations(expression: ca.SX, reader: Reader) -> ca.SX:

@@ -11,10 +11,10 @@ import casadi as ca
 from epgcontrol.support.aliases import Numbers
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.optional import import_extra
-from epgcontrol.symbolic.expressions.evaluation import stack
+from epgcontrol.symbolic.expressions.building import stack
+from epgcontrol.symbolic.expressions.graph import in_order_of_use, operands_of
 from epgcontrol.symbolic.expressions.implicit import root_behind
 from epgcontrol.symbolic.expressions.instructions import OPERATION_NAMES
-from epgcontrol.symbolic.expressions.switches import in_order_of_use, operands_of
 
 _SAME_NAME = "exp log sqrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh erf sign floor"
 _ARITHMETIC: dict[str, Callable[..., Numbers]] = {
@@ -34,7 +34,7 @@ _COMPARISONS = {"LT": "Lt", "LE": "Le", "EQ": "Eq", "NE": "Ne"}
 _LOGIC = {"AND": "And", "OR": "Or", "NOT": "Not"}
 
 
-def in_sympy(
+def as_sympy(
     expression: ca.SX,
     variables: ca.SX,
     symbols: Sequence[Numbers],

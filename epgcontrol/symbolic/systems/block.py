@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
 from epgcontrol.support.errors import NotApplicableError, SimulationError
+from epgcontrol.support.signals import raise_deferred
 from epgcontrol.support.validation import (
     as_vector,
     in_order_of,
@@ -21,10 +22,12 @@ from epgcontrol.support.validation import (
     read_only,
     show,
 )
-from epgcontrol.symbolic.expressions.evaluation import Buffered, function, raise_deferred
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.evaluation import Buffered
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
 from epgcontrol.symbolic.systems.exact_system import ExactSystem, refuse_misspelt
-from epgcontrol.symbolic.systems.model import Equations, Model, Modelled, Symbols, named
+from epgcontrol.symbolic.systems.model import Equations, Model, Symbols, unpack_parameters
+from epgcontrol.symbolic.systems.modelled import Modelled
 from epgcontrol.symbolic.systems.states import read_state
 
 _SEE_SIMULATE = "epgcontrol.simulate keeps the states in their domain"
@@ -78,7 +81,7 @@ class Block(Modelled, ExactSystem):
 
         def build() -> ca.Function:
             _, state, inputs, values = model.symbols
-            storage = self.storage_of(state, inputs, named(values, self.defaults))
+            storage = self.storage_of(state, inputs, unpack_parameters(values, self.defaults))
             return function("storage", model.symbols, [storage])
 
         return model.derived("storage", build)
@@ -106,7 +109,7 @@ class Block(Modelled, ExactSystem):
         if self._compiled is None:
             count = sum(int(np.size(value)) for value in self.defaults.values())
             symbols = Symbols.of_size(self.nstates, self.ninputs, count)
-            params = named(symbols.parameters, self.defaults)
+            params = unpack_parameters(symbols.parameters, self.defaults)
             equations = self.equations(symbols.states, symbols.inputs, params)
             equations = equations.made_from(self.user_code + self.game_code)
             numeric = any(code.cause for code in self.user_code)

@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params, System
 from epgcontrol.support.validation import refuse_unknown, show
-from epgcontrol.symbolic.expressions.evaluation import evaluate, stack
-from epgcontrol.symbolic.systems import adapters
+from epgcontrol.symbolic.expressions.building import stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
+from epgcontrol.symbolic.systems import adapters, linear_blocks
 from epgcontrol.symbolic.systems.flattening import flatten
-from epgcontrol.symbolic.systems.model import Model, Modelled, named
+from epgcontrol.symbolic.systems.model import Model, unpack_parameters
+from epgcontrol.symbolic.systems.modelled import Modelled
 from epgcontrol.symbolic.tracing.memory import refuse_shared_memory
-from epgcontrol.symbolic.tracing.user_code import Code
+from epgcontrol.symbolic.tracing.user_code import UserCode
 
 _CACHE_SIZE = 64
 _cache: OrderedDict[Hashable, Model] = OrderedDict()
@@ -54,7 +56,7 @@ class Compiled:
         return [part for part in self.parts if isinstance(part.system, Modelled)]
 
     @cached_property
-    def users_parts(self) -> list[Part]:
+    def nlsys_parts(self) -> list[Part]:
         """The `nlsys` blocks: those that are neither ours nor linear."""
         return [p for p in self.parts if not isinstance(p.system, Modelled | ct.StateSpace)]
 
@@ -72,10 +74,10 @@ class Compiled:
             if isinstance(part.system, Modelled):
                 scales[part.states] = part.system.state_scales(part.params)
             elif isinstance(part.system, ct.StateSpace):
-                scales[part.states] = adapters.linear_scales(part.system)
+                scales[part.states] = linear_blocks.linear_scales(part.system)
         return scales
 
-    def scales_from(self, start: Array) -> Array:
+    def state_scales_from(self, start: Array) -> Array:
         """`state_scales`, with those of users' blocks guessed from where they start."""
         scales = self.state_scales()
         for part in self.parts:
@@ -84,7 +86,7 @@ class Compiled:
                 scales[part.states] *= min(size or 1, 1) * 1e-2
         return scales
 
-    def places_of(self, names: Iterable[str]) -> Array:
+    def parameter_masks(self, names: Iterable[str]) -> Array:
         """For each of these parameters of our blocks, a row that is true at its values."""
         owners = [
             name
@@ -96,10 +98,10 @@ class Compiled:
             [[owner == name for owner in owners] for name in names], (-1, len(owners))
         ).astype(bool)
 
-    def tidy(self, states: Array) -> None:
+    def project_onto_domain(self, states: Array) -> None:
         """Undo, in place, the rounding errors that take rows of states out of their domain."""
         for part in self.blocks:
-            part.system.tidy(states[:, part.states], part.params)
+            part.system.project_onto_domain(states[:, part.states], part.params)
 
     def arguments(self, part: Part) -> tuple[ca.SX, ca.SX, Params]:
         """The state, the input and the parameters of one of our blocks, in the model's symbols."""
@@ -111,7 +113,11 @@ class Compiled:
                 (symbols.parameters, part.parameters),
             )
         )
-        return states, self.model.wiring(*symbols)[part.inputs], named(values, part.system.defaults)
+        return (
+            states,
+            self.model.wiring(*symbols)[part.inputs],
+            unpack_parameters(values, part.system.defaults),
+        )
 
     def call(
         self,
@@ -168,7 +174,7 @@ class _Walk:
         self._free = free
         self.parts: list[Part] = []
         self.names: set[str] = set()
-        self.codes: list[Code] = []
+        self.codes: list[UserCode] = []
         self._ends = (0, 0, 0)
 
     def visit(self, system: System, overrides: Params) -> Model:
@@ -180,7 +186,7 @@ class _Walk:
             if all(isinstance(block, Modelled) for block in system.syslist):
                 refuse_unknown("parameter", system.params, sorted(self.names))
             self.names.update(system.params)
-            key = (*models, *map(adapters.matrix_key, maps))
+            key = (*models, *map(linear_blocks.matrix_key, maps))
             return _cached(key, lambda: flatten(system, models))
         if isinstance(system, Modelled):
             params, values = system.resolve(params)
@@ -188,7 +194,7 @@ class _Walk:
             self.codes += system.user_code
             model = system.model()
         elif isinstance(system, ct.StateSpace):
-            model = _cached(*adapters.linear_recipe(system))
+            model = _cached(*linear_blocks.linear_recipe(system))
         else:
             self.names.update(system.params)
             self.codes += (codes := adapters.nonlinear_code(system, params, self.names, self._free))

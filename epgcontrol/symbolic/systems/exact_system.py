@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.support.aliases import Array, Params, StateLike
 from epgcontrol.support.validation import as_optional_flag, refuse_unknown
 from epgcontrol.symbolic.systems.compilation import compile_system
-from epgcontrol.symbolic.systems.jacobians import linear_system, state_space
+from epgcontrol.symbolic.systems.state_space import linear_system, linearized_system
 from epgcontrol.symbolic.systems.states import read_vector
 
 
@@ -36,7 +36,7 @@ class ExactSystem(ct.NonlinearIOSystem):
         x0, u0 = getattr(x0, "states", x0), getattr(x0, "inputs", 0) if u0 is None else u0
         state = read_vector(x0, self.state_labels, "x0")
         inputs = read_vector(u0, self.input_labels, "u0")
-        linear = state_space(compile_system(self, params), state, inputs, t)
+        linear = linearized_system(compile_system(self, params), state, inputs, t)
         names = ("states", "inputs", "outputs")
         labels = (linear.state_labels, linear.input_labels, linear.output_labels)
         copied = {}

@@ -8,8 +8,7 @@ import casadi as ca
 import control as ct
 import numpy as np
 
-from epgcontrol.symbolic.expressions.evaluation import split, stack
-from epgcontrol.symbolic.systems.adapters import sparse
+from epgcontrol.symbolic.expressions.building import sparse, split, stack
 from epgcontrol.symbolic.systems.model import Equations, Guard, Model, Symbols
 
 

@@ -1,17 +1,12 @@
 """Exact linearization, which refuses a point where a kink leaves none."""
 
-from collections.abc import Sequence
-from functools import partial
-
 import casadi as ca
-import control as ct
 import numpy as np
-from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array, Params, System
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.evaluation import function, jacobian
+from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.switches import switches_of
 from epgcontrol.symbolic.systems.compilation import Compiled
 
@@ -20,7 +15,7 @@ _STEPS = (1e-6, 1e-8)
 _NOTICEABLE_JUMP = 1e-4
 
 
-def slopes(
+def jacobian_at(
     compiled: Compiled, of: str, state: Array, inputs: Array, time: Array | float = 0.0
 ) -> Array:
     """The Jacobian of the model's function `of`, by the states and then the inputs.
@@ -39,7 +34,7 @@ def slopes(
     return flat.reshape(flat.shape[:-1] + shape)
 
 
-def smooth_slopes(
+def smooth_jacobian_at(
     compiled: Compiled, of: str, state: Array, inputs: Array, time: float = 0.0
 ) -> Array:
     """Like `slopes`, at one point, but raise if the two sides of the point disagree."""
@@ -49,7 +44,7 @@ def smooth_slopes(
         raise NotApplicableError(
             f"{system.name} has no linearization at {where}. {guard.event}: {guard.remedy}"
         )
-    centre = slopes(compiled, of, state, inputs, time)
+    centre = jacobian_at(compiled, of, state, inputs, time)
     if not np.isfinite(centre).all():
         raise NotApplicableError(
             f"{system.name} has no finite derivative at {where}; choose a point inside its domain."
@@ -59,7 +54,7 @@ def smooth_slopes(
     offsets = np.array([sign * step * directions for step in _STEPS for sign in (1, -1)])
     rows = (point + offsets).reshape(-1, len(sizes))
     around = rows[:, : len(state)], rows[:, len(state) :], time
-    near = slopes(compiled, of, *around)
+    near = jacobian_at(compiled, of, *around)
     near = np.where(np.isfinite(near), near, centre).reshape(2, 2, 4, *centre.shape)
     wide, narrow = np.abs(near[:, 0] - near[:, 1]) * sizes
     noticeable = _NOTICEABLE_JUMP * (np.abs(near[1]).max(axis=(0, 1)) @ sizes)[:, None]
@@ -104,7 +99,7 @@ def _typical_sizes(compiled: Compiled, state: Array, inputs: Array, time: float)
     """A size for each state and input, such that no choice of units makes a step too long."""
     of_states = np.maximum(np.abs(state), compiled.state_scales())
     of_states[compiled.positive_states] = state[compiled.positive_states]
-    matrix = np.abs(slopes(compiled, "rates", state, inputs, time))
+    matrix = np.abs(jacobian_at(compiled, "rates", state, inputs, time))
     pull = (matrix[:, : len(state)] @ of_states)[:, None]
     with np.errstate(all="ignore"):
         matching = pull / matrix[:, len(state) :]
@@ -117,46 +112,4 @@ def _typical_sizes(compiled: Compiled, state: Array, inputs: Array, time: float)
         foreign[part.states] = False
     return np.where(
         foreign, np.where(own > 1e-13 * sizes, np.minimum(1e3 * own, sizes), sizes), sizes
-    )
-
-
-def state_space(
-    compiled: Compiled, state: Array, inputs: Array, time: float = 0.0
-) -> ct.StateSpace:
-    """Linearize into a `StateSpace` with the system's labels."""
-    system, count = compiled.system, len(state)
-    rates, outputs = (
-        smooth_slopes(compiled, of, state, inputs, time) for of in ("rates", "outputs")
-    )
-    return linear_system(
-        (rates[:, :count], rates[:, count:], outputs[:, :count], outputs[:, count:]),
-        name=f"{system.name}$linearized",
-        states=system.state_labels,
-        inputs=system.input_labels,
-        outputs=system.output_labels,
-    )
-
-
-def linear_system(matrices: Sequence[Array], **names: object) -> ct.StateSpace:
-    """Make a continuous-time `StateSpace` that keeps every state, pickles, and may lack inputs."""
-    A, B, C, D = matrices
-    options = {"dt": 0, "remove_useless_states": False, **names}
-    if D.shape[1]:
-        system = ct.ss(A, B, C, D, **options)
-    else:
-        # python-control misreads a matrix of one row and no columns, so an input stands in.
-        options.pop("inputs", None)
-        system = ct.ss(A, np.zeros((len(A), 1)), C, np.zeros((len(C), 1)), **options)
-        system.B, system.D = B[: system.nstates], D
-        system.set_inputs(0)
-    system.updfcn, system.outfcn = (partial(_product, system, *names) for names in ("AB", "CD"))
-    return system
-
-
-def _product(
-    system: System, of_state: str, of_input: str, t: float, x: ArrayLike, u: ArrayLike, _: Params
-) -> Array:
-    """What python-control writes as lambdas."""
-    return getattr(system, of_state) @ np.atleast_1d(x) + getattr(system, of_input) @ np.atleast_1d(
-        u
     )

@@ -38,7 +38,7 @@ def read_state(
         state = state.states
     if hasattr(state, "keys") and any(isinstance(key, str) for key in state.keys()):  # noqa: SIM118
         vector = _from_names(
-            compiled, without_groups(compiled, dict(state), name), name, inputs, defaults
+            compiled, flatten_groups(compiled, dict(state), name), name, inputs, defaults
         )
     else:
         vector = read_vector(state, compiled.system.state_labels, name)
@@ -106,7 +106,7 @@ def _groups(compiled: Compiled) -> Mapping[str, tuple[Hashable, ...]]:
     )
 
 
-def without_groups(
+def flatten_groups(
     compiled: Compiled, given: Mapping[str, Numbers], name: str
 ) -> Mapping[str, Numbers]:
     """Turn {"young": {"I": a}}, {"I": {"young": a}}, and {"I": a} for all, into {"I_young": a}."""
@@ -164,7 +164,7 @@ def _from_names(
         vector[part.states] = 0
     if defaults is not None:
         vector = np.where(np.isnan(vector), defaults, vector)
-    for index, twin in twins_in(compiled).items():
+    for index, twin in copied_starts_in(compiled).items():
         vector[index] = vector[twin if np.isnan(vector[index]) else index]
     for index in optional:
         vector[index] = 0 if math.isnan(vector[index]) else vector[index]
@@ -175,12 +175,12 @@ def _from_names(
     return vector
 
 
-def twins_in(compiled: Compiled) -> dict[int, int]:
+def copied_starts_in(compiled: Compiled) -> dict[int, int]:
     """For each state that starts as another does, that one's place."""
     names = state_names(compiled)
     return {
         part.states.start + index: names[name][0]
         for part in compiled.blocks
-        for index, name in part.system.twins.items()
+        for index, name in part.system.copied_starts.items()
         if name in names
     }

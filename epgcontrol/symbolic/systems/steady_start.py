@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.systems.adapters import settled
 from epgcontrol.symbolic.systems.compilation import Compiled, Part
+from epgcontrol.symbolic.systems.linear_blocks import steady_state
 
 # A reward of so many times the costs and the noise leaves nobody a choice.
 _FAR_OUT_OF_SCALE = 20
@@ -36,7 +36,7 @@ def settle_linear_parts(
         before = state.copy()
         (wiring,) = compiled.call(compiled.model.wiring, state, inputs)
         for part in parts:
-            state[part.states] = settled(part.system, wiring[part.inputs])
+            state[part.states] = steady_state(part.system, wiring[part.inputs])
     return bool(np.allclose(state, before, rtol=1e-9, atol=0))
 
 

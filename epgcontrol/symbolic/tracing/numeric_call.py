@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode
+from epgcontrol.support.signals import deferred
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.callbacks import Node
-from epgcontrol.symbolic.expressions.evaluation import deferred
+from epgcontrol.symbolic.expressions.callbacks import PythonCallback
 from epgcontrol.symbolic.tracing.memory import audited
 
 
@@ -81,7 +81,7 @@ class NumericCall:
             arguments = [point[piece].reshape(shape) for piece, shape in pieces]
             return audited(name, code, remembers, partial(call, arguments))
 
-        self._node = Node(values_at, ends[-1], (size, 1))
+        self._node = PythonCallback(values_at, ends[-1], (size, 1))
 
     def __call__(self, *arguments: ca.SX) -> ca.SX:
         return self._node(ca.vertcat(*arguments))

@@ -16,8 +16,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, NumpyCode
+from epgcontrol.support.signals import raise_deferred
 from epgcontrol.support.validation import show
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, raise_deferred, stack
+from epgcontrol.symbolic.expressions.building import function, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.switches import Surfaces, can_switch, switches_of
 from epgcontrol.symbolic.tracing.numeric_call import call_numerically, leaves_of
 from epgcontrol.symbolic.tracing.snapshots import Snapshot

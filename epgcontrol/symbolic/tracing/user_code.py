@@ -14,14 +14,10 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params
 from epgcontrol.support.errors import TracingWarning
+from epgcontrol.support.signals import raise_deferred
 from epgcontrol.support.validation import as_array, in_order_of, show
-from epgcontrol.symbolic.expressions.evaluation import (
-    column,
-    evaluate,
-    function,
-    raise_deferred,
-    stack,
-)
+from epgcontrol.symbolic.expressions.building import column, function, stack
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.memory import ADVICE, Footprint, refuse_shared_memory
 from epgcontrol.symbolic.tracing.numeric_call import NumericCall, call_numerically, leaves_of
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
@@ -32,7 +28,7 @@ from epgcontrol.symbolic.tracing.tracer import Point, Stateful, trace
 _trying = threading.RLock()
 
 
-class Code:
+class UserCode:
     """`function` stands for `code` in expressions. `cause` says why it is not a trace, if so."""
 
     parameter_names: Sequence[str] = ()
@@ -62,7 +58,7 @@ class Code:
             raise ValueError(f"{name} returns {returned} values; it must return {size}.")
 
 
-class UserFunction(Code):
+class UserFunction(UserCode):
     """A user's function, checked when it is handed over, and callable on CasADi expressions.
 
     Parameters
@@ -134,7 +130,7 @@ class UserFunction(Code):
         return self
 
 
-def review(owner: str, codes: Iterable[Code]) -> None:
+def review_user_code(owner: str, codes: Iterable[UserCode]) -> None:
     """Refuse a block whose functions share memory, and warn once if any could not be traced."""
     codes = list(codes)
     refuse_shared_memory([code.footprint for code in codes])
@@ -143,11 +139,11 @@ def review(owner: str, codes: Iterable[Code]) -> None:
             f"{owner} cannot be traced, so it runs on a slower numeric path, with derivatives "
             f"by finite differences. Likely cause: {found[0]}.",
             TracingWarning,
-            stacklevel=depth_in_package(),
+            stacklevel=caller_stacklevel(),
         )
 
 
-def depth_in_package() -> int:
+def caller_stacklevel() -> int:
     """Find the stack level at which a warning points at the caller's own line."""
     package = str(FilePath(__file__).parents[2])
     frame, depth = inspect.currentframe(), 0

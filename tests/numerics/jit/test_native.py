@@ -5,7 +5,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from epgcontrol.numerics.jit.dormand_prince import step_of, within_a_step
-from epgcontrol.symbolic.expressions.evaluation import function, stack
+from epgcontrol.symbolic.expressions.building import function, stack
 
 a, b = ca.SX.sym("a"), ca.SX.sym("b")
 

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 
 from epgcontrol.numerics.optimize.nlp import Program
 from epgcontrol.support.errors import SolverError
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function
+from epgcontrol.symbolic.expressions.building import function
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.vectorised import replayable_instructions
 from tests.processes import run_python
 

@@ -15,7 +15,7 @@ import epgcontrol as epg
 from epgcontrol.numerics.interval.enclosures import enclose
 from epgcontrol.numerics.interval.forms import Space, constant
 from epgcontrol.numerics.jit.machine_code import machine_code
-from epgcontrol.symbolic.expressions.evaluation import function, jacobian, stack
+from epgcontrol.symbolic.expressions.building import function, jacobian, stack
 from epgcontrol.symbolic.expressions.instructions import OPERATIONS, instructions_of
 from epgcontrol.symbolic.expressions.vectorised import replay, replayable_instructions
 from epgcontrol.symbolic.tracing import symbols

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import epgcontrol as epg
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.symbols import TraceError
 from epgcontrol.symbolic.tracing.tracer import trace
 from epgcontrol.symbolic.tracing.user_code import UserFunction

@@ -1,0 +1,22 @@
+"""The decorator that every public function of the package wears."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from epgcontrol.support.signals import relayed_signals
+from epgcontrol.symbolic.tracing.memory import auditing
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def interruptible(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function stop cleanly on Ctrl-C, and refuse untraced code that shows memory in it."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: P.args, **options: P.kwargs) -> T:
+        with relayed_signals(), auditing():
+            return function(*arguments, **options)
+
+    return guarded

@@ -14,7 +14,8 @@ from epgcontrol.loop.storage import game_storage
 from epgcontrol.plots.planes import plot_portrait
 from epgcontrol.support.aliases import Array, AxesLike, Params, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import refuse_unknown
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _GRID = 120

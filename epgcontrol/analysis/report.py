@@ -34,7 +34,7 @@ from epgcontrol.simulation.totals import unforced_totals
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _YEAR = 365

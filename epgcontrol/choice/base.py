@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import MAX_STRATEGIES, as_array, as_instance, as_positive, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import MAX_STRATEGIES, as_array, as_instance, as_positive
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 

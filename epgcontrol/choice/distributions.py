@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import rv_continuous
 
 from epgcontrol.support.aliases import Array, Distribution
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 
 class Noise(NamedTuple):

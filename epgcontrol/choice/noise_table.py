@@ -12,7 +12,7 @@ import numpy as np
 
 from epgcontrol.choice.distributions import Noise
 from epgcontrol.support.aliases import Array
-from epgcontrol.support.quiet import ignoring
+from epgcontrol.support.quiet import ignore_warnings
 
 _PIECES_PER_UNIT = 16
 _DEGREE = 7
@@ -80,7 +80,7 @@ class NoiseTable:
 
 def _double_logarithm(noise: Noise, median: float, values: Array) -> Array:
     # Far out, scipy's formulas overflow or lose their digits; `_usable` cuts those values off.
-    with ignoring(), np.errstate(all="ignore"):
+    with ignore_warnings(), np.errstate(all="ignore"):
         upper = values > median
         logarithms = np.empty_like(values)
         logarithms[upper] = np.log1p(-noise.upper_tail(values[upper]))

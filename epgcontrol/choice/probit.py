@@ -17,7 +17,9 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.choice.random_utility import RandomUtility
 from epgcontrol.support.aliases import Array
-from epgcontrol.support.validation import as_array, read_only, show
+from epgcontrol.support.immutable import read_only
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_array
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

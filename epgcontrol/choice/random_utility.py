@@ -13,7 +13,7 @@ import numpy as np
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.callbacks import PythonCallback
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 

@@ -17,7 +17,8 @@ from epgcontrol.learning.custom import LearningRule
 from epgcontrol.plots.curves import plot_curve
 from epgcontrol.support.aliases import Array, AxesLike
 from epgcontrol.support.results import TabularResult
-from epgcontrol.support.validation import as_vector, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_vector
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 

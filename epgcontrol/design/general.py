@@ -109,7 +109,7 @@ class _Market:
 
     def directions(self) -> Array:
         """The safest shares, even ones, and many more. None is 0, where rewards have no grip."""
-        scope, even = Scope.above(self.game, self.game.risk, None), self.people.even
+        scope, even = Scope.above(self.game, self.game.risk, None), self.people.even_shares
         safest = scope.risk.between(np.array([scope.low]))
         many = scope.shares(qmc.Sobol(scope.dimension, rng=0).random(_CANDIDATES))
         one_group = np.where(self.people.membership, safest, self.idle)

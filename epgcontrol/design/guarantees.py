@@ -13,7 +13,8 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import as_number, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_number
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # An answer is moved this far to the safe side of the root.

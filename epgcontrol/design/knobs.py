@@ -7,7 +7,8 @@ import numpy as np
 from epgcontrol.analysis.checks.domain import can_be_guarded
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Numbers, Params, System
-from epgcontrol.support.validation import as_range, refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_range, refuse_unknown
 
 Choices = dict[str, Array]
 DEFAULT = ("kappa", "upsilon", "q_limits", "q")

@@ -14,7 +14,8 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Params, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import as_vector, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_vector
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 

@@ -26,8 +26,9 @@ from epgcontrol.numerics.optimize.nlp import Program
 from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
-from epgcontrol.support.populations import Population, by_group
-from epgcontrol.support.validation import as_instance, as_nonnegative, as_vector, show
+from epgcontrol.support.populations import Population, in_group_order
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_instance, as_nonnegative, as_vector
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
@@ -71,7 +72,7 @@ def optimal_design(
     """
     game, budget = as_game(game), as_nonnegative("budget", budget)
     people = game.populations
-    choices = list(map(_choice_of, people.each("choice_or_rule", choice_or_rule), people))
+    choices = list(map(_choice_of, people.split_by_group("choice_or_rule", choice_or_rule), people))
     harms = _harms(game, weights)
     if game.risk.threshold >= game.risk.high:
         raise eradication(game, budget, 0.0)
@@ -92,7 +93,7 @@ def _harms(game: GameContract, weights: ArrayLike | Mapping[str, float] | None) 
         raise ValueError(
             f"weights = {show(weights)} weighs groups, and game has none; leave it out."
         )
-    values = as_vector("weights", by_group("weights", weights, people.groups), len(people))
+    values = as_vector("weights", in_group_order("weights", weights, people.groups), len(people))
     if values.min() < 0 or not values.any():
         raise ValueError(f"weights = {show(values)} must be 0 or more, and not all 0.")
     return people.sizes * values

@@ -11,7 +11,7 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import EradicationError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 
 @dataclass(frozen=True, repr=False, eq=False)

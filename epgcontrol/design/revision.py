@@ -18,7 +18,8 @@ from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import as_flag, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_flag
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 

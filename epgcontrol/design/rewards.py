@@ -15,7 +15,7 @@ from scipy.optimize.elementwise import find_root
 from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 
 def best_rewards(choice: ChoiceFunction, betas: Array, costs: Array, budget: float) -> Array:

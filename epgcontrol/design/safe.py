@@ -19,8 +19,9 @@ from epgcontrol.games.game import Game, as_ordered_game, as_scalar_game, checked
 from epgcontrol.numerics.optimize.scalar import highest_peaks, increasing_root
 from epgcontrol.support.aliases import Array, PerStrategy
 from epgcontrol.support.errors import EradicationError, SolverError
-from epgcontrol.support.labelled import with_names
-from epgcontrol.support.validation import as_flag, as_nonnegative, as_positive, as_vector, show
+from epgcontrol.support.labelled import with_strategy_names
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_flag, as_nonnegative, as_positive, as_vector
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
@@ -115,7 +116,7 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
     return Design(
         rate,
         game.relative_cost(level),
-        with_names(shares, game.names),
+        with_strategy_names(shares, game.names),
         level,
         spend,
         False,

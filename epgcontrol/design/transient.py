@@ -24,7 +24,8 @@ from epgcontrol.simulation.response import Response
 from epgcontrol.support.aliases import Array, AxesLike, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import as_count, as_positive, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_count, as_positive
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _DEGREE = 3

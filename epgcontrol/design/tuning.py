@@ -30,7 +30,8 @@ from epgcontrol.simulation.totals import unforced_totals
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import as_number, as_positive, refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_number, as_positive, refuse_unknown
 from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 from epgcontrol.symbolic.tracing.entry_points import interruptible

@@ -15,7 +15,7 @@ from epgcontrol.epidemics.storage_form import StorageForm
 from epgcontrol.numerics.optimize.climbing import ascend, climb
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import derivative, function, jacobian, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 

@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 from epgcontrol.epidemics.rest import first_guess, root_of
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError, SolverError
-from epgcontrol.support.validation import Fixed, show
+from epgcontrol.support.immutable import SetOnce
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import column, function, jacobian, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.implicit import Root
@@ -31,7 +32,7 @@ _SEED = 1e-9
 _MANY = 32
 
 
-class EpidemicContract(Fixed, ABC):
+class EpidemicContract(SetOnce, ABC):
     """All that the package asks of an epidemic. A method named `…_of` builds an expression.
 
     Each of the `groups` is a range of the `states`, which leaves out one compartment, and has one

@@ -14,8 +14,14 @@ import numpy as np
 from epgcontrol.epidemics.base import EpidemicContract, Flows, net_rates
 from epgcontrol.epidemics.custom import Epidemic
 from epgcontrol.support.aliases import Array, Params
-from epgcontrol.support.populations import consecutive, joined, member_params, suffixed
-from epgcontrol.support.validation import refuse_shared_names, show
+from epgcontrol.support.populations import (
+    consecutive_slices,
+    merge_group_params,
+    params_of_group,
+    suffixed,
+)
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import refuse_shared_names
 from epgcontrol.symbolic.expressions.building import function, jacobian, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
@@ -33,8 +39,8 @@ class CoupledEpidemic(EpidemicContract):
         refuse_shared_names("signal", signals)
         self.states = tuple(suffixed(name, g) for g, e in members.items() for name in e.states)
         self.inputs = tuple(suffixed(name, g) for g, e in members.items() for name in e.inputs)
-        self.groups = consecutive([len(each.states) for each in epidemics])
-        self._controls = consecutive([len(each.inputs) for each in epidemics])
+        self.groups = consecutive_slices([len(each.states) for each in epidemics])
+        self._controls = consecutive_slices([len(each.inputs) for each in epidemics])
 
         def places(ranges: list[slice], name: str) -> list[int]:
             pairs = zip(ranges, epidemics, strict=True)
@@ -70,12 +76,14 @@ class CoupledEpidemic(EpidemicContract):
 
     @property
     def params(self) -> Params:
-        return MappingProxyType(joined({group: e.params for group, e in self._members.items()}))
+        return MappingProxyType(
+            merge_group_params({group: e.params for group, e in self._members.items()})
+        )
 
     def checked_params(self, params: Params) -> Params:
-        return joined(
+        return merge_group_params(
             {
-                group: each.checked_params(member_params(params, group, each.params))
+                group: each.checked_params(params_of_group(params, group, each.params))
                 for group, each in self._members.items()
             }
         )
@@ -87,7 +95,7 @@ class CoupledEpidemic(EpidemicContract):
         flows, by_name = {}, dict(zip(self.states, ca.vertsplit(y), strict=True))
         for k, (group, member) in enumerate(self._members.items()):
             own, inputs = y[self.groups[k]], u[self._controls[k]]
-            chosen = member_params(params, group, member.params)
+            chosen = params_of_group(params, group, member.params)
             met = stack(
                 [
                     ca.dot(

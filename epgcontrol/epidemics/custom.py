@@ -14,15 +14,15 @@ from numpy.typing import ArrayLike
 from epgcontrol.epidemics.base import EpidemicContract, Flows, net_rates
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.matching import in_order_of
+from epgcontrol.support.text import show
 from epgcontrol.support.validation import (
     as_labels,
     as_parameters,
     as_parameters_like,
     as_vector,
-    in_order_of,
     refuse_shared_names,
     refuse_unknown,
-    show,
 )
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate

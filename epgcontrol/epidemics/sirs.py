@@ -7,7 +7,8 @@ import numpy as np
 
 from epgcontrol.epidemics.custom import Epidemic, Route, log_distance
 from epgcontrol.support.aliases import Numbers, NumpyCode, Params
-from epgcontrol.support.validation import as_nonnegative, as_positive, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_nonnegative, as_positive
 
 
 class SIRS(Epidemic):

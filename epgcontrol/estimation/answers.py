@@ -8,15 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.support.validation import (
-    MAX_STRATEGIES,
-    as_array,
-    as_count,
-    as_flag,
-    in_order_of,
-    labels_of,
-    show,
-)
+from epgcontrol.support.matching import in_order_of, labels_of
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import MAX_STRATEGIES, as_array, as_count, as_flag
 
 _DWARFS = 1e6
 

@@ -25,15 +25,15 @@ from epgcontrol.numerics.ode.sensitivities import Stretch
 from epgcontrol.support.aliases import Array, Numbers, Seed
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.optional import import_extra
-from epgcontrol.support.populations import by_group, suffixed
+from epgcontrol.support.populations import in_group_order, suffixed
 from epgcontrol.support.results import Rows
+from epgcontrol.support.text import show
 from epgcontrol.support.validation import (
     as_array,
     as_instance,
     as_number,
     as_vector,
     refuse_unknown,
-    show,
 )
 from epgcontrol.symbolic.expressions.building import column
 from epgcontrol.symbolic.systems.compilation import compile_system
@@ -285,7 +285,7 @@ def _people_seen(
 ) -> Array:
     """How many cases each group would report if all of it fell ill."""
     heads, shares = (
-        as_array(name, by_group(name, value, groups))
+        as_array(name, in_group_order(name, value, groups))
         for name, value in (("population", population), ("reporting", reporting))
     )
     heads = as_vector("population", heads * (1 if heads.ndim else model.sizes), len(groups))

@@ -8,7 +8,8 @@ import numpy as np
 from epgcontrol.estimation.dates import is_swapped, read_dates, written
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.optional import import_extra
-from epgcontrol.support.validation import refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import refuse_unknown
 
 _BLANKS = {"", "-", "–", ".", "..", "na", "n/a", "nan", "null", "none"}
 _GROUPED = re.compile(r"[-+]?\d{1,3}(?:([,.'’\s])\d{2,3})(?:\1\d{2,3})*(?<=\d{3})(?:\.0+)?")

@@ -9,7 +9,7 @@ import numpy as np
 
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.optional import import_extra
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 _TIME = r"(?:[T ,]+\d{1,2}:\d\d.*)?"
 _WEEK = re.compile(r"(\d{4})[-_ ]?K?W[- ]?(\d{1,2})", re.IGNORECASE)

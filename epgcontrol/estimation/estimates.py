@@ -11,7 +11,7 @@ import numpy as np
 from epgcontrol.estimation.predictions import Unknowns
 from epgcontrol.estimation.profile import Profile
 from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.support.labelled import indexed
+from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.threads import one_blas_thread
 from epgcontrol.symbolic.tracing.entry_points import interruptible
@@ -101,7 +101,7 @@ class Maximum(Result):
 
 def entry_labels(name: str, value: Numbers) -> list[str]:
     """A label for a number, or for each entry of a vector."""
-    return indexed(name, np.size(value)) if np.ndim(value) else [name]
+    return indexed_labels(name, np.size(value)) if np.ndim(value) else [name]
 
 
 def entry_texts(value: Numbers, intervals: Numbers) -> list[str]:

@@ -20,8 +20,9 @@ from epgcontrol.plots.fits import Panel, plot_fit
 from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options, Seed
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
+from epgcontrol.support.text import show
 from epgcontrol.support.threads import one_blas_thread
-from epgcontrol.support.validation import as_count, as_generator, as_number, show
+from epgcontrol.support.validation import as_count, as_generator, as_number
 
 MAX_UNKNOWNS = 200
 # So rare a pattern in the residuals is taken to be no chance.

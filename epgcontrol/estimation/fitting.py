@@ -17,15 +17,10 @@ from epgcontrol.numerics.ode.integration import depends_on_time
 from epgcontrol.numerics.ode.sensitivities import Stretch
 from epgcontrol.numerics.ode.trajectories import inputs_at, read_inputs, read_times
 from epgcontrol.support.aliases import Array, Numbers, Params, Seed, StateLike, System
-from epgcontrol.support.labelled import with_families
-from epgcontrol.support.validation import (
-    as_array,
-    as_parameters,
-    as_range,
-    labels_of,
-    refuse_unknown,
-    show,
-)
+from epgcontrol.support.labelled import indices_by_name
+from epgcontrol.support.matching import labels_of
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_array, as_parameters, as_range, refuse_unknown
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import copied_starts_in, read_state, state_names
@@ -223,7 +218,7 @@ def fit(
 
 def _state_names(system: System) -> set[str]:
     inner = (_state_names(block) for block in getattr(system, "syslist", ()))
-    return set(with_families(system.state_labels)).union(*inner)
+    return set(indices_by_name(system.state_labels)).union(*inner)
 
 
 def _measurements(data: Numbers, knots: Array, system: System) -> dict[str, tuple[Array, Array]]:

@@ -15,7 +15,8 @@ from epgcontrol.estimation.answers import read_polls
 from epgcontrol.estimation.likelihood import FAR, Polls
 from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import as_number, refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_number, refuse_unknown
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _PLAIN_MISFIT = 1e-3

@@ -13,7 +13,8 @@ from scipy import special, stats
 from scipy.optimize import minimize_scalar
 
 from epgcontrol.support.aliases import Array, Distribution
-from epgcontrol.support.validation import refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import refuse_unknown
 
 _TINY = 1e-200
 # A size so large that the noise is Poisson's, and a scatter so small that it is the solver's.

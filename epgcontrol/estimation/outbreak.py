@@ -5,7 +5,7 @@ import numpy as np
 
 from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.support.aliases import Array, Params
-from epgcontrol.support.labelled import indexed
+from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.validation import as_parameters_like
 from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
@@ -30,7 +30,7 @@ class Outbreak(Block):
         self.positive_states = tuple(epidemic.carriers)
         params = dict.fromkeys(rates, np.ones(periods))
         super().__init__(
-            "outbreak", indexed("period", periods), outputs, list(epidemic.states), params
+            "outbreak", indexed_labels("period", periods), outputs, list(epidemic.states), params
         )
 
     def _inputs(self, rates: ca.SX) -> ca.SX:

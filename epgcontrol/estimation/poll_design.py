@@ -14,9 +14,10 @@ from epgcontrol.estimation.likelihood import Polls
 from epgcontrol.estimation.noise_scale import read_method
 from epgcontrol.games.game import Game, as_scalar_game
 from epgcontrol.support.aliases import Array
-from epgcontrol.support.labelled import with_names
+from epgcontrol.support.labelled import with_strategy_names
 from epgcontrol.support.results import Result
-from epgcontrol.support.validation import as_positive, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_positive
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_RESPONDENTS = 10**9
@@ -109,7 +110,7 @@ def plan_poll(
         middle = max(math.isqrt(few * many), few + 1)
         few, many = (few, middle) if suffices(middle) else (middle, many)
     reward = offered + costs
-    return PollPlan(many, with_names(reward - reward.min(), game.names), offered)
+    return PollPlan(many, with_strategy_names(reward - reward.min(), game.names), offered)
 
 
 def telling_payoffs(choice: ChoiceFunction, strategies: int) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from epgcontrol.numerics.ode.sensitivities import Sensitivities, Stretch
 from epgcontrol.support.aliases import Array, Numbers, Params
-from epgcontrol.support.populations import consecutive
+from epgcontrol.support.populations import consecutive_slices
 from epgcontrol.symbolic.systems.compilation import Compiled
 
 _STEP = 1e-5
@@ -33,7 +33,11 @@ class Unknowns:
     @cached_property
     def places(self) -> dict[str, slice]:
         return dict(
-            zip(self.guesses, consecutive(list(map(np.size, self.guesses.values()))), strict=True)
+            zip(
+                self.guesses,
+                consecutive_slices(list(map(np.size, self.guesses.values()))),
+                strict=True,
+            )
         )
 
     @cached_property
@@ -92,7 +96,7 @@ class Predictions:
             layout = part.system.defaults if part in compiled.blocks else free
             for name, own in zip(
                 layout,
-                consecutive(list(map(np.size, layout.values())), part.parameters.start),
+                consecutive_slices(list(map(np.size, layout.values())), part.parameters.start),
                 strict=True,
             ):
                 if name in free:

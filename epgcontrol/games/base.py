@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.games.risk import Risk
 from epgcontrol.support.aliases import Array, Numbers, Params
+from epgcontrol.support.immutable import SetOnce
 from epgcontrol.support.populations import Populations
-from epgcontrol.support.validation import Fixed, show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.landmarks import Landmarks, landmarks_of
@@ -21,7 +22,7 @@ from epgcontrol.symbolic.systems.model import unpack_parameters
 from epgcontrol.symbolic.tracing.user_code import UserCode
 
 
-class GameContract(Fixed, ABC):
+class GameContract(SetOnce, ABC):
     """All that the package asks of a game. A method named `…_of` builds an expression.
 
     `cost_scale` is a typical difference of costs. `user_code` is the user's part of b, and
@@ -149,7 +150,7 @@ class GameContract(Fixed, ABC):
 
     def pace_at(self, params: Params) -> float:
         """The highest transmission rate, which sets how fast an outbreak can run."""
-        epidemic, even = self.epidemic, self.populations.even
+        epidemic, even = self.epidemic, self.populations.even_shares
         others = 1 - self.populations.membership.T @ self.populations.membership
         inputs = self.inputs_at(np.eye(self.strategies) + others * even, params)
         if self.is_scalar or (epidemic.transmission and inputs[:, epidemic.transmission].any()):

@@ -6,8 +6,9 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array, Numbers, Params
+from epgcontrol.support.matching import in_order_of, labels_of
 from epgcontrol.support.populations import Populations
-from epgcontrol.support.validation import in_order_of, labels_of, show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import column, stack
 from epgcontrol.symbolic.tracing.user_code import UserFunction, takes_params
 

@@ -14,20 +14,19 @@ from epgcontrol.games.effects import Effects, by_input
 from epgcontrol.games.risk import Risk
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.labelled import with_names
+from epgcontrol.support.labelled import with_strategy_names
+from epgcontrol.support.matching import in_order_of, labels_of
 from epgcontrol.support.populations import one_population
+from epgcontrol.support.text import show
 from epgcontrol.support.validation import (
     MAX_STRATEGIES,
-    all_matched,
     as_instance,
     as_number,
     as_parameters,
     as_parameters_like,
     as_vector,
-    in_order_of,
-    labels_of,
     refuse_shared_names,
-    show,
+    reordered_params,
 )
 from epgcontrol.symbolic.expressions.building import column, function, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
@@ -118,7 +117,7 @@ class Game(GameContract):
         labels = next(filter(len, [names, *map(labels_of, sources)]), ())
         if self._needs_order:
             _check_beta_order(as_vector("betas", in_order_of(labels, "betas", betas)))
-        self._own = as_parameters(all_matched(labels, params))
+        self._own = as_parameters(reordered_params(labels, params))
         self._cost = _read_cost(cost, labels, self._own)
         count = _count_strategies(given, self._cost.size, names)
         self.populations = one_population(count, names, labels)
@@ -161,10 +160,10 @@ class Game(GameContract):
         level = as_number("infectious", infectious)
         if not 0 <= level <= 1:
             raise ValueError(f"infectious = {show(level)} is no fraction; pass one from 0 to 1.")
-        return with_names(self.costs_at(np.array([level]))[0], self.names)
+        return with_strategy_names(self.costs_at(np.array([level]))[0], self.names)
 
     def checked_params(self, params: Params) -> Params:
-        own = as_parameters_like(all_matched(self.labels, params), self._own)
+        own = as_parameters_like(reordered_params(self.labels, params), self._own)
         if not all(np.array_equal(own[name], default) for name, default in self._own.items()):
             self._check_costs(own)
         values = {

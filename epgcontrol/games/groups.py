@@ -15,16 +15,22 @@ from epgcontrol.epidemics.coupled import CoupledEpidemic
 from epgcontrol.games.base import GameContract
 from epgcontrol.games.game import Game
 from epgcontrol.support.aliases import Array, Numbers, Params
-from epgcontrol.support.populations import Populations, by_group, joined, member_params, suffixed
+from epgcontrol.support.immutable import read_only
+from epgcontrol.support.matching import labels_of
+from epgcontrol.support.populations import (
+    Populations,
+    in_group_order,
+    merge_group_params,
+    params_of_group,
+    suffixed,
+)
+from epgcontrol.support.text import show
 from epgcontrol.support.validation import (
     MAX_STRATEGIES,
     as_array,
     as_instance,
     as_vector,
-    labels_of,
-    read_only,
     refuse_shared_names,
-    show,
 )
 from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.tracing.entry_points import interruptible
@@ -101,11 +107,13 @@ class Groups(GameContract):
 
     @property
     def params(self) -> Params:
-        return MappingProxyType(joined({group: game.params for group, game in self._games.items()}))
+        return MappingProxyType(
+            merge_group_params({group: game.params for group, game in self._games.items()})
+        )
 
     def _each(self, params: Params | None) -> list[tuple[Game, Params]]:
         return [
-            (game, member_params(params, group, game.params) if params else game.params)
+            (game, params_of_group(params, group, game.params) if params else game.params)
             for group, game in self._games.items()
         ]
 
@@ -116,7 +124,7 @@ class Groups(GameContract):
                 checked[group] = game.checked_params(own)
             except ValueError as error:
                 raise ValueError(f"in group {group!r}, {error}") from None
-        return joined(checked)
+        return merge_group_params(checked)
 
     def input_of(self, x: ca.SX, params: Params) -> ca.SX:
         members = zip(self._each(params), self.populations.slices, strict=True)
@@ -159,7 +167,7 @@ def _checked_games(games: Mapping[str, Game]) -> dict[str, Game]:
 
 
 def _shares(sizes: Numbers, groups: Sequence[str]) -> Array:
-    values = as_vector("sizes", by_group("sizes", sizes, groups), len(groups))
+    values = as_vector("sizes", in_group_order("sizes", sizes, groups), len(groups))
     if not values.min() > 0:
         raise ValueError(f"sizes = {show(values)} must be positive; leave an empty group out.")
     return read_only(values / values.sum())
@@ -174,12 +182,12 @@ def _matrix(contacts: Numbers, groups: Sequence[str]) -> Array:
             contacts = contacts.set_axis(contacts.columns[-len(contacts) :])
         elif tuple(contacts.columns) == tuple(range(len(contacts))):
             contacts = contacts.set_axis(contacts.index, axis=1)
-        ordered = by_group("contacts", contacts.T, groups)
+        ordered = in_group_order("contacts", contacts.T, groups)
         rows = ordered if isinstance(ordered, list) else contacts.to_numpy()
     else:
-        rows = by_group("contacts", contacts, groups)
+        rows = in_group_order("contacts", contacts, groups)
     if isinstance(rows, list | tuple):
-        rows = [by_group("a row of contacts", row, groups) for row in rows]
+        rows = [in_group_order("a row of contacts", row, groups) for row in rows]
     matrix = as_array("contacts", rows)
     if matrix.shape != (len(groups),) * 2:
         raise ValueError(

@@ -43,7 +43,7 @@ class Risk:
 
     def between(self, risks: Array) -> Array:
         """For each of `risks`, the mix of the safest and the riskiest strategies that has it."""
-        even = np.tile(self.populations.even, (len(risks), 1))
+        even = np.tile(self.populations.even_shares, (len(risks), 1))
         return self.moved_to(self.moved_to(even, np.c_[[self.low]]), np.c_[risks])
 
     def moved_to(self, shares: Array, risks: Array) -> Array:

@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from epgcontrol.games.base import GameContract
 from epgcontrol.games.risk import Risk
 from epgcontrol.support.aliases import Array, Params
-from epgcontrol.support.cube import fraction, simplex
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
+from epgcontrol.support.unit_cube import to_fraction, to_shares
 
 _HALVINGS = 10
 
@@ -51,9 +51,9 @@ class Scope:
         if not self.game.is_scalar:  # The strategies between the ends matter too.
             of_risk = np.where(of_risk < 0.7, of_risk / 0.7, np.nan)
         risks = np.where(
-            np.isnan(of_risk), np.nan, self.low + (self.high - self.low) * fraction(of_risk)
+            np.isnan(of_risk), np.nan, self.low + (self.high - self.low) * to_fraction(of_risk)
         )
-        return self._lifted(self.risk.moved_to(simplex(of_shares, self.game.populations), risks))
+        return self._lifted(self.risk.moved_to(to_shares(of_shares, self.game.populations), risks))
 
     def moved_in(self, shares: Array) -> Array:
         """Rows of shares, mixed with an end strategy as far as it takes."""

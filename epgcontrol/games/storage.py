@@ -17,8 +17,10 @@ from epgcontrol.games.base import GameContract, as_game
 from epgcontrol.games.scope import Scope
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.matching import in_order_of
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import as_vector, in_order_of, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_vector
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.entry_points import interruptible

@@ -74,7 +74,7 @@ class RuleContract(Block):
         return self.populations.as_shares("x", state)
 
     def state_scales(self, params: Params) -> Array:
-        return 0.1 * self.populations.even
+        return 0.1 * self.populations.even_shares
 
     def input_scales(self, params: Params) -> dict[int, float]:
         scale = self.payoff_scale(params)

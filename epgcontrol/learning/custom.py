@@ -10,7 +10,8 @@ from epgcontrol.learning.base import RuleContract
 from epgcontrol.numerics.ode.coordinates import SMALLEST
 from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import as_parameters, as_parameters_like, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_parameters, as_parameters_like
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code

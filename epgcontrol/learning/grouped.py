@@ -8,7 +8,12 @@ import numpy as np
 from epgcontrol.learning.base import RuleContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.support.aliases import Array, Params, Scalar
-from epgcontrol.support.populations import Populations, consecutive, joined, member_params
+from epgcontrol.support.populations import (
+    Populations,
+    consecutive_slices,
+    merge_group_params,
+    params_of_group,
+)
 from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.systems.model import Equations
 
@@ -24,11 +29,13 @@ class GroupedRule(LearningRule):
         self.errors_decay = all(rule.errors_decay for rule in rules)
         self.tolerance_factors = np.repeat([r.tolerance_factors for r in rules], populations.counts)
         self.groups = dict.fromkeys(populations.groups, ())
-        params = joined({group: r.resolve(r.params)[0] for group, r in self._rules.items()})
+        params = merge_group_params(
+            {group: r.resolve(r.params)[0] for group, r in self._rules.items()}
+        )
         RuleContract.__init__(self, populations, params, "rules")
 
     def members(self, params: Params) -> list[tuple[RuleContract, Params]]:
-        return [(r, member_params(params, group, r.defaults)) for group, r in self._rules.items()]
+        return [(r, params_of_group(params, group, r.defaults)) for group, r in self._rules.items()]
 
     def _each(
         self, shares: ca.SX, payoffs: ca.SX, params: Params
@@ -43,7 +50,7 @@ class GroupedRule(LearningRule):
                 checked[group] = rule.checked_params(own)
             except ValueError as error:
                 raise ValueError(f"in group {group!r}, {error}") from None
-        return joined(checked)
+        return merge_group_params(checked)
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         parts = [rule.equations(*own) for rule, own in self._each(state, inputs, params)]
@@ -69,7 +76,7 @@ class GroupedRule(LearningRule):
 
     def simplex_safeguards(self, values: Array) -> dict[int, float] | None:
         rules = self._rules.values()
-        pieces = consecutive([sum(map(np.size, rule.defaults.values())) for rule in rules])
+        pieces = consecutive_slices([sum(map(np.size, rule.defaults.values())) for rule in rules])
         found = [
             rule.simplex_safeguards(values[own]) for rule, own in zip(rules, pieces, strict=True)
         ]

@@ -12,7 +12,7 @@ from epgcontrol.loop.observer import Observer
 from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Params
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 

@@ -13,15 +13,11 @@ from epgcontrol.learning.grouped import GroupedRule
 from epgcontrol.loop.halves import EpidemicBlock, MechanismBlock
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Numbers, StateLike, System
-from epgcontrol.support.labelled import indexed, with_families
+from epgcontrol.support.labelled import indexed_labels, indices_by_name
+from epgcontrol.support.matching import in_order_of, labels_of
 from epgcontrol.support.populations import Population, Populations, suffixed
-from epgcontrol.support.validation import (
-    as_instance,
-    in_order_of,
-    labels_of,
-    refuse_shared_names,
-    show,
-)
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_instance, refuse_shared_names
 from epgcontrol.symbolic.systems.interconnection import Interconnection
 
 # So small a unit keeps a count accurate in a trough.
@@ -91,7 +87,7 @@ def closed_loop(
 
 def _rule_for(game_block: System, rule: Numbers) -> LearningRule:
     """One block for all the groups that the game block's signals name, checked against those."""
-    inputs, outputs = map(with_families, (game_block.input_labels, game_block.output_labels))
+    inputs, outputs = map(indices_by_name, (game_block.input_labels, game_block.output_labels))
     groups = (
         []
         if "p" in outputs
@@ -113,8 +109,8 @@ def _rule_for(game_block: System, rule: Numbers) -> LearningRule:
         shares = [label for label in game_block.input_labels if label.startswith(f"{share}[")]
         payoffs = [label for label in game_block.output_labels if label.startswith(f"{payoff}[")]
         if {*shares, *payoffs} != {
-            *indexed(share, each.strategies),
-            *indexed(payoff, each.strategies),
+            *indexed_labels(share, each.strategies),
+            *indexed_labels(payoff, each.strategies),
         }:
             raise ValueError(
                 f"rule has strategies = {each.strategies}, but game_block has the inputs "

@@ -13,13 +13,8 @@ from epgcontrol.loop.observer import Observer
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import (
-    as_flag,
-    as_instance,
-    refuse_shared_names,
-    refuse_unknown,
-    show,
-)
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_flag, as_instance, refuse_shared_names, refuse_unknown
 from epgcontrol.symbolic.expressions.building import split, stack
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
@@ -145,7 +140,12 @@ class EPG(Block):
         """
         names = [measured] if isinstance(measured, str) else list(measured)
         families = ["reported"] if self.observer else list(self.game.epidemic.overall)
-        known = [*self.planner.data_labels, *families, "x", *self.game.populations.each_of("x")]
+        known = [
+            *self.planner.data_labels,
+            *families,
+            "x",
+            *self.game.populations.signal_per_group("x"),
+        ]
         refuse_unknown("signal in measured:", names, dict.fromkeys(known))
         halves = (
             self._population(as_flag("forcing", forcing), as_flag("incidence", incidence)),

@@ -16,7 +16,7 @@ from epgcontrol.loop.parts import LoopParts, has_own_storage
 from epgcontrol.loop.storage import loop_storage
 from epgcontrol.support.aliases import Numbers, Params, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.labelled import indexed
+from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.signals import raise_deferred
@@ -195,7 +195,7 @@ def to_sympy(sys: System, params: Params | None = None) -> SympyModel:
         label if taken[name] == 1 else f"{part.system.name}.{label}"
         for part in compiled.blocks
         for name, value in part.system.defaults.items()
-        for label in (indexed(name, np.size(value)) if np.ndim(value) else [name])
+        for label in (indexed_labels(name, np.size(value)) if np.ndim(value) else [name])
     ]
     time = sympy.Symbol("time" if "t" in taken else "t")
     input_labels = [f"input.{name}" if name in state_labels else name for name in input_labels]

@@ -10,7 +10,8 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.loop.observer import Observer, as_reporting
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Params
-from epgcontrol.support.validation import all_matched, refuse_shared_names, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import refuse_shared_names, reordered_params
 from epgcontrol.symbolic.expressions.building import split, stack
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
@@ -57,8 +58,8 @@ class EpidemicBlock(Block):
         self.shown_labels = [*epidemic.states, *epidemic.overall, *epidemic.inputs]
         self.spend_labels = [*(f"spend_{group}" for group in people.groups), "spend"]
         self._incidence, self._reports = incidence, reporting is not None
-        self.count_labels = people.each_of("incidence") * incidence
-        self.count_labels += people.each_of("reported") * self._reports
+        self.count_labels = people.signal_per_group("incidence") * incidence
+        self.count_labels += people.signal_per_group("reported") * self._reports
         own = {"reporting": reporting} if self._reports else {}
         refuse_shared_names("parameter", {"the game": game.params, "the observer": own})
         super().__init__(
@@ -148,7 +149,9 @@ class MechanismBlock(Block):
             names = {family, *(family.removesuffix(f"_{group}") for group in people.groups)}
             return f"{family}_measured{bracket}{index}" if names & set(measured) else label
 
-        self.data_labels = people.each_of("reported") if observer else list(game.epidemic.states)
+        self.data_labels = (
+            people.signal_per_group("reported") if observer else list(game.epidemic.states)
+        )
         inputs = list(map(seen, [*self.data_labels, *people.signals("x")]))
         super().__init__(name, inputs, [*people.signals("r"), *states], states, mechanism.params)
 
@@ -178,7 +181,7 @@ class MechanismBlock(Block):
         return self.acting_on(y, state, inputs, params)
 
     def checked_params(self, params: Params) -> Params:
-        return self.mechanism.checked_params(all_matched(self.game.labels, params))
+        return self.mechanism.checked_params(reordered_params(self.game.labels, params))
 
     def checked_state(self, state: Array, params: Params) -> Array:
         low, high = self.mechanism.limits(params)

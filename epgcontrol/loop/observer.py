@@ -19,8 +19,9 @@ from epgcontrol.epidemics.base import net_rates
 from epgcontrol.games.base import GameContract, as_game
 from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.populations import by_group, suffixed
-from epgcontrol.support.validation import as_array, as_vector, show
+from epgcontrol.support.populations import in_group_order, suffixed
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_array, as_vector
 from epgcontrol.symbolic.expressions.building import split, stack
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
@@ -95,7 +96,7 @@ class Observer(Block):
         ]
         outputs = [f"{label}_measured" for label in epidemic.states]
         super().__init__(
-            name, [*people.each_of("reported"), *people.signals("x")], outputs, states, {}
+            name, [*people.signal_per_group("reported"), *people.signals("x")], outputs, states, {}
         )
 
     def _flows_at(self, y: Numbers, u: Numbers) -> dict[tuple[int, int], ca.SX]:
@@ -165,7 +166,7 @@ class Observer(Block):
 def as_reporting(game: GameContract, value: Numbers) -> Array | float:
     """The share of infections that are reported, with an entry for each group if there are any."""
     groups = game.populations.groups
-    shares = as_array("reporting", by_group("reporting", value, groups) if groups else value)
+    shares = as_array("reporting", in_group_order("reporting", value, groups) if groups else value)
     shares = as_vector(
         "reporting",
         shares if shares.ndim else [shares] * len(game.populations),

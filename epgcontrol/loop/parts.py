@@ -18,7 +18,7 @@ from epgcontrol.mechanisms.constant import ConstantReward
 from epgcontrol.numerics.ode.integration import depends_on_time
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.landmarks import Landmarks, landmarks_of
 from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system

@@ -18,12 +18,13 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.games.storage import Storage
 from epgcontrol.support.aliases import Array, Params, Scalar
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import Fixed, show
+from epgcontrol.support.immutable import SetOnce
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.model import Guard
 from epgcontrol.symbolic.tracing.user_code import UserCode
 
 
-class MechanismContract(Fixed, ABC):
+class MechanismContract(SetOnce, ABC):
     """All that the package asks of a mechanism. A method named `…_of` builds an expression.
 
     `game` is the planner's model, if it has one. `is_passive` says that the law is the gradient of

@@ -12,8 +12,10 @@ import numpy as np
 from epgcontrol.games.base import GameContract
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Numbers, Params
-from epgcontrol.support.labelled import with_names
-from epgcontrol.support.validation import as_array, in_order_of, labels_of, read_only
+from epgcontrol.support.immutable import read_only
+from epgcontrol.support.labelled import with_strategy_names
+from epgcontrol.support.matching import in_order_of, labels_of
+from epgcontrol.support.validation import as_array
 
 
 class ConstantReward(Mechanism):
@@ -42,7 +44,7 @@ class ConstantReward(Mechanism):
             return
         names = tuple(r_bar) if isinstance(r_bar, Mapping) else getattr(r_bar, "strategies", ())
         values = as_array("r_bar", in_order_of(names, "r_bar", r_bar))
-        self.defaults = {"r_bar": with_names(read_only(values), names)}
+        self.defaults = {"r_bar": with_strategy_names(read_only(values), names)}
         self._given = self._given if entries else self.defaults["r_bar"]
 
     def for_game(self, game: GameContract) -> Self:

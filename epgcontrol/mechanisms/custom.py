@@ -14,13 +14,13 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import NumpyCode, Params
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.labelled import indexed
+from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.validation import (
-    all_matched,
     as_count,
     as_labels,
     as_parameters,
     as_parameters_like,
+    reordered_params,
 )
 from epgcontrol.symbolic.tracing.tracer import Point
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code, takes_params
@@ -71,7 +71,7 @@ class CustomMechanism(Mechanism):
             self.states = as_labels("states", states)
         else:
             count = as_count("states", states, 0, _MAX_STATES)
-            self.states = ["q"] if count == 1 else indexed("q", count)
+            self.states = ["q"] if count == 1 else indexed_labels("q", count)
         self.defaults = as_parameters(params)
         self._given = {} if params is None else copy.deepcopy(dict(params))
         self._sources: dict[str, Any] = {"reward": reward}
@@ -87,7 +87,7 @@ class CustomMechanism(Mechanism):
         sizes = {"reward": game.strategies, "update": len(self.states), "storage": 1}
         points = self._trial_points(game)
         fitted = object.__new__(type(self))
-        params = as_parameters(all_matched(game.labels, self._given))
+        params = as_parameters(reordered_params(game.labels, self._given))
         vars(fitted).update(
             {k: v for k, v in vars(self).items() if k != "user_code"}, defaults=params
         )
@@ -111,7 +111,7 @@ class CustomMechanism(Mechanism):
             states = generator.normal(size=len(self.states)) * 10.0 ** (index % 4 - 2)
             points.append((compartments, shares, np.abs(states) if index < 6 else states))
         for share in (0.5, 0.9):  # Near where a loop will run.
-            shares = (1 - share) * people.even + share * riskiest
+            shares = (1 - share) * people.even_shares + share * riskiest
             (endemic,) = game.epidemic.endemic_or_nan(game.inputs_at(shares), None)[1]
             if (endemic > 0).all():
                 points.append((endemic, shares, np.zeros(len(self.states))))

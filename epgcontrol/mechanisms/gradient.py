@@ -16,7 +16,9 @@ import numpy as np
 from epgcontrol.games.base import GameContract
 from epgcontrol.mechanisms.energy import EnergyMechanism, washout_of
 from epgcontrol.support.aliases import Array, Params, PerStrategy, Scalar
-from epgcontrol.support.validation import as_nonnegative, read_only, show
+from epgcontrol.support.immutable import read_only
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_nonnegative
 from epgcontrol.symbolic.expressions.building import jacobian, stack
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

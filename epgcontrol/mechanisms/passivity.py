@@ -18,7 +18,8 @@ from epgcontrol.mechanisms.energy import EnergyMechanism, washout_of
 from epgcontrol.mechanisms.peak_scan import descent_for, scan_for_peak
 from epgcontrol.mechanisms.targeted import TiltingMechanism
 from epgcontrol.support.aliases import Array, Params, PerStrategy
-from epgcontrol.support.validation import as_nonnegative, as_vector, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_nonnegative, as_vector
 from epgcontrol.symbolic.expressions.building import column
 
 

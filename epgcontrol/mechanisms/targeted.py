@@ -9,7 +9,9 @@ from epgcontrol.games.base import GameContract, as_game
 from epgcontrol.games.game import Game, as_scalar_game, checked_target
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Numbers, Params
-from epgcontrol.support.validation import as_flag, labels_of, show
+from epgcontrol.support.matching import labels_of
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_flag
 from epgcontrol.symbolic.expressions.building import stack
 
 
@@ -30,7 +32,7 @@ class TargetedMechanism(Mechanism):
         self._orders = [
             each.labels or labels_of(given)
             for each, given in zip(
-                game.populations, game.populations.each("reward", reward), strict=True
+                game.populations, game.populations.split_by_group("reward", reward), strict=True
             )
         ]
 

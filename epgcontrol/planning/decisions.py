@@ -12,7 +12,7 @@ from epgcontrol.numerics.optimize.sqp import Horizon, Plan
 from epgcontrol.planning.forecast import Forecast
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 # It aims this share inside a limit, for what happens between two steps of the forecast.

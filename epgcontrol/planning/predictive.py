@@ -15,9 +15,10 @@ from epgcontrol.planning.decisions import Decider
 from epgcontrol.planning.forecast import FACTORS, signals_in
 from epgcontrol.simulation.breaches import as_limits
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStrategy, System
-from epgcontrol.support.labelled import indexed
+from epgcontrol.support.labelled import indexed_labels
+from epgcontrol.support.text import show
 from epgcontrol.support.threads import one_blas_thread
-from epgcontrol.support.validation import as_array, as_nonnegative, as_positive, as_vector, show
+from epgcontrol.support.validation import as_array, as_nonnegative, as_positive, as_vector
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
@@ -125,7 +126,7 @@ class PredictivePolicy(ct.NonlinearIOSystem):
             params={**params, "margin": margin, "data_age": 0.0},
             inputs=seen,
             outputs=[*rewards, "shortfall", "stuck"],
-            states=[label for key, size in sizes.items() for label in indexed(key, size)],
+            states=[label for key, size in sizes.items() for label in indexed_labels(key, size)],
             dt=period,
             name=name,
         )

@@ -23,6 +23,8 @@ from epgcontrol.planning.planner import Planner
 from epgcontrol.planning.timeline import Rollout, Timeline
 from epgcontrol.support.aliases import Array, Numbers, Params, PerStrategy, Seed, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.matching import in_order_of, labels_of
+from epgcontrol.support.text import show
 from epgcontrol.support.validation import (
     as_count,
     as_generator,
@@ -30,10 +32,7 @@ from epgcontrol.support.validation import (
     as_number,
     as_positive,
     as_vector,
-    in_order_of,
-    labels_of,
     refuse_unknown,
-    show,
 )
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

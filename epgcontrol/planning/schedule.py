@@ -11,7 +11,8 @@ from epgcontrol.design.revision import as_overrides, bumpless_state
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.planning.timeline import Rollout, Timeline
 from epgcontrol.support.aliases import Params, StateLike, System
-from epgcontrol.support.validation import as_flag, as_number, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_flag, as_number
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 

@@ -23,10 +23,10 @@ from epgcontrol.simulation.response import Response, Stretch
 from epgcontrol.simulation.totals import Totals, unforced_totals
 from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.labelled import with_names
+from epgcontrol.support.labelled import with_strategy_names
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import Result, TabularResult
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,7 +110,7 @@ class Rollout(TabularResult):
         def brief(value: Array | float | str | None) -> str:
             if isinstance(value, np.ndarray):
                 rounded = np.array([float(f"{entry:.4g}") for entry in value])
-                return show(with_names(rounded, getattr(value, "strategies", ())))
+                return show(with_strategy_names(rounded, getattr(value, "strategies", ())))
             return "" if value is None else value if isinstance(value, str) else f"{value:.5g}"
 
         names = (field.name for field in dataclasses.fields(Event))

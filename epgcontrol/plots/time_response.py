@@ -21,7 +21,7 @@ from epgcontrol.plots.canvas import (
 )
 from epgcontrol.plots.names import Name, joined, set_label
 from epgcontrol.support.aliases import Array, AxesLike, Options
-from epgcontrol.support.labelled import indexed
+from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.populations import Populations
 from epgcontrol.support.validation import refuse_unknown
 
@@ -118,7 +118,7 @@ def _draw_spend(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
 
 def _draw_shares(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
     lines, people = [], curves.people
-    names = [each.names or indexed("x", each.strategies) for each in people]
+    names = [each.names or indexed_labels("x", each.strategies) for each in people]
     # A strategy has the same dashes in every group.
     distinct = list(dict.fromkeys(name for own in names for name in own))
     dashes = dict(zip(distinct, cycle(_DASHES)))

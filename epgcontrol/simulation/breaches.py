@@ -9,8 +9,10 @@ import numpy as np
 
 from epgcontrol.games.base import GameContract
 from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.support.matching import labels_of
 from epgcontrol.support.results import Result
-from epgcontrol.support.validation import as_instance, as_number, labels_of, refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_instance, as_number, refuse_unknown
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,15 +11,17 @@ from epgcontrol.loop.halves import MechanismBlock
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.support.labelled import indexed, with_families
-from epgcontrol.support.validation import as_positive, as_vector, labels_of, refuse_unknown, show
+from epgcontrol.support.labelled import indexed_labels, indices_by_name
+from epgcontrol.support.matching import labels_of
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_positive, as_vector, refuse_unknown
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 
 
 def readings_of(loop: LoopParts) -> dict[str, Array]:
     """What a planner may read, as weights on the compartments, shares and reported cases."""
     epidemic, people = loop.game.epidemic, loop.game.populations
-    reports = people.each_of("reported") if loop.observer else []
+    reports = people.signal_per_group("reported") if loop.observer else []
     labels = [*epidemic.states, *people.signals("x"), *reports]
     rows = dict(zip(labels, np.eye(len(labels)), strict=True))
     for name, weights in epidemic.overall.items():
@@ -63,7 +65,7 @@ class Policy:
         self.limits = system.limits_at(params) if hasattr(system, "limits_at") else {}
         readings, rewards = readings_of(loop), loop.game.populations.signals("r")
         inputs, outputs = system.input_labels, system.output_labels
-        if inputs == indexed("u", len(inputs)) and inputs:
+        if inputs == indexed_labels("u", len(inputs)) and inputs:
             raise ValueError(
                 f"policy has the unnamed inputs {show(inputs)}; name each after what it reads, as "
                 f"inputs=['I'] does. It can read {', '.join(readings)}."
@@ -72,9 +74,9 @@ class Policy:
         self._reads = np.reshape(
             [readings[label] for label in inputs], (len(inputs), len(readings["I"]))
         )
-        outputs = rewards if outputs == indexed("y", len(rewards)) else outputs
+        outputs = rewards if outputs == indexed_labels("y", len(rewards)) else outputs
         self.output_labels = [label for label in outputs if label not in rewards]
-        taken, families = loop.compiled.system.output_labels, with_families(rewards)
+        taken, families = loop.compiled.system.output_labels, indices_by_name(rewards)
         strays = [label for label in self.output_labels if label.partition("[")[0] in families]
         if strays or len(self.output_labels) == len(outputs):
             raise ValueError(
@@ -143,9 +145,9 @@ def as_policy(policy: object, period: float | None) -> tuple[System, float]:
 
 def state_labels_of(policy: System, loop: LoopParts) -> list[str]:
     """A linear system's states are called x[i] by default, as the shares are."""
-    taken = {"x", *with_families(loop.compiled.system.state_labels)} - set(loop.mechanism.states)
+    taken = {"x", *indices_by_name(loop.compiled.system.state_labels)} - set(loop.mechanism.states)
     labels = policy.state_labels
-    clash = taken.intersection(with_families(labels))
+    clash = taken.intersection(indices_by_name(labels))
     return [f"policy_{label}" for label in labels] if clash else labels
 
 
@@ -155,7 +157,7 @@ def split_start(policy: System, loop: LoopParts, state: Numbers) -> tuple[StateL
     if not any(isinstance(key, str) for key in labels_of(state)):
         return state, own
     given: dict[str, Numbers] = dict(state)
-    for name, places in with_families(state_labels_of(policy, loop)).items():
+    for name, places in indices_by_name(state_labels_of(policy, loop)).items():
         if name in given:
             own[places] = as_vector(f"initial_state[{name!r}]", given.pop(name), len(places))
     return given, own

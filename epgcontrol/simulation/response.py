@@ -22,9 +22,10 @@ from epgcontrol.simulation.breaches import Breach
 from epgcontrol.simulation.totals import Totals
 from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options
 from epgcontrol.support.errors import NotApplicableError, SolverError
-from epgcontrol.support.labelled import with_families
+from epgcontrol.support.labelled import indices_by_name
 from epgcontrol.support.optional import import_extra
-from epgcontrol.support.validation import as_optional_flag, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_optional_flag
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
@@ -51,7 +52,7 @@ class _Signals(ct.NamedSignal):
         if (
             not isinstance(name, str)
             or name in labels
-            or name not in (families := with_families(labels))
+            or name not in (families := indices_by_name(labels))
         ):
             return super().__getitem__(key)
         whole = np.asarray(self) if self.ndim > 1 else np.expand_dims(self, self.axis)

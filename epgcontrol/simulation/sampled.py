@@ -28,7 +28,8 @@ from epgcontrol.simulation.response import Response
 from epgcontrol.simulation.totals import totals_of
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.support.validation import as_nonnegative, as_positive, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_nonnegative, as_positive
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
 from epgcontrol.symbolic.systems.states import read_state
 from epgcontrol.symbolic.tracing.entry_points import interruptible

@@ -15,7 +15,8 @@ from epgcontrol.studies.ensemble import Ensemble
 from epgcontrol.studies.leaping import Replicates
 from epgcontrol.support.aliases import Array, Params, Seed, StateLike, System
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.support.validation import as_count, as_generator, as_positive, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_count, as_generator, as_positive
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

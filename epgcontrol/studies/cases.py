@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from epgcontrol.support.aliases import Array, Distribution, Numbers, Params, Seed
-from epgcontrol.support.validation import as_count, as_generator, as_vector, labels_of, show
+from epgcontrol.support.matching import labels_of
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_count, as_generator, as_vector
 
 MAX_RUNS = 10_000_000
 

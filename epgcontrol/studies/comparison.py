@@ -27,7 +27,8 @@ from epgcontrol.studies.runs import Sampling
 from epgcontrol.support.aliases import Array, AxesLike, Numbers, Params, StateLike, System
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import TabularResult
-from epgcontrol.support.validation import as_instance, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_instance
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 if TYPE_CHECKING:

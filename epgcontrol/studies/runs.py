@@ -21,12 +21,8 @@ from epgcontrol.studies.quick import QuickRuns
 from epgcontrol.studies.starts import changed, start_for
 from epgcontrol.support.aliases import Array, Numbers, Params, System
 from epgcontrol.support.signals import raise_deferred
-from epgcontrol.support.validation import (
-    as_nonnegative,
-    as_number,
-    as_positive,
-    show,
-)
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_nonnegative, as_number, as_positive
 from epgcontrol.symbolic.systems.states import in_state_order
 
 

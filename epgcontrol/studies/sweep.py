@@ -25,13 +25,8 @@ from epgcontrol.studies.quick import MANY_RUNS, is_valid_throughout
 from epgcontrol.studies.runs import Job, Outcome, Sampling
 from epgcontrol.studies.table import Sweep
 from epgcontrol.support.aliases import Numbers, Params, Seed, StateLike, System
-from epgcontrol.support.validation import (
-    as_count,
-    as_instance,
-    as_optional_flag,
-    refuse_unknown,
-    show,
-)
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_count, as_instance, as_optional_flag, refuse_unknown
 from epgcontrol.symbolic.systems.states import state_names
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

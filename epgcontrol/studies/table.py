@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from epgcontrol.plots.curves import QUANTILES, plot_bands, plot_heatmap
 from epgcontrol.support.aliases import Array, AxesLike, Numbers
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.labelled import with_names
+from epgcontrol.support.labelled import with_strategy_names
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import TabularResult
-from epgcontrol.support.validation import refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import refuse_unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,7 +86,7 @@ class Sweep(TabularResult):
         for name in {"x", "betas", "r_bar"}.intersection(self.varied):
             if self.varied[name].shape[1:] == (len(self._names),):
                 columns[name] = [
-                    with_names(row, self._names) for row in columns[name][:_ROWS_SHOWN]
+                    with_strategy_names(row, self._names) for row in columns[name][:_ROWS_SHOWN]
                 ]
         more = ["..."] * (len(self) > _ROWS_SHOWN)
         return {name: [*map(show, values[:_ROWS_SHOWN]), *more] for name, values in columns.items()}

@@ -23,12 +23,8 @@ from epgcontrol.studies.starts import start_for
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import (
-    as_instance,
-    as_range,
-    refuse_unknown,
-    show,
-)
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_instance, as_range, refuse_unknown
 from epgcontrol.symbolic.systems.states import state_names
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

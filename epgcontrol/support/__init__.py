@@ -1,1 +1,1 @@
-"""Errors, argument checks and printing."""
+"""What every layer uses, and that knows of no model: argument checks, labels, errors, printing."""

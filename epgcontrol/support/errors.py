@@ -7,6 +7,8 @@ from epgcontrol.support.text import printable
 
 
 class _Printable(Exception):
+    """An exception whose message is respelt if the console cannot print its symbols."""
+
     def __str__(self) -> str:
         return printable(super().__str__())
 
@@ -51,7 +53,7 @@ class SimulationError(SolverError):
 
 
 class ExhaustedError(SimulationError):
-    """The solver has used its evaluations. What it had computed until then stands."""
+    """The solver has reached its limit on evaluations. The states computed so far are valid."""
 
 
 class NotApplicableError(_Printable, ValueError):

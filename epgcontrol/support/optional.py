@@ -5,6 +5,7 @@ from types import ModuleType
 
 
 def import_extra(name: str) -> ModuleType:
+    """Import an optional library, or raise an ImportError that says how to install it."""
     try:
         return import_module(name)
     except ImportError as error:

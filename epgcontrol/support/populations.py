@@ -1,6 +1,7 @@
 """Where each group's strategies lie in a vector that has an entry for every strategy.
 
-One population is one group without a name, and its signals have no suffix.
+A group's signals and parameters carry its name as a suffix, as in ``x_young[0]``. One population
+is one group without a name, and has no suffix.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -10,40 +11,56 @@ from itertools import pairwise
 
 import numpy as np
 
-from epgcontrol.support.aliases import Array, Numbers, Params
-from epgcontrol.support.labelled import indexed, with_names
-from epgcontrol.support.validation import (
-    as_shares,
-    as_vector,
-    in_order_of,
-    labels_of,
-    read_only,
-    show,
-)
+from epgcontrol.support.aliases import Array, MaybeLabelled, Params, Traceable
+from epgcontrol.support.immutable import read_only
+from epgcontrol.support.labelled import indexed_labels, with_strategy_names
+from epgcontrol.support.matching import in_order_of, labels_of
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_shares, as_vector
 
 
 def suffixed(name: str, group: str) -> str:
+    """Return ``name_group``, or the name alone if the group has none."""
     return f"{name}_{group}" if group else name
 
 
-def joined(by_group: Mapping[str, Params]) -> dict[str, Numbers]:
-    """The groups' parameters as one mapping, each name with its group's added."""
-    return {suffixed(k, group): v for group, own in by_group.items() for k, v in own.items()}
+def merge_group_params(params_by_group: Mapping[str, Params]) -> dict[str, Traceable]:
+    """Return the groups' parameters as one mapping, in which each name has its group's suffix."""
+    merged = {}
+    for group, params in params_by_group.items():
+        for name, value in params.items():
+            merged[suffixed(name, group)] = value
+    return merged
 
 
-def member_params(params: Params, group: str, names: Iterable[str]) -> dict[str, Numbers]:
-    """One group's parameters out of those `joined`, under their own names."""
-    return {name: params[suffixed(name, group)] for name in names}
+def params_of_group(merged: Params, group: str, names: Iterable[str]) -> dict[str, Traceable]:
+    """Return one group's parameters out of the merged ones, under their names without a suffix."""
+    return {name: merged[suffixed(name, group)] for name in names}
 
 
-def consecutive(counts: Sequence[int], start: int = 0) -> list[slice]:
-    """Slices of these lengths, end to end."""
-    return [slice(*ends) for ends in pairwise(np.cumsum([start, *counts]).tolist())]
+def consecutive_slices(lengths: Sequence[int], start: int = 0) -> list[slice]:
+    """Return slices of these lengths, laid end to end from `start`."""
+    edges = np.cumsum([start, *lengths]).tolist()
+    return [slice(first, stop) for first, stop in pairwise(edges)]
 
 
 @dataclass(frozen=True)
 class Population:
-    """`size` is its share of everybody. Values are matched by `labels`, and print with `names`."""
+    """One group of people, who choose among the same strategies.
+
+    Attributes
+    ----------
+    group : str
+        Its name, which is empty if it is the only one.
+    strategies : int
+        How many strategies it has.
+    size : float
+        Its share of everybody.
+    names : tuple of str
+        The strategies' names, with which results are printed; it may be empty.
+    labels : tuple
+        The labels by which a user's values are matched to the strategies; it may be empty.
+    """
 
     group: str
     strategies: int
@@ -51,30 +68,40 @@ class Population:
     names: tuple[str, ...] = ()
     labels: tuple[Hashable, ...] = ()
 
+    def read(self, name: str, value: MaybeLabelled) -> Array:
+        """Return this group's part of the argument `name` as one number for each strategy."""
+        if self.group:
+            name = f"{name}[{self.group!r}]"
+        return as_vector(name, in_order_of(self.labels, name, value), self.strategies)
+
 
 class Populations(tuple[Population, ...]):
-    """The groups, in the order of their strategies."""
+    """The groups, in the order in which their strategies lie in a vector."""
 
     @cached_property
     def groups(self) -> tuple[str, ...]:
-        """Their names; empty for one population."""
-        return tuple(each.group for each in self if each.group)
+        """The groups' names; empty for one population."""
+        return tuple(population.group for population in self if population.group)
 
     @cached_property
     def strategies(self) -> int:
+        """The number of strategies in all groups together."""
         return sum(self.counts)
 
     @cached_property
     def counts(self) -> list[int]:
-        return [each.strategies for each in self]
+        """The number of strategies in each group."""
+        return [population.strategies for population in self]
 
     @cached_property
     def slices(self) -> list[slice]:
-        return consecutive(self.counts)
+        """Where each group's strategies lie."""
+        return consecutive_slices(self.counts)
 
     @cached_property
     def sizes(self) -> Array:
-        return read_only(np.array([each.size for each in self]))
+        """Each group's share of everybody."""
+        return read_only(np.array([population.size for population in self]))
 
     @cached_property
     def weights(self) -> Array:
@@ -83,84 +110,100 @@ class Populations(tuple[Population, ...]):
 
     @cached_property
     def membership(self) -> Array:
-        """A row for each group, with ones at its strategies."""
+        """A matrix with a row for each group, which has ones at its strategies."""
         return read_only(np.repeat(np.eye(len(self)), self.counts, axis=1))
 
     @property
-    def even(self) -> Array:
-        """The shares at which every group spreads evenly."""
+    def even_shares(self) -> Array:
+        """The shares at which every group spreads evenly over its strategies."""
         return 1 / np.repeat(self.counts, self.counts)
 
     def signals(self, family: str) -> list[str]:
-        """Such as ``x[0]``, ``x[1]``, or ``x_young[0]``, ``x_young[1]``, ``x_old[0]``, ...."""
-        return [
-            label
-            for each in self
-            for label in indexed(suffixed(family, each.group), each.strategies)
-        ]
+        """Return a label for each strategy: ``x[0]``, ..., or ``x_young[0]``, ..., ``x_old[0]``."""
+        labels = []
+        for population in self:
+            labels += indexed_labels(suffixed(family, population.group), population.strategies)
+        return labels
 
-    def each_of(self, name: str) -> list[str]:
-        """A signal that each group has once: ``name``, or ``name_young``, ``name_old``, ...."""
-        return [suffixed(name, each.group) for each in self]
+    def signal_per_group(self, name: str) -> list[str]:
+        """Return a label for each group: ``name``, or ``name_young``, ``name_old``, ...."""
+        return [suffixed(name, population.group) for population in self]
 
     def sums(self, rows: Array) -> Array:
-        """For each entry, the sum over its group."""
+        """Return, for each entry of each row, the sum over its group.
+
+        The result broadcasts against `rows`: for one population it has a single column.
+        """
         if len(self) == 1:
             return rows.sum(axis=-1, keepdims=True)
-        starts = [piece.start for piece in self.slices]
-        return np.repeat(np.add.reduceat(rows, starts, axis=-1), self.counts, axis=-1)
+        starts = [group_slice.start for group_slice in self.slices]
+        group_sums = np.add.reduceat(rows, starts, axis=-1)
+        return np.repeat(group_sums, self.counts, axis=-1)
 
-    def each(self, name: str, value: Numbers) -> list[Numbers]:
-        """The argument `name` for each group, from a mapping by group, or one value for all."""
+    def split_by_group(self, name: str, value: MaybeLabelled) -> list[MaybeLabelled]:
+        """Return the argument `name` for each group, from a mapping by group or a value for all."""
         if not self.is_by_group(value):
             return [value] * len(self)
         return list(in_order_of(self.groups, name, dict(value)))
 
-    def is_by_group(self, value: Numbers) -> bool:
+    def is_by_group(self, value: MaybeLabelled) -> bool:
+        """Return whether any of the value's labels is the name of a group."""
         return bool(set(labels_of(value)) & set(self.groups))
 
-    def read(self, name: str, value: Numbers) -> Array:
-        """The argument `name` as one number for each strategy.
+    def read(self, name: str, value: MaybeLabelled) -> Array:
+        """Return the argument `name` as a read-only vector with one number for each strategy.
 
-        With groups it is a mapping by group, one value for all, or all the numbers end to end.
+        With groups it may be a mapping or a DataFrame by group, a row for each group, one value
+        for all groups, or all the numbers end to end.
         """
-        if self.groups and labels_of(value) and getattr(value, "ndim", 1) == 2:
-            value = value if self.is_by_group(value) else value.T
-        elif self.groups and not labels_of(value):
-            rows = isinstance(value, Sequence | np.ndarray) and all(map(np.ndim, value))
-            if rows and len(value) == len(self):
-                value = dict(zip(self.groups, value, strict=True))
-            elif (vector := as_vector(name, value)).size == self.strategies:
-                return vector
-        pieces = []
-        for each, given in zip(self, self.each(name, value), strict=True):
-            entry = f"{name}[{each.group!r}]" if each.group else name
-            pieces.append(as_vector(entry, in_order_of(each.labels, entry, given), each.strategies))
-        whole = read_only(np.concatenate(pieces))
-        return whole if self.groups else with_names(whole, self[0].names)
+        if not self.groups:
+            (population,) = self
+            return with_strategy_names(population.read(name, value), population.names)
+
+        if labels_of(value):
+            is_a_table = getattr(value, "ndim", 1) == 2
+            if is_a_table and not self.is_by_group(value):
+                value = value.T  # The groups may label its rows.
+        elif self._has_a_row_per_group(value):
+            value = dict(zip(self.groups, value, strict=True))
+        else:
+            end_to_end = as_vector(name, value)
+            if end_to_end.size == self.strategies:
+                return end_to_end
+
+        values_by_group = zip(self, self.split_by_group(name, value), strict=True)
+        vectors = [population.read(name, part) for population, part in values_by_group]
+        return read_only(np.concatenate(vectors))
+
+    def _has_a_row_per_group(self, value: MaybeLabelled) -> bool:
+        if not isinstance(value, Sequence | np.ndarray):
+            return False
+        return all(np.ndim(row) > 0 for row in value) and len(value) == len(self)
 
     def as_shares(self, name: str, value: Array) -> Array:
-        """The numbers, if they are shares in every group."""
-        whole = as_vector(name, value, self.strategies)
-        return np.concatenate(
-            [
-                as_shares(suffixed(name, each.group), whole[piece], each.strategies)
-                for each, piece in zip(self, self.slices, strict=True)
-            ]
-        )
+        """Return the argument `name` without rounding errors, if it is shares in every group."""
+        vector = as_vector(name, value, self.strategies)
+        shares = [
+            as_shares(suffixed(name, population.group), vector[group_slice], population.strategies)
+            for population, group_slice in zip(self, self.slices, strict=True)
+        ]
+        return np.concatenate(shares)
 
     def named(self, values: Array) -> Array | Mapping[str, Array]:
-        """A vector as users get it: under the strategies' names, and by group if there are any."""
-        pieces = {
-            each.group: with_names(np.array(values[piece]), each.names)
-            for each, piece in zip(self, self.slices, strict=True)
-        }
-        return pieces if self.groups else pieces[""]
+        """Return a vector as users get it: with the strategies' names, and by group if any."""
+        by_group = self._named_by_group(values)
+        return by_group if self.groups else by_group[""]
 
     def by_signal(self, family: str, values: Array) -> dict[str, Array]:
-        """Such as ``{"x": ...}``, or ``{"x_young": ..., "x_old": ...}``."""
-        pieces = self.each(family, self.named(values))
-        return {suffixed(family, e.group): piece for e, piece in zip(self, pieces, strict=True)}
+        """Return a vector as ``{"x": ...}``, or as ``{"x_young": ..., "x_old": ...}``."""
+        by_group = self._named_by_group(values)
+        return {suffixed(family, group): part for group, part in by_group.items()}
+
+    def _named_by_group(self, values: Array) -> dict[str, Array]:
+        return {
+            population.group: with_strategy_names(np.array(values[group_slice]), population.names)
+            for population, group_slice in zip(self, self.slices, strict=True)
+        }
 
     def __str__(self) -> str:
         if not self.groups:
@@ -171,16 +214,20 @@ class Populations(tuple[Population, ...]):
 def one_population(
     strategies: int, names: tuple[str, ...] = (), labels: tuple[Hashable, ...] = ()
 ) -> Populations:
-    return Populations([Population("", strategies, 1.0, names, labels)])
+    """Return the layout of a game without groups."""
+    return Populations([Population("", strategies, names=names, labels=labels)])
 
 
-def by_group(name: str, value: Numbers, groups: Sequence[str]) -> Numbers:
-    """Labelled entries in the order of the groups. pandas' own numbering is no label."""
-    if not (labels := labels_of(value)) or (
-        not isinstance(value, Mapping) and labels == tuple(range(len(labels)))
-    ):
+def in_group_order(name: str, value: MaybeLabelled, groups: Sequence[str]) -> MaybeLabelled:
+    """Return the entries of the argument `name` in the order of the groups, if it has labels.
+
+    Labels are compared as text. pandas' default numbering 0, 1, ... does not count as labels.
+    """
+    labels = labels_of(value)
+    has_default_index = not isinstance(value, Mapping) and labels == tuple(range(len(labels)))
+    if not labels or has_default_index:
         return value
-    by_text = {str(label): value[label] for label in labels}
-    if len(labels) != len(groups) or set(by_text) != set(groups):
+    entries = {str(label): value[label] for label in labels}
+    if len(labels) != len(groups) or set(entries) != set(groups):
         raise ValueError(f"{name} is labelled {show(labels)}; give it the labels {show(groups)}.")
-    return [by_text[group] for group in groups]
+    return [entries[group] for group in groups]

@@ -11,25 +11,28 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 
-class _InThisThread:
-    """Stands where a filter has the pattern for its messages."""
+class _ThreadLocalPattern:
+    """Takes the place of a filter's regular expression, and matches only in its maker's thread."""
 
-    def __init__(self, beginning: str) -> None:
-        self._beginning = beginning
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
         self.thread: int | None = threading.get_ident()
 
     def match(self, message: str) -> bool:
-        return threading.get_ident() == self.thread and message.startswith(self._beginning)
+        return threading.get_ident() == self.thread and message.startswith(self._prefix)
 
 
 @contextmanager
-def ignoring(category: type[Warning] = Warning, beginning: str = "") -> Iterator[None]:
-    pattern = _InThisThread(beginning)
-    filters: Any = warnings.filters
-    filters.insert(0, entry := ("ignore", pattern, category, None, 0))
+def ignore_warnings(category: type[Warning] = Warning, prefix: str = "") -> Iterator[None]:
+    """Ignore this thread's warnings of that category whose messages start with `prefix`."""
+    pattern = _ThreadLocalPattern(prefix)
+    # A filter is (action, message, category, module, line); None and 0 match any module and line.
+    our_filter = ("ignore", pattern, category, None, 0)
+    filters: Any = warnings.filters  # A list, although it is declared as read-only.
+    filters.insert(0, our_filter)
     try:
         yield
     finally:
         pattern.thread = None  # Another thread may hold a copy of the list.
         with suppress(ValueError):
-            filters.remove(entry)
+            filters.remove(our_filter)

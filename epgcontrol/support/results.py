@@ -8,16 +8,20 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from epgcontrol.support.text import printable, spelt_out
-from epgcontrol.support.validation import read_only, show
+from epgcontrol.support.immutable import read_only
+from epgcontrol.support.text import printable, show, spelt_out
 
 Rows = Iterable[tuple[str, object]]
-_WIDTH = 96
+# A printed row is wrapped to this many characters.
+_LINE_WIDTH = 96
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """Subclasses repeat this decorator, and may override `_title` and `_rows`."""
+    """A result that prints as a title over rows of labels and values. Its arrays are read-only.
+
+    Subclasses repeat this decorator, and may override `printed_title` and `printed_rows`.
+    """
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -25,26 +29,32 @@ class Result:
                 object.__setattr__(self, name, read_only(value.view()))
 
     def printed_title(self) -> str:
+        """Return the first printed line."""
         return type(self).__name__
 
     def printed_rows(self) -> Rows:
-        """Label and value of each printed line; a value of None or "" is left out."""
+        """Return the label and the value of each row. A value of None or "" is left out."""
         names = (field.name for field in dataclasses.fields(self))
         return [(name, getattr(self, name)) for name in names if not name.startswith("_")]
 
-    def _cells(self) -> list[tuple[str, str]]:
-        rows = ((label, value) for label, value in self.printed_rows() if value is not None)
-        cells = ((label, v if isinstance(v, str) else show(v)) for label, v in rows)
-        return [(label, spelt_out(text)) for label, text in cells if text]
+    def _rows_as_text(self) -> list[tuple[str, str]]:
+        rows = []
+        for label, value in self.printed_rows():
+            if value is None:
+                continue
+            text = value if isinstance(value, str) else show(value)
+            if text:
+                rows.append((label, spelt_out(text)))
+        return rows
 
     def __repr__(self) -> str:
-        cells = self._cells()
-        width = max((len(label) for label, _ in cells), default=0)
+        rows = self._rows_as_text()
+        label_width = max((len(label) for label, _ in rows), default=0)
         lines = [self.printed_title()]
-        for label, text in cells:
-            lead = f"  {label:<{width}}  "
+        for label, text in rows:
+            margin = f"  {label:<{label_width}}  "
             lines += textwrap.wrap(
-                text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead)
+                text, _LINE_WIDTH, initial_indent=margin, subsequent_indent=" " * len(margin)
             )
         return printable("\n".join(lines))
 
@@ -52,28 +62,34 @@ class Result:
         left = 'style="text-align:left"'
         rows = "".join(
             f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
-            for label, text in self._cells()
+            for label, text in self._rows_as_text()
         )
         return f"<table><caption {left}>{html.escape(self.printed_title())}</caption>{rows}</table>"
 
 
-def text_table(columns: Mapping[str, Sequence[str]]) -> str:
+def _text_table(columns: Mapping[str, Sequence[str]]) -> str:
     """Lay columns of text out side by side, under their names."""
-    widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]
+    widths = [max(len(cell) for cell in [name, *cells]) for name, cells in columns.items()]
     rows = [list(columns), *zip(*columns.values(), strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    lines = []
+    for row in rows:
+        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class TabularResult(Result, ABC):
-    """A result that prints as a title over the columns that `_table` gives."""
+    """A result that prints as a title over the columns that `printed_columns` gives."""
 
     @abstractmethod
     def printed_columns(self) -> Mapping[str, Sequence[str]]:
-        """The text of each column, by its heading."""
+        """Return the text of each column, by its heading."""
 
     def __repr__(self) -> str:
-        return printable(spelt_out(f"{self.printed_title()}\n{text_table(self.printed_columns())}"))
+        return printable(
+            spelt_out(f"{self.printed_title()}\n{_text_table(self.printed_columns())}")
+        )
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

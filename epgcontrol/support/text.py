@@ -1,6 +1,19 @@
-"""Text that any console can print: on Windows, redirected output has no Greek letters."""
+"""Text for messages and tables, in a form that any console can print.
+
+On Windows, redirected output has no Greek letters, so the package's symbols have ASCII spellings.
+"""
 
 import sys
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+# A longer list is shown as its first and last entries, with dots between them.
+_MOST_ENTRIES_SHOWN = 8
+_FIRST_ENTRIES_SHOWN = 4
+_LAST_ENTRIES_SHOWN = 2
+# An object whose repr is longer than this is shown as the name of its type.
+_LONGEST_REPR = 120
 
 _SPELLINGS = str.maketrans(
     {
@@ -20,8 +33,46 @@ _SPELLINGS = str.maketrans(
 )
 
 
+def show(value: object) -> str:
+    """Format a value on one short line, for a message or a table."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} = {show(item)}" for key, item in value.items())
+    if isinstance(value, np.ndarray):
+        strategy_names = getattr(value, "strategies", ())
+        if strategy_names:
+            named_entries = zip(strategy_names, value, strict=True)
+            return _bracketed([f"{name}: {show(entry)}" for name, entry in named_entries])
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+
+    if isinstance(value, list | tuple):
+        return _show_sequence(value)
+    if isinstance(value, complex):
+        return f"{value:.4g}" if value.imag else f"{value.real:.4g}"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    text = repr(value)
+    if "\n" in text or len(text) > _LONGEST_REPR:
+        return f"<{type(value).__name__}>"
+    return text
+
+
+def _show_sequence(entries: Sequence[object]) -> str:
+    if len(entries) > _MOST_ENTRIES_SHOWN:
+        # Most of a long list is left out, and need not be formatted.
+        entries = [*entries[:_MOST_ENTRIES_SHOWN], *entries[-_LAST_ENTRIES_SHOWN:]]
+    return _bracketed([show(entry) for entry in entries])
+
+
+def _bracketed(texts: list[str]) -> str:
+    """Join texts as a list in brackets, with dots in place of the middle of a long one."""
+    if len(texts) > _MOST_ENTRIES_SHOWN:
+        texts = [*texts[:_FIRST_ENTRIES_SHOWN], "...", *texts[-_LAST_ENTRIES_SHOWN:]]
+    return f"[{', '.join(texts)}]"
+
+
 def spelt_out(text: str) -> str:
-    """Put the package's symbols into ASCII."""
+    """Return the text with the package's symbols spelt in ASCII."""
     return text.translate(_SPELLINGS)
 
 

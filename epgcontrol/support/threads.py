@@ -7,22 +7,27 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
+# Made on first use and kept, since it searches the loaded libraries.
 _controller = cache(ThreadpoolController)
-_lock, _limit = threading.Lock(), ExitStack()
-_users: list[int] = []
+_lock = threading.Lock()
+_limit = ExitStack()
+_threads_inside: list[int] = []
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the last thread to leave lifts it."""
+    """Limit BLAS to one thread inside the block.
+
+    The limit is the whole process's, so the first thread to enter sets it and the last lifts it.
+    """
     with _lock:
-        if not _users:
+        if not _threads_inside:
             _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users.append(threading.get_ident())
+        _threads_inside.append(threading.get_ident())
     try:
         yield
     finally:
         with _lock:
-            _users.remove(threading.get_ident())
-            if not _users:
+            _threads_inside.remove(threading.get_ident())
+            if not _threads_inside:
                 _limit.close()

@@ -11,7 +11,7 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.loop.storage import game_storage, loop_storage
 from epgcontrol.support.aliases import Array
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 
 def why_trivial(

@@ -21,7 +21,8 @@ from epgcontrol.support.errors import (
     NotApplicableError,
     SolverError,
 )
-from epgcontrol.support.validation import as_flag, as_nonnegative, refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_flag, as_nonnegative, refuse_unknown
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _REGION_NOT_REACHED = "It rests on a search, since no region that is proved invariant was reached."

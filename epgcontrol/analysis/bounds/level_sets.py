@@ -182,7 +182,7 @@ class LevelSet:
         if self.loop.rest_shares is not None and self.storage is not game_storage(self.loop):
             rest = self.loop.call(self.loop.rest_shares, states)
             spine[..., self.loop.x] = np.where(
-                np.isnan(rest), self.loop.game.populations.even, rest
+                np.isnan(rest), self.loop.game.populations.even_shares, rest
             )
         return spine
 
@@ -278,7 +278,7 @@ class LevelSet:
     def _off_the_walls(self, ascent: Ascent, state: Array, centre: Array) -> Array | None:
         """Nudge a member, which may lie on an edge of the domain, strictly inside."""
         loop, inner = self.loop, centre.copy()
-        even = loop.game.populations.even[None]
+        even = loop.game.populations.even_shares[None]
         inner[loop.x] = loop.risk.moved_to(even, np.c_[loop.risk_at(centre[None])])[0]
         if not loop.game.is_scalar or loop.neutral:  # 𝒮 depends on more than the risk.
             inner[loop.x] = centre[loop.x] + 1e-6 * (even[0] - centre[loop.x])

@@ -36,7 +36,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import error_of_level, is_proven, level_at, loop_storage, needs_checks
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, NotApplicableError, SimulationError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.rounding import rounding_error_bound
 
 _EVALUATIONS_OF_A_TEST = 300_000

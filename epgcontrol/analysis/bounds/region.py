@@ -13,9 +13,10 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.interval.ellipsoid import Ellipsoid, proved_ellipsoid
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.immutable import read_only
 from epgcontrol.support.labelled import Labelled
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import read_only, show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

@@ -9,7 +9,7 @@ import casadi as ca
 
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 # A refined bound stops growing its horizon once it is this close to the simulated peak.
 CLOSE_ENOUGH = 1e-3

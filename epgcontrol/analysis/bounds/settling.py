@@ -21,7 +21,7 @@ from epgcontrol.loop.storage import level_at
 from epgcontrol.numerics.interval.ellipsoid import Ellipsoid
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, NotApplicableError, SimulationError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 EVALUATIONS = 500_000
 # Without a proof, the loop counts as at rest once half a stage is this close to it.

@@ -12,8 +12,14 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.support.cube import REACH, TINY, closeness, fraction, signed
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
+from epgcontrol.support.unit_cube import (
+    DECADES_SEARCHED,
+    SMALLEST_FRACTION,
+    to_fraction,
+    to_shrink_factor,
+    to_signed_magnitude,
+)
 from epgcontrol.symbolic.expressions.building import jacobian
 from epgcontrol.symbolic.expressions.jumps import Region
 
@@ -46,11 +52,11 @@ class Domain:
         )
         of_risk, of_focus, of_y, of_q, of_x = np.split(cube, ends, axis=1)
         if np.isfinite(self.q_limits).all():
-            q = self.q_limits[0] + np.ptp(self.q_limits) * fraction(of_q)
+            q = self.q_limits[0] + np.ptp(self.q_limits) * to_fraction(of_q)
         else:
-            q = self.q_scale * signed(of_q)
+            q = self.q_scale * to_signed_magnitude(of_q)
         q, x = q.clip(*self.q_limits), self.scope.shares(np.hstack([of_risk, of_x]))
-        anywhere, near = self._compartments(of_y), closeness(of_focus)
+        anywhere, near = self._compartments(of_y), to_shrink_factor(of_focus)
 
         def drawn_to_endemic(shares: Array) -> Array:
             endemic = epidemic.endemic_points(game.inputs_at(shares))
@@ -63,7 +69,7 @@ class Domain:
         for own in self.mechanism.neutral:
             q[:, own] -= q[:, own].mean(axis=1, keepdims=True)
         # On the very edge, a derivative is the limit from inside, which a formula may not give.
-        return drawn_to_endemic(x), q, np.maximum(x, TINY)
+        return drawn_to_endemic(x), q, np.maximum(x, SMALLEST_FRACTION)
 
     def region(self, points: Array, y: slice, q: slice, x: slice) -> Region:
         """The inside of the domain, for rows that have y, q and x in these places."""
@@ -71,7 +77,9 @@ class Domain:
         sums[:, x] = self.game.populations.membership
 
         def contains(rows: Array) -> Array:
-            inside: Numbers = (rows[:, y] > 0).all(axis=1) & (rows[:, x] > TINY / 2).all(axis=1)
+            inside: Numbers = (rows[:, y] > 0).all(axis=1) & (
+                rows[:, x] > SMALLEST_FRACTION / 2
+            ).all(axis=1)
             inside &= ((self.q_limits[0] <= rows[:, q]) & (rows[:, q] <= self.q_limits[1])).all(
                 axis=1
             )
@@ -82,21 +90,21 @@ class Domain:
         return Region(points, contains, sums)
 
     def _compartments(self, cube: Array) -> Array:
-        y, epidemic = fraction(cube), self.game.epidemic
+        y, epidemic = to_fraction(cube), self.game.epidemic
         for own, first in zip(epidemic.groups, epidemic.infectious, strict=True):
             left = np.ones(len(cube))
             for index in np.roll(np.arange(own.start, own.stop), own.start - first):
                 y[:, index] *= left
                 left = np.maximum(left - y[:, index], 0)
         positive = list(epidemic.positive_states)
-        y[:, positive] = np.maximum(y[:, positive], TINY)
+        y[:, positive] = np.maximum(y[:, positive], SMALLEST_FRACTION)
         return y
 
     def __str__(self) -> str:
         epidemic = self.game.epidemic
         fractions = "all fractions" if epidemic.overall else f"{' + '.join(epidemic.states)} ≤ 1"
-        text = f"{fractions} with I down to {TINY:g}; {self.scope}"
-        reach = np.clip(np.array([-1, 1]) * self.q_scale * 10**REACH, *self.q_limits)
+        text = f"{fractions} with I down to {SMALLEST_FRACTION:g}; {self.scope}"
+        reach = np.clip(np.array([-1, 1]) * self.q_scale * 10**DECADES_SEARCHED, *self.q_limits)
         limits = self.q_limits if np.isfinite(self.q_limits).all() else reach
         return f"{text}; q in {show(limits)}" if self.mechanism.states else text
 
@@ -154,7 +162,7 @@ def loop_states(loop: LoopParts, domain: Domain, cube: Array) -> Array:
     def drawn_to_rest(y: Array, q: Array, x: Array) -> tuple[Array, Array]:
         """Far from rest, the rule's own dissipation hides everything else."""
         states[:, loop.y], states[:, loop.q], states[:, loop.x] = y, q, x
-        near = closeness(0.6 * cube[:, :1])
+        near = to_shrink_factor(0.6 * cube[:, :1])
         if loop.rest_shares is None:
             tied, rest = _tie_for_best(loop, states, cube[:, -1:])
             q = (tied + near * (q - tied)).clip(*domain.q_limits)

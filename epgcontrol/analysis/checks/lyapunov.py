@@ -27,8 +27,8 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.loop.storage import game_storage, is_proven, loop_storage, storage_terms
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
-from epgcontrol.support.cube import TINY, closeness
 from epgcontrol.support.errors import NotApplicableError, SolverError
+from epgcontrol.support.unit_cube import SMALLEST_FRACTION, to_shrink_factor
 from epgcontrol.symbolic.expressions.building import derivative, function
 from epgcontrol.symbolic.systems.block import storage_at
 from epgcontrol.symbolic.tracing.entry_points import interruptible
@@ -83,7 +83,7 @@ def lyapunov_rate(loop: System, state: StateLike, params: Params | None = None) 
     )
     members = zip(parts.rule.members(parts.learner.params), parts.simplexes, strict=True)
     vertical = any(rule.choice_at(own) and not point[x].all() for (rule, own), x in members)
-    point[parts.x] = np.maximum(point[parts.x], TINY)
+    point[parts.x] = np.maximum(point[parts.x], SMALLEST_FRACTION)
     from_inside = storage_at(parts.compiled, rate, point)
     return -math.inf if vertical else from_inside
 
@@ -196,7 +196,7 @@ def _search(
         if rest is not None and domain.scope.contains(rest[None, loop.x])[0]:
             drawn = cube[:, 3] < 0.25
             for group, focus in zip(_groups(loop), cube[drawn].T, strict=False):
-                near = closeness(0.35 * focus[:, None])
+                near = to_shrink_factor(0.35 * focus[:, None])
                 rows[drawn, group] = near * rows[drawn, group] + (1 - near) * rest[group]
         if pinned is not None:
             for group, chance in zip(_groups(loop), cube.T, strict=False):

@@ -23,9 +23,9 @@ from epgcontrol.loop.epg import EPG
 from epgcontrol.loop.parts import LoopParts, once_per_loop, role_of
 from epgcontrol.loop.storage import require_weight
 from epgcontrol.support.aliases import Array, Numbers, Params
-from epgcontrol.support.cube import TINY, magnitude, simplex
-from epgcontrol.support.labelled import with_names
+from epgcontrol.support.labelled import with_strategy_names
 from epgcontrol.support.populations import suffixed
+from epgcontrol.support.unit_cube import SMALLEST_FRACTION, to_magnitude, to_shares
 from epgcontrol.symbolic.expressions.building import derivative, function, jacobian, stack
 from epgcontrol.symbolic.expressions.jumps import Region
 from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system
@@ -100,18 +100,18 @@ def _rule_search(compiled: Compiled) -> Search:
     variables, count = ca.vertcat(x, p, push), rule.strategies
     scale = rule.payoff_scale(compiled.parts[0].params) or 1.0
 
-    reach = scale * magnitude(np.ones(1))[0]
+    reach = scale * to_magnitude(np.ones(1))[0]
 
     def points(cube: Array) -> Array:
         of_x, of_p, of_push, of_size = np.split(cube, [count, 2 * count, 3 * count], axis=1)
-        shares = np.maximum(simplex(of_x, rule.populations), TINY)
-        payoffs = scale * magnitude(of_size) * (2 * of_p - 1)
+        shares = np.maximum(to_shares(of_x, rule.populations), SMALLEST_FRACTION)
+        payoffs = scale * to_magnitude(of_size) * (2 * of_p - 1)
         return np.hstack([shares, payoffs, 2 * of_push - 1])
 
     def region(rows: Array) -> Region:
         return Region(
             rows,
-            lambda at: at[:, :count].min(axis=1) > TINY / 2,
+            lambda at: at[:, :count].min(axis=1) > SMALLEST_FRACTION / 2,
             np.repeat([[1, 0, 0]], count, axis=1),
         )
 
@@ -170,10 +170,10 @@ def _game_search(compiled: Compiled) -> Search:
     def points(cube: Array) -> Array:
         of_size, of_motion, rest = np.split(cube, [1, count + 1], axis=1)
         y, q, shares = domain.points(rest)
-        direction = of_motion - people.sums(of_motion) * people.even
+        direction = of_motion - people.sums(of_motion) * people.even_shares
         for own in people.slices:  # Even a tiny one must sum to zero.
             direction[:, own.stop - 1] = -direction[:, own.start : own.stop - 1].sum(axis=1)
-        speed = pace * magnitude(of_size, 6) * (of_size > 0.1)
+        speed = pace * to_magnitude(of_size, 6) * (of_size > 0.1)
         return np.hstack([y, q, shares, speed * direction])
 
     def describe(point: Array) -> dict[str, Numbers]:
@@ -208,5 +208,8 @@ def passivity_check_of(loop: LoopParts, part: Part) -> Check:
     # Without its leak, a mechanism must be passive for V to hold with it.
     leaking = part is loop.population and loop.mechanism.leak(loop.params)
     check = check_passivity(part.system, {**part.params, **({"leak": 0} if leaking else {})})
-    point = {k: with_names(v, loop.game.names) if np.ndim(v) else v for k, v in check.point.items()}
+    point = {
+        k: with_strategy_names(v, loop.game.names) if np.ndim(v) else v
+        for k, v in check.point.items()
+    }
     return replace(check, point=point)

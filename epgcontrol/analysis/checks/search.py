@@ -21,8 +21,8 @@ from epgcontrol.numerics.optimize.climbing import climb
 from epgcontrol.support.aliases import Array, Numbers, Scalar
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.text import Formula
-from epgcontrol.support.validation import as_count, show
+from epgcontrol.support.text import Formula, show
+from epgcontrol.support.validation import as_count
 from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.jumps import Region, find_jump, points_near_fronts

@@ -10,7 +10,7 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import loop_storage, needs_checks
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 
 
 def require_guarantee(loop: LoopParts) -> None:

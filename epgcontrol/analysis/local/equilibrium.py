@@ -18,8 +18,7 @@ from epgcontrol.numerics.ode.integration import Integrator, Settings, depends_on
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.labelled import Labelled
-from epgcontrol.support.text import printable
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import printable, show
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # In units of the time between infections at the highest beta.
@@ -215,7 +214,7 @@ def _destination(loop: LoopParts, start: Array) -> Array | None:
 
 def _by_simulation(loop: LoopParts) -> Array:
     start = next(guesses(loop))
-    start[loop.x] = 0.99 * start[loop.x] + 0.01 * loop.game.populations.even
+    start[loop.x] = 0.99 * start[loop.x] + 0.01 * loop.game.populations.even_shares
     outcome = (
         "never comes to rest: it may oscillate, chatter on a jump, or chase a target that the "
         "strategies cannot reach."

@@ -11,8 +11,9 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.loop.parts import LoopParts, has_own_storage, role_of
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.labelled import indexed
-from epgcontrol.support.validation import as_flag, matched
+from epgcontrol.support.labelled import indexed_labels
+from epgcontrol.support.matching import reordered_if_labelled
+from epgcontrol.support.validation import as_flag
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.state_space import linear_system, linearized_system
@@ -67,7 +68,7 @@ def linearize(
     compiled = compile_system(with_sizes(as_system(sys), point, inputs, params), params)
     alone = len(compiled.parts) == 1 and has_own_storage(compiled.system)
     loop = LoopParts(compiled) if as_flag("reduced", reduced) and not alone else None
-    inputs = matched(sys.entry_labels, inputs) if alone else inputs
+    inputs = reordered_if_labelled(sys.entry_labels, inputs) if alone else inputs
     inputs = read_vector(inputs, compiled.system.input_labels, "inputs")
     if point is not None:
         state = read_state(compiled, point, "point", inputs)
@@ -100,7 +101,7 @@ def _along_the_simplex(full: ct.StateSpace, block: System) -> ct.StateSpace:
     weights = np.sqrt(people.weights)[:, None]
     states = basis if is_rule else np.eye(full.nstates)
     inputs, outputs = (
-        indexed(f"{name}_along", basis.shape[1]) for name in ("px" if is_rule else "xp")
+        indexed_labels(f"{name}_along", basis.shape[1]) for name in ("px" if is_rule else "xp")
     )
     into, out_of = basis / weights, (basis * weights).T
     return linear_system(

@@ -22,7 +22,7 @@ from epgcontrol.analysis.local.stability import dynamics_matrix, stability_of
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.jacobians import jacobian_at, smooth_jacobian_at
 from epgcontrol.symbolic.systems.state_space import linear_system

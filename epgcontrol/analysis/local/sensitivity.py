@@ -19,7 +19,7 @@ from epgcontrol.numerics.ode.integration import Settings
 from epgcontrol.numerics.ode.trajectories import follow
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.populations import consecutive
+from epgcontrol.support.populations import consecutive_slices
 from epgcontrol.support.results import TabularResult
 from epgcontrol.symbolic.expressions.building import derivative, function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate
@@ -121,11 +121,11 @@ def _places(loop: LoopParts) -> dict[str, Array]:
     """Where the parameters that describe the disease lie among the loop's values."""
     part, people = loop.population, loop.game.populations
     sizes = [int(np.size(value)) for value in part.system.defaults.values()]
-    known = {*loop.game.epidemic.params, *people.each_of("betas"), "reporting"}
+    known = {*loop.game.epidemic.params, *people.signal_per_group("betas"), "reporting"}
     return {
         name: np.arange(own.start, own.stop)
         for name, own in zip(
-            part.system.defaults, consecutive(sizes, part.parameters.start), strict=True
+            part.system.defaults, consecutive_slices(sizes, part.parameters.start), strict=True
         )
         if name in known
     }

@@ -13,8 +13,9 @@ from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.plots.eigenvalues import plot_eigenvalues
 from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.support.immutable import read_only
 from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.validation import read_only, show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.jacobians import smooth_jacobian_at
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

@@ -24,7 +24,8 @@ from epgcontrol.numerics.ode.stiff_jacobian import slopes_for
 from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import ExhaustedError, SimulationError
 from epgcontrol.support.signals import deferred, raise_deferred
-from epgcontrol.support.validation import as_array, as_positive, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_array, as_positive
 from epgcontrol.symbolic.expressions.callbacks import explain_nan
 from epgcontrol.symbolic.expressions.evaluation import Buffered
 from epgcontrol.symbolic.systems.compilation import Compiled

@@ -11,8 +11,8 @@ from scipy.optimize import OptimizeResult
 from epgcontrol.numerics.ode.coordinates import SMALLEST, Coordinates
 from epgcontrol.numerics.ode.lsoda import Rates, Stalled
 from epgcontrol.support.aliases import Array, Numbers, Options
-from epgcontrol.support.quiet import ignoring
-from epgcontrol.support.validation import show
+from epgcontrol.support.quiet import ignore_warnings
+from epgcontrol.support.text import show
 
 Event = Callable[[float, Array], float]
 
@@ -64,7 +64,7 @@ def by_solve_ivp(
         options["jac"] = partial(_jacobian, options["jac"], coordinates, rates)
     if survey is not None:
         options["events"] = [_event(event, coordinates, size) for event in survey.events]
-    with ignoring(UserWarning, "lsoda:"):
+    with ignore_warnings(UserWarning, "lsoda:"):
         solution = solve_ivp(
             lambda time, point: rates(point, time).copy(),
             (times[0], times[-1]),

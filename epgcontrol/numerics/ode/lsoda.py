@@ -17,7 +17,7 @@ import numpy as np
 from scipy.integrate import ODEintWarning, ode, odeint
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.support.quiet import ignoring
+from epgcontrol.support.quiet import ignore_warnings
 
 T = TypeVar("T")
 Rates = Callable[[Array, float], Array]
@@ -42,7 +42,7 @@ def lsoda(
     # LSODA cannot take a first step that is lost in rounding.
     if times[1] - times[0] < (unresolved := 1e-14 * abs(times[0])):
         times = np.where(times - times[0] < unresolved, times[0], times)
-    with ignoring(ODEintWarning):
+    with ignore_warnings(ODEintWarning):
         path, report = odeint(
             rates,
             start,

@@ -22,8 +22,10 @@ from epgcontrol.numerics.ode.ivp import Ended, Survey
 from epgcontrol.numerics.ode.troughs import Troughs
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import SimulationError
+from epgcontrol.support.matching import labels_of
 from epgcontrol.support.signals import deferred
-from epgcontrol.support.validation import as_array, labels_of, refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_array, refuse_unknown
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.callbacks import explain_nan
 from epgcontrol.symbolic.systems.compilation import Compiled

@@ -13,15 +13,11 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
 from epgcontrol.support.errors import NotApplicableError, SimulationError
+from epgcontrol.support.immutable import read_only
+from epgcontrol.support.matching import in_order_of, labels_of, reordered_if_labelled
 from epgcontrol.support.signals import raise_deferred
-from epgcontrol.support.validation import (
-    as_vector,
-    in_order_of,
-    labels_of,
-    matched,
-    read_only,
-    show,
-)
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_vector
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.evaluation import Buffered
 from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
@@ -94,7 +90,7 @@ class Block(Modelled, ExactSystem):
     def read_input(self, state: StateLike, inputs: PerStrategy) -> Array:
         """A checked input. A block with no labels of its own goes by those of the `state`."""
         for piece in state.values() if isinstance(state, Mapping) else [state]:
-            inputs = matched(self.entry_labels or labels_of(piece), inputs)
+            inputs = reordered_if_labelled(self.entry_labels or labels_of(piece), inputs)
         inputs = in_order_of(self.entry_labels, "input", inputs)
         return self.checked_input(as_vector("input", inputs, self.ninputs))
 

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params, System
-from epgcontrol.support.validation import refuse_unknown, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import refuse_unknown
 from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.systems import adapters, linear_blocks

@@ -5,7 +5,7 @@ import numpy as np
 
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.switches import switches_of
 from epgcontrol.symbolic.systems.compilation import Compiled

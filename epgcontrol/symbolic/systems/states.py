@@ -9,16 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.support.labelled import indexed, with_families
-from epgcontrol.support.validation import (
-    as_array,
-    as_number,
-    as_vector,
-    in_order_of,
-    labels_of,
-    refuse_unknown,
-    show,
-)
+from epgcontrol.support.labelled import indexed_labels, indices_by_name
+from epgcontrol.support.matching import in_order_of, labels_of
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_array, as_number, as_vector, refuse_unknown
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.steady_start import linear_parts, start_at_steady_state
 
@@ -83,15 +77,15 @@ def _state_names(compiled: Compiled) -> dict[str, list[int]]:
     for parts in (compiled.parts, compiled.blocks):
         found: dict[str, list[list[int]]] = {}
         for part in parts:
-            for label, indices in with_families(part.system.state_labels).items():
+            for label, indices in indices_by_name(part.system.state_labels).items():
                 found.setdefault(label, []).append([part.states.start + i for i in indices])
         names |= {label: places[0] for label, places in found.items() if len(places) == 1}
-    return names | with_families(compiled.system.state_labels)
+    return names | indices_by_name(compiled.system.state_labels)
 
 
 def in_state_order(compiled: Compiled, key: str, name: str, value: Numbers) -> Numbers:
     """The states `key` have the signals' own labels, or those that a block was built with."""
-    own = indexed(key, len(state_names(compiled)[key]))
+    own = indexed_labels(key, len(state_names(compiled)[key]))
     users = next(filter(None, (p.system.entry_labels for p in compiled.blocks)), ())
     for group, labels in _groups(compiled).items():
         users = labels if key.partition("_")[2] == group else users

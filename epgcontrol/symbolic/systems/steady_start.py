@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.compilation import Compiled, Part
 from epgcontrol.symbolic.systems.linear_blocks import steady_state
 

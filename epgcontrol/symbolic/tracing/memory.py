@@ -13,7 +13,7 @@ import numpy as np
 
 from epgcontrol.support.aliases import Array, NumpyCode
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
 
 ADVICE = (

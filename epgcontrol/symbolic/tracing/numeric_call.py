@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode
 from epgcontrol.support.signals import deferred
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.callbacks import PythonCallback
 from epgcontrol.symbolic.tracing.memory import audited
 

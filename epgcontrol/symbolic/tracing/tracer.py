@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, NumpyCode
 from epgcontrol.support.signals import raise_deferred
-from epgcontrol.support.validation import show
+from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.switches import Surfaces, can_switch, switches_of

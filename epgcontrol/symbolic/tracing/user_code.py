@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params
 from epgcontrol.support.errors import TracingWarning
+from epgcontrol.support.matching import in_order_of
 from epgcontrol.support.signals import raise_deferred
-from epgcontrol.support.validation import as_array, in_order_of, show
+from epgcontrol.support.text import show
+from epgcontrol.support.validation import as_array
 from epgcontrol.symbolic.expressions.building import column, function, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.memory import ADVICE, Footprint, refuse_shared_memory

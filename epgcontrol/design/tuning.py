@@ -23,7 +23,7 @@ from epgcontrol.analysis.performance import SETTLING_BAND, Performance
 from epgcontrol.design.knobs import DEFAULT, Choices, Knobs
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import native_for
-from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.integration import SolverSettings
 from epgcontrol.numerics.ode.trajectories import integrate
 from epgcontrol.simulation.breaches import as_limits
 from epgcontrol.simulation.totals import unforced_totals
@@ -237,7 +237,7 @@ class _Problem:
 
     def run(self, trial: LoopParts, start: Array) -> tuple[Performance, float]:
         """Also the endemic level that it should settle at, or else the level at its end."""
-        settings = Settings({"rtol": 1e-7}, _EVALUATIONS_PER_TRIAL)
+        settings = SolverSettings({"rtol": 1e-7}, _EVALUATIONS_PER_TRIAL)
         states = integrate(trial.compiled, start, self.times, settings)
         return Performance(trial, self.times, states), self._endemic(trial, states[-1])
 

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.epidemics.storage_form import StorageForm
-from epgcontrol.numerics.optimize.climbing import ascend, climb
+from epgcontrol.numerics.optimize.local_search import random_local_search, rprop_ascent
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.text import show
@@ -119,10 +119,10 @@ class Adversary:
         for stage in range(3 if thorough else 1):
             if stage:
                 clouds = (self._cloud(cubes.shape, radius) for radius in (0.6, 0.3, 0.1))
-                cubes = climb(by_inputs, cubes, heights, clouds)[0]
+                cubes = random_local_search(by_inputs, cubes, heights, clouds)[0]
                 settings = self._settings_at(cubes)
             steps = 0.2 * np.minimum(np.abs(logs).mean(axis=1, keepdims=True), 2) / (1 + stage)
-            logs, heights = ascend(with_slopes, logs, steps + 0 * logs, 25)
+            logs, heights = rprop_ascent(with_slopes, logs, steps + 0 * logs, 25)
         return logs, cubes, settings
 
     def _cloud(self, shape: tuple[int, ...], radius: float) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.learning.base import RuleContract
-from epgcontrol.numerics.ode.coordinates import SMALLEST
+from epgcontrol.numerics.ode.change_of_coordinates import SMALLEST_POSITIVE
 from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.text import show
@@ -141,7 +141,9 @@ class LearningRule(RuleContract):
         floors = {}
         for i in np.flatnonzero(np.abs(deep).max(axis=1) < 1e20).tolist():
             if shallow[i].any():
-                floors[i] = SMALLEST if np.allclose(shallow[i], deep[i], 1e-9, 1e-30) else 0
+                floors[i] = (
+                    SMALLEST_POSITIVE if np.allclose(shallow[i], deep[i], 1e-9, 1e-30) else 0
+                )
             elif smaller[i].any() and np.allclose(small[i], smaller[i], 1e-4, 1e-6):
                 floors[i] = _HALF_DIGITS
         return floors

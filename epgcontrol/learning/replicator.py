@@ -3,7 +3,7 @@
 import casadi as ca
 
 from epgcontrol.learning.noiseless import NoiselessRule, pairwise_gaps, switching_rate
-from epgcontrol.numerics.ode.coordinates import SMALLEST
+from epgcontrol.numerics.ode.change_of_coordinates import SMALLEST_POSITIVE
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
 
@@ -34,4 +34,4 @@ class Replicator(NoiselessRule):
         )
 
     def simplex_safeguards(self, values: Array) -> dict[int, float]:
-        return dict.fromkeys(range(self.strategies), SMALLEST)
+        return dict.fromkeys(range(self.strategies), SMALLEST_POSITIVE)

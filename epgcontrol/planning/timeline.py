@@ -16,7 +16,7 @@ from epgcontrol.analysis.bounds.levels import plain_bound
 from epgcontrol.estimation.noise_scale import Estimate
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
-from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.integration import SolverSettings
 from epgcontrol.numerics.ode.trajectories import integrate, outputs_along, read_times
 from epgcontrol.plots.curves import mark_events
 from epgcontrol.simulation.response import Response, Stretch
@@ -146,7 +146,7 @@ class Timeline:
         self._states = np.empty((len(self.times), system.nstates))
         self._stretches: list[Stretch] = []
         self._events: list[Event] = []
-        self._settings = Settings()
+        self._settings = SolverSettings()
         self._totals: list[Totals] = []
 
     def advance_to(self, day: float, inclusive: bool = False) -> None:

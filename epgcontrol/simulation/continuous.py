@@ -10,10 +10,10 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.integration import SolverSettings
 from epgcontrol.numerics.ode.trajectories import (
-    follow,
     inputs_at,
+    integrate_with_inputs,
     outputs_along,
     read_inputs,
     read_times,
@@ -138,7 +138,9 @@ def simulate(
     if len(samples) > 1 and wanted is not None:
         samples = inputs_at(grid, knots, samples)
 
-    run = follow(compiled, start, grid, samples, Settings(options), evaluation_times is None)
+    run = integrate_with_inputs(
+        compiled, start, grid, samples, SolverSettings(options), evaluation_times is None
+    )
     times, states, failure = run if wanted is None else run.at(wanted)
     if failure and not (ignore_errors and len(times)):
         raise failure
@@ -152,7 +154,7 @@ def simulate(
         kept = {name: options[name] for name in options.keys() & {"rtol", "max_step"}}
         span = np.union1d(grid[grid < end], end)
         given = inputs_at(span, grid, samples) if len(samples) > 1 else samples
-        again = follow(system, state, span, given, Settings(kept))
+        again = integrate_with_inputs(system, state, span, given, SolverSettings(kept))
         if again.failure:
             raise again.failure
         return again.states[-1]

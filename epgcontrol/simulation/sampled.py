@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.loop.closing import COUNTED, canonical, open_loop
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.integration import Integrator, Settings
+from epgcontrol.numerics.ode.integration import Integrator, SolverSettings
 from epgcontrol.numerics.ode.trajectories import outputs_along, read_times
-from epgcontrol.numerics.ode.troughs import Troughs
+from epgcontrol.numerics.ode.underflow import UnderflowMonitor
 from epgcontrol.simulation.breaches import breach_of
 from epgcontrol.simulation.policies import (
     OwnMechanism,
@@ -159,9 +159,9 @@ class _Run:
         )
         self._x = [system.find_state(label) for label in loop.game.populations.signals("x")]
         self._counters = slice(self._x[-1] + 1, None)
-        self._troughs = Troughs(self._plant)
+        self._troughs = UnderflowMonitor(self._plant)
         self._advance()
-        while self._troughs and self._troughs.deepen(grid, self.states, self.held):
+        while self._troughs and self._troughs.tighten_tolerances(grid, self.states, self.held):
             self._advance()
 
     def _advance(self) -> None:
@@ -170,7 +170,9 @@ class _Run:
         grid = self.grid
         decider = self._decider
         count = self._loop.game.strategies
-        integrator = Integrator(plant, self._start, Settings(shrinking=self._troughs.shrinking))
+        integrator = Integrator(
+            plant, self._start, SolverSettings(atol_factors=self._troughs.atol_factors)
+        )
         self.states = states = np.tile(self._start, (len(grid), 1))
         self.held, notes = np.empty((len(grid), plant.system.ninputs)), []
         cases = np.zeros_like(states[:, self._counters])
@@ -197,7 +199,7 @@ class _Run:
 
     def _replayed(self, counting: Compiled, state: Array) -> Array:
         """The last state of a plant with further states. No decision is made again."""
-        integrator, size = Integrator(counting, state, Settings()), len(self._start)
+        integrator, size = Integrator(counting, state, SolverSettings()), len(self._start)
         for span in self._spans:
             if len(times := self.grid[span]) > 1:
                 state = np.r_[self.states[span.start], state[size:]]
@@ -270,7 +272,7 @@ class _Reader:
         self._infectious = loop.game.epidemic.infectious
         if loop.observer:
             self._observer = compile_system(loop.observer)
-            self._integrator = Integrator(self._observer, estimate, Settings())
+            self._integrator = Integrator(self._observer, estimate, SolverSettings())
 
     def read(self, period: Array, y: Array, x: Array, cases: Array) -> Array:
         if not self._observer:

@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 
 from epgcontrol.loop.parts import parts_in_role
-from epgcontrol.numerics.ode.integration import Settings
+from epgcontrol.numerics.ode.integration import SolverSettings
 from epgcontrol.numerics.ode.trajectories import integrate
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
@@ -59,7 +59,7 @@ def totals_of(compiled: Compiled, start: Array, rerun: Rerun) -> dict[str, float
 
 
 def unforced_totals(
-    compiled: Compiled, start: Array, times: Array, settings: Settings | None = None
+    compiled: Compiled, start: Array, times: Array, settings: SolverSettings | None = None
 ) -> Totals:
     """For a run with no input."""
     return partial(

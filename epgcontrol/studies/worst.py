@@ -17,7 +17,7 @@ from epgcontrol.analysis.bounds.settling import EVALUATIONS
 from epgcontrol.analysis.local.equilibrium import require_constant
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import native_for
-from epgcontrol.numerics.optimize.climbing import climb
+from epgcontrol.numerics.optimize.local_search import random_local_search
 from epgcontrol.studies.fates import Fate, fate_from
 from epgcontrol.studies.starts import start_for
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
@@ -171,7 +171,7 @@ def worst_case(
             clouds = (
                 np.tile(step * np.vstack([each, -each]), (len(best), 1, 1)) for step in _STEPS
             )
-            climb(partial(box.scores, name), points[best], heights[best], clouds)
+            random_local_search(partial(box.scores, name), points[best], heights[best], clouds)
     peak, highest, final, least_stable = map(box.extreme, _OBJECTIVES)
     fates = {point: fate for point, fate in box.fates.items() if fate}
     runaways = [point for point, fate in fates.items() if fate.runs_away]

@@ -11,8 +11,8 @@ from epgcontrol.analysis.local.newton import rest_near, rest_without_disease
 from epgcontrol.analysis.local.stability import growth_at
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import Native
-from epgcontrol.numerics.ode.integration import Settings
-from epgcontrol.numerics.ode.trajectories import Run, follow, integrate
+from epgcontrol.numerics.ode.integration import SolverSettings
+from epgcontrol.numerics.ode.trajectories import Trajectory, integrate, integrate_with_inputs
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
 
@@ -40,7 +40,7 @@ class Excursion:
     ) -> None:
         self.loop = loop
         self._signals = signals
-        self._settings = Settings({"rtol": 1e-10}, evaluations, origin=state)
+        self._settings = SolverSettings({"rtol": 1e-10}, evaluations, origin=state)
         self.day, self.state, self.times, self.states = 0.0, state, np.zeros(1), state[None]
         self._native, self._is_near_rest = native, False
         self.ends = [state]
@@ -80,12 +80,12 @@ class Excursion:
             if failure:
                 raise failure
 
-    def _advanced(self, times: Array) -> Run:
+    def _advanced(self, times: Array) -> Trajectory:
         compiled = self.loop.compiled
         if self._native and (found := self._native.run(compiled, self.state, times)):
-            return Run(times, found[0].T)
+            return Trajectory(times, found[0].T)
         self._native = None  # Later stages are longer still.
-        return follow(
+        return integrate_with_inputs(
             compiled, self.state, times, np.zeros((1, compiled.system.ninputs)), self._settings
         )
 

@@ -14,7 +14,7 @@ from scipy.stats import qmc
 from epgcontrol.analysis.checks.domain import Domain, domain_of, loop_states
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import game_storage
-from epgcontrol.numerics.optimize.barrier import Ascent
+from epgcontrol.numerics.optimize.barrier import BarrierProblem
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.symbolic.expressions.building import function, jacobian
@@ -225,7 +225,7 @@ class LevelSet:
             trials[:, loop.x]
         ) & self._contains(trials)
 
-    def _ascent(self, domain: Domain, objective: ca.Function) -> Ascent:
+    def _ascent(self, domain: Domain, objective: ca.Function) -> BarrierProblem:
         loop, symbols = self.loop, self.loop.model.symbols
         size = symbols.states.numel()
 
@@ -265,7 +265,7 @@ class LevelSet:
             ]
         rows = [np.atleast_2d(row) for row, _ in walls]
         limits = np.repeat([limit for _, limit in walls], [len(row) for row in rows])
-        return Ascent(
+        return BarrierProblem(
             lambda state: loop.call(values, state),
             derivatives_at,
             self._spine,
@@ -275,7 +275,7 @@ class LevelSet:
             loop.sums,
         )
 
-    def _off_the_walls(self, ascent: Ascent, state: Array, centre: Array) -> Array | None:
+    def _off_the_walls(self, ascent: BarrierProblem, state: Array, centre: Array) -> Array | None:
         """Nudge a member, which may lie on an edge of the domain, strictly inside."""
         loop, inner = self.loop, centre.copy()
         even = loop.game.populations.even_shares[None]

@@ -17,7 +17,7 @@ import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
-from epgcontrol.numerics.optimize.climbing import climb
+from epgcontrol.numerics.optimize.local_search import random_local_search
 from epgcontrol.support.aliases import Array, Numbers, Scalar
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.results import Result, Rows
@@ -262,7 +262,7 @@ class Search:
             for radius in np.geomspace(0.1, 1e-3, rounds)
         )
         heights = scores[best, conditions[:, None]]
-        centres, heights = climb(score, cube[best.ravel()], heights.ravel(), clouds)
+        centres, heights = random_local_search(score, cube[best.ravel()], heights.ravel(), clouds)
         tops = starts * conditions + heights.reshape(count, -1).argmax(axis=1)
         return list(zip(heights[tops].tolist(), self.points(centres[tops]), strict=True))
 

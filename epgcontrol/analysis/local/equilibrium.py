@@ -14,7 +14,7 @@ from epgcontrol.analysis.local.guesses import between, guesses, read_guess
 from epgcontrol.analysis.local.newton import rest_near, would_stay
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.integration import Integrator, Settings, depends_on_time
+from epgcontrol.numerics.ode.integration import Integrator, SolverSettings, depends_on_time
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.labelled import Labelled
@@ -192,7 +192,7 @@ def _rests_from(loop: LoopParts, starts: Iterable[Array]) -> Iterator[Array]:
 
 
 def _stages(loop: LoopParts, state: Array) -> Iterator[Array]:
-    integrator = Integrator(loop.compiled, state, Settings({"rtol": 1e-8}, _EVALUATIONS))
+    integrator = Integrator(loop.compiled, state, SolverSettings({"rtol": 1e-8}, _EVALUATIONS))
     for horizon in _HORIZONS / loop.pace:
         yield (state := integrator.advance(state, np.array([0, horizon]))[-1])
 

@@ -15,8 +15,8 @@ from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.local.newton import rest_near
 from epgcontrol.analysis.local.stability import dynamics_matrix
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.integration import Settings
-from epgcontrol.numerics.ode.trajectories import follow
+from epgcontrol.numerics.ode.integration import SolverSettings
+from epgcontrol.numerics.ode.trajectories import integrate_with_inputs
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.populations import consecutive_slices
@@ -181,7 +181,9 @@ def _spend_at(loop: LoopParts, values: Array, rest: Array, move: Array) -> float
             return float(other.call(other.spend, found)[0])
     times = np.r_[0, 20 * 2.0 ** np.arange(13)] / loop.pace
     no_input = np.zeros((1, loop.compiled.system.ninputs))
-    run = follow(other.compiled, rest, times, no_input, Settings({"rtol": 1e-6}, 20_000))
+    run = integrate_with_inputs(
+        other.compiled, rest, times, no_input, SolverSettings({"rtol": 1e-6}, 20_000)
+    )
     spends = other.call(other.spend, np.vstack([rest, rest, run.states]))[-3:, 0]
     earlier, later = np.diff(spends)
     runs_away = earlier * later > 0 and abs(later) > max(

@@ -13,9 +13,9 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.numerics.jit.dormand_prince import step_of, within_a_step
-from epgcontrol.numerics.ode.coordinates import Coordinates, coordinate_field
+from epgcontrol.numerics.ode.change_of_coordinates import Coordinates, coordinate_field
 from epgcontrol.numerics.ode.integration import DEEP_TROUGH, depends_on_time
-from epgcontrol.numerics.ode.troughs import Troughs
+from epgcontrol.numerics.ode.underflow import UnderflowMonitor
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.signals import raise_deferred, relayed_signals
 from epgcontrol.symbolic.expressions.building import function, stack
@@ -87,7 +87,7 @@ class Native:
 def _sinks(compiled: Compiled, times: Array, states: Array) -> bool:
     some = np.linspace(0, len(times) - 1, min(len(times), 256), dtype=int)
     no_input = np.zeros((len(some), compiled.system.ninputs))
-    return Troughs(compiled).deepen(times[some], states.T[some], no_input)
+    return UnderflowMonitor(compiled).tighten_tolerances(times[some], states.T[some], no_input)
 
 
 def native_for(compiled: Compiled, free: Numbers, signals: ca.SX) -> Native | None:
@@ -108,7 +108,7 @@ def native_for(compiled: Compiled, free: Numbers, signals: ca.SX) -> Native | No
     none = ca.DM.zeros(inputs.numel())
     rates, valid, state = coordinate_field(compiled, coordinates)(0, point, none, known)
     shown = function("signals", model.symbols, [signals])(0, state, none, known)
-    shown = ca.vertcat(shown, state) if Troughs(compiled) else shown
+    shown = ca.vertcat(shown, state) if UnderflowMonitor(compiled) else shown
     gaps = model.thresholds(0, state, none, known)
     field = function("field", [point, parameters], [rates, valid, gaps])
     readings = function("readings", [point, parameters], [shown])

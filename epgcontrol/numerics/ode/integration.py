@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.numerics.ode.coordinates import (
+from epgcontrol.numerics.ode.change_of_coordinates import (
     LOWEST_LOGARITHM,
     Coordinates,
     Depths,
@@ -16,10 +16,10 @@ from epgcontrol.numerics.ode.coordinates import (
     died_out,
     specialised_rates,
 )
-from epgcontrol.numerics.ode.crossings import Crossings, has_windows, padded
-from epgcontrol.numerics.ode.ivp import Survey, by_solve_ivp
+from epgcontrol.numerics.ode.event_detection import Crossings, has_windows, padded
 from epgcontrol.numerics.ode.lsoda import Rates, Stalled, in_own_thread, is_inside_lsoda, lsoda
 from epgcontrol.numerics.ode.saturation import Pinning, saturates
+from epgcontrol.numerics.ode.scipy_ivp import Survey, by_solve_ivp
 from epgcontrol.numerics.ode.stiff_jacobian import slopes_for
 from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import ExhaustedError, SimulationError
@@ -39,17 +39,17 @@ _TIDY = 1e3
 
 
 @dataclass
-class Settings:
+class SolverSettings:
     """How to integrate. `options` are those of `scipy.integrate.solve_ivp`.
 
-    `evaluations` limits the work, and `shrinking` multiplies the absolute tolerances. `depths` is
+    `evaluations` limits the work, and `atol_factors` multiplies the absolute tolerances. `depths` is
     kept up to date, for a run that goes on from the last state. Such a run sizes the states by the
     `origin` of the whole. A run that is not careful does not look for troughs.
     """
 
     options: Options = field(default_factory=dict)
     evaluations: int | None = None
-    shrinking: Array | None = None
+    atol_factors: Array | None = None
     depths: Depths = field(default_factory=dict)
     survey: Survey | None = None
     conserved: tuple[tuple[int, int], ...] = ()
@@ -69,7 +69,7 @@ def depends_on_time(compiled: Compiled) -> bool:
 class Integrator:
     """Advances one system, piece by piece, in one thread."""
 
-    def __init__(self, compiled: Compiled, start: Array, settings: Settings) -> None:
+    def __init__(self, compiled: Compiled, start: Array, settings: SolverSettings) -> None:
         self._compiled, self._settings = compiled, settings
         self._coordinates = Coordinates.of(compiled)._replace(conserved=settings.conserved)
         self._options = dict(settings.options)
@@ -181,11 +181,11 @@ class Integrator:
         return self._pinning.solve(self._solve_smoothly, start, times)
 
     def _solve_smoothly(self, start: Array, times: Array) -> Array:
-        if (shrinking := self._settings.shrinking) is None:
+        if (atol_factors := self._settings.atol_factors) is None:
             return self._call_solver(start, times, self._atol)
-        shrunk = np.maximum(self._atol * shrinking, 1e-300)
+        shrunk = np.maximum(self._atol * atol_factors, 1e-300)
         atol = np.where(start == 0, self._atol, shrunk)
-        if start[shrinking < 1].all():
+        if start[atol_factors < 1].all():
             return self._call_solver(start, times, atol)
         # No first step from zero meets so small a tolerance, so that step is taken by itself.
         soon = times[0] + 1e-7 * (times[1] - times[0])

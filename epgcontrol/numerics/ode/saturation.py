@@ -10,7 +10,7 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from epgcontrol.numerics.ode.coordinates import Coordinates, Slots, coordinate_rates
+from epgcontrol.numerics.ode.change_of_coordinates import Coordinates, Slots, coordinate_rates
 from epgcontrol.numerics.ode.lsoda import Stalled
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function

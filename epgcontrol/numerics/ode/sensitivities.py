@@ -20,8 +20,8 @@ import casadi as ca
 import control as ct
 import numpy as np
 
-from epgcontrol.numerics.ode.integration import Settings
-from epgcontrol.numerics.ode.trajectories import follow, inputs_at
+from epgcontrol.numerics.ode.integration import SolverSettings
+from epgcontrol.numerics.ode.trajectories import inputs_at, integrate_with_inputs
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import derivative
 from epgcontrol.symbolic.systems.compilation import Compiled
@@ -146,7 +146,7 @@ class Sensitivities:
                 replace(self._augmented, values=batch_values),
                 np.concatenate([start, first_sensitivities.ravel()]),
                 stretches,
-                Settings({"rtol": 1e-8}, _EVALUATIONS, is_careful=False),
+                SolverSettings({"rtol": 1e-8}, _EVALUATIONS, is_careful=False),
             )
             orders = [0, *range(1 + number * width, 1 + (number + 1) * width)]
             outputs[:, orders] = batch_outputs.reshape(time_count, 1 + width, -1)
@@ -162,12 +162,16 @@ class Sensitivities:
             replace(self._plain, values=values),
             start,
             stretches,
-            Settings({"rtol": 1e-11}, 10 * _EVALUATIONS),
+            SolverSettings({"rtol": 1e-11}, 10 * _EVALUATIONS),
         )
         return outputs[:, self._outputs], last
 
     def _through(
-        self, compiled: Compiled, state: Array, stretches: Sequence[Stretch], settings: Settings
+        self,
+        compiled: Compiled,
+        state: Array,
+        stretches: Sequence[Stretch],
+        settings: SolverSettings,
     ) -> tuple[Array, Array]:
         pieces, settings = [], replace(settings, origin=state)
         for times, inputs in stretches:
@@ -181,7 +185,7 @@ class Sensitivities:
             else:
                 budget = (settings.evaluations or 0) + _EVALUATIONS_PER_TIME * len(times)
                 more = replace(settings, evaluations=budget)
-                _, states, failure = follow(compiled, state, times, inputs, more)
+                _, states, failure = integrate_with_inputs(compiled, state, times, inputs, more)
                 if failure:
                     raise failure
             pieces.append(compiled.call(compiled.model.outputs, states, given, times[:, None])[0])

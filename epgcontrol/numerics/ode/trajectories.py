@@ -11,15 +11,15 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.numerics.ode.fractions import Shares, warn_of_repelled
 from epgcontrol.numerics.ode.integration import (
     RELATIVE_TOLERANCE,
     Integrator,
-    Settings,
+    SolverSettings,
     depends_on_time,
 )
-from epgcontrol.numerics.ode.ivp import Ended, Survey
-from epgcontrol.numerics.ode.troughs import Troughs
+from epgcontrol.numerics.ode.scipy_ivp import Ended, Survey
+from epgcontrol.numerics.ode.underflow import UnderflowMonitor
+from epgcontrol.numerics.ode.user_fractions import Shares, warn_of_repelled
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.matching import labels_of
@@ -91,53 +91,53 @@ def inputs_at(times: Array, knots: Array, inputs: Array) -> Array:
     return np.transpose([np.interp(times, knots, column) for column in inputs.T])
 
 
-class Run(NamedTuple):
+class Trajectory(NamedTuple):
     """The states reached, in rows, with their times; and the error that cut the run short."""
 
     times: Array
     states: Array
     failure: SimulationError | None = None
 
-    def at(self, times: Array) -> "Run":
+    def at(self, times: Array) -> "Trajectory":
         """The rows for those of `times` that were reached."""
         if times is self.times:
             return self
         kept = np.isin(self.times, times)
-        return Run(self.times[kept], self.states[kept], self.failure)
+        return Trajectory(self.times[kept], self.states[kept], self.failure)
 
 
 def integrate(
-    compiled: Compiled, state: Array, times: Array, settings: Settings | None = None
+    compiled: Compiled, state: Array, times: Array, settings: SolverSettings | None = None
 ) -> Array:
     """Return the state at each of `times`, in rows, with no input."""
     inputs = np.zeros((1, compiled.system.ninputs))
-    run = follow(compiled, state, times, inputs, settings or Settings())
+    run = integrate_with_inputs(compiled, state, times, inputs, settings or SolverSettings())
     if run.failure:
         raise run.failure
     return run.states
 
 
-def follow(
+def integrate_with_inputs(
     compiled: Compiled,
     state: Array,
     knots: Array,
     inputs: Array,
-    settings: Settings,
+    settings: SolverSettings,
     own_steps: bool = False,
-) -> Run:
+) -> Trajectory:
     """Run to each of `knots`, or to the solver's `own_steps`, with inputs as from `read_inputs`.
 
     A terminal event among the options ends the run early.
     """
     if len(state) == 0:
-        return Run(knots, np.empty((len(knots), 0)))
-    options, troughs = dict(settings.options), Troughs(compiled)
+        return Trajectory(knots, np.empty((len(knots), 0)))
+    options, troughs = dict(settings.options), UnderflowMonitor(compiled)
     events, shares = options.pop("events", None), Shares(compiled)
     run_to = partial(_by_pieces, compiled, state, knots, inputs)
     while True:
         times = knots
         trial = replace(
-            settings, options=options, shrinking=troughs.shrinking, conserved=shares.held
+            settings, options=options, atol_factors=troughs.atol_factors, conserved=shares.held
         )
         if own_steps or events is not None:
             with suppress(Ended):
@@ -152,7 +152,7 @@ def follow(
         if not (troughs and settings.is_careful):
             break
         seen = (run.times, run.states, inputs_at(run.times, knots, inputs))
-        if not (shares.reconsider(*seen) or troughs.deepen(*seen, settings.origin)):
+        if not (shares.reconsider(*seen) or troughs.tighten_tolerances(*seen, settings.origin)):
             if not shares.held:
                 warn_of_repelled(compiled, *seen, 500 * options.get("rtol", RELATIVE_TOLERANCE))
             break
@@ -163,8 +163,13 @@ def follow(
 
 
 def _by_pieces(
-    compiled: Compiled, state: Array, knots: Array, inputs: Array, times: Array, settings: Settings
-) -> Run:
+    compiled: Compiled,
+    state: Array,
+    knots: Array,
+    inputs: Array,
+    times: Array,
+    settings: SolverSettings,
+) -> Trajectory:
     """The solver restarts at every bend of the inputs, so it cannot step over a pulse.
 
     If the equations read the time, no step is longer than the spacing of the knots around it.
@@ -189,9 +194,9 @@ def _by_pieces(
             )
         except SimulationError as error:
             states = np.vstack(pieces if error.states is None else [*pieces, error.states[1:]])
-            return Run(grid[: len(states)], states, error).at(times)
+            return Trajectory(grid[: len(states)], states, error).at(times)
         pieces.append(piece[1:])
-    return Run(grid, piece if len(pieces) == 2 else np.vstack(pieces)).at(times)
+    return Trajectory(grid, piece if len(pieces) == 2 else np.vstack(pieces)).at(times)
 
 
 def outputs_along(

@@ -1,1 +1,1 @@
-"""Optimisation and root finding."""
+"""Optimisation and root finding: Newton's method, local searches, and constrained programs."""

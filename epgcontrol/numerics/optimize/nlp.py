@@ -1,4 +1,8 @@
-"""The one way in which the package calls IPOPT: quietly, and raising when it fails."""
+"""Solve a nonlinear program with IPOPT, the interior-point solver that comes with CasADi.
+
+This is the one way in which the package calls it. Left to itself, IPOPT prints, and it returns
+normally both when it fails and after Ctrl-C. Here it is silent, and both of those raise.
+"""
 
 import casadi as ca
 import numpy as np
@@ -8,10 +12,10 @@ from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.signals import deferred, raise_deferred, relayed_signals
 
-_QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
-_IPOPT = {
+_QUIET_OPTIONS = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
+_IPOPT_OPTIONS = {
     "print_level": 0,
-    "sb": "yes",
+    "sb": "yes",  # Suppresses the banner.
     "bound_relax_factor": 0.0,  # Otherwise it oversteps bounds by 1e-8.
     "tol": 1e-10,
     "max_iter": 500,
@@ -38,7 +42,8 @@ class _StopOnInterrupt(ca.Callback):
 class Program:
     """Minimise `objective` over `variables`, with bounds on them and on `constraints`.
 
-    `options` are IPOPT's own. One instance serves one thread.
+    `purpose` names the task in the message of a failure, and `options` are IPOPT's own. One
+    instance serves one thread.
     """
 
     def __init__(
@@ -50,11 +55,12 @@ class Program:
         options: Options | None = None,
     ) -> None:
         self._purpose = purpose
+        # CasADi does not keep a callback alive.
         self._stopper = _StopOnInterrupt()
         problem = {"x": variables, "f": ca.densify(objective), "g": ca.densify(constraints)}
         settings = {
-            **_QUIET,
-            "ipopt": {**_IPOPT, **(options or {})},
+            **_QUIET_OPTIONS,
+            "ipopt": {**_IPOPT_OPTIONS, **(options or {})},
             "iteration_callback": self._stopper,
             "calc_lam_p": False,
         }
@@ -67,7 +73,11 @@ class Program:
         bounds: tuple[ArrayLike, ArrayLike],
         limits: tuple[ArrayLike, ArrayLike],
     ) -> Array:
-        """Return a local minimiser; `bounds` are the variables', `limits` the constraints'."""
+        """Return a local minimiser, or raise SolverError.
+
+        `bounds` are the lower and upper bounds of the variables, and `limits` those of the
+        constraints.
+        """
         with relayed_signals(holding=True):
             result = self._solver(
                 x0=start, lbx=bounds[0], ubx=bounds[1], lbg=limits[0], ubg=limits[1]

@@ -1,4 +1,8 @@
-"""Roots and peaks of functions of one variable."""
+"""Roots and peaks of functions of one variable.
+
+SciPy does the work. This adds the search for a bracket that Brent's method needs, and the peaks at
+the two ends, which `find_peaks` leaves out.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +13,8 @@ from scipy.signal import find_peaks
 
 from epgcontrol.support.aliases import Array
 
-_DOUBLINGS = 80
+# The search for a bracket doubles its step at most so many times.
+_MAX_DOUBLINGS = 80
 
 
 def increasing_root(
@@ -18,25 +23,37 @@ def increasing_root(
     start: float = 0.0,
     limits: tuple[float, float] = (-math.inf, math.inf),
 ) -> float:
-    """Return where an increasing function crosses zero, searching outward from `start`.
+    """Return where the increasing function `excess` crosses zero, to the limit of rounding.
 
-    If it does not cross within `limits`, return the limit beyond which the root would lie.
+    The search walks outward from `start`, by `step` at first and twice as far each time. If there
+    is no crossing within `limits`, it returns the limit beyond which the root would lie.
     """
-    near = min(max(start, limits[0]), limits[1])
-    if (value := excess(near)) == 0:
+    lowest, highest = limits
+    near = min(max(start, lowest), highest)
+    first_excess = excess(near)
+    if first_excess == 0:
         return near
-    direction, end = (1, limits[1]) if value < 0 else (-1, limits[0])
-    for doubling in range(_DOUBLINGS):
-        far = min(max(near + direction * step * 2**doubling, limits[0]), limits[1])
-        if excess(far) * direction > 0:
+    if first_excess < 0:
+        direction = 1
+        limit = highest
+    else:
+        direction = -1
+        limit = lowest
+    for doubling in range(_MAX_DOUBLINGS):
+        far = min(max(near + direction * step * 2**doubling, lowest), highest)
+        has_crossed = excess(far) * direction > 0
+        if has_crossed:
             return float(brentq(excess, near, far, xtol=1e-16 * step, rtol=1e-15, maxiter=500))
-        if far == end:
+        if far == limit:
             break
         near = far
-    return end
+    return limit
 
 
 def highest_peaks(values: Array, count: int) -> list[int]:
-    """The indices of the highest local maxima, the ends included."""
-    peaks = find_peaks(np.r_[-np.inf, values, -np.inf])[0] - 1
-    return peaks[np.argsort(values[peaks])[-count:]].tolist()
+    """Return the indices of the `count` highest local maxima, lowest first. An end may be one."""
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
+    padded_peaks, _ = find_peaks(padded)
+    peaks = padded_peaks - 1
+    by_height = np.argsort(values[peaks])
+    return peaks[by_height[-count:]].tolist()

@@ -8,7 +8,7 @@ smaller tolerance for those states.
 import control as ct
 import numpy as np
 
-from epgcontrol.numerics.ode.coordinates import Coordinates, died_out
+from epgcontrol.numerics.ode.change_of_coordinates import Coordinates, died_out
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
@@ -19,15 +19,15 @@ _MOST_ROWS = 64
 _SHRINKINGS = (1e-12, 1e-24, 1e-72, 1e-170)
 
 
-class Troughs:
+class UnderflowMonitor:
     """True if some states follow the user's own equations, whose troughs nobody has foreseen.
 
-    `shrinking` multiplies the states' absolute tolerances; it is None until one has to shrink.
+    `atol_factors` multiplies the states' absolute tolerances; it is None until one has to shrink.
     """
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled, self._rounds = compiled, np.zeros(compiled.system.nstates, dtype=int)
-        self.shrinking: Array | None = None
+        self.atol_factors: Array | None = None
         linear = all(isinstance(part.system, ct.StateSpace) for part in compiled.parts)
         own = (part for part in compiled.parts if getattr(part.system, "user_code", not linear))
         self._watched = [i for part in own for i in range(part.states.start, part.states.stop)]
@@ -35,20 +35,20 @@ class Troughs:
     def __bool__(self) -> bool:
         return bool(self._watched)
 
-    def deepen(
+    def tighten_tolerances(
         self, times: Array, states: Array, inputs: Array, origin: Array | None = None
     ) -> bool:
-        """Look at a run, and say whether it has to be repeated with the new `shrinking`."""
+        """Look at a run, and say whether it has to be repeated with the new `atol_factors`."""
         compiled, origin = self._compiled, states[0] if origin is None else origin
         floors = _SUNK * compiled.state_scales_from(origin)
         logarithms = Coordinates.of(compiled).logarithms
-        shrinking = np.ones_like(floors) if self.shrinking is None else self.shrinking
+        atol_factors = np.ones_like(floors) if self.atol_factors is None else self.atol_factors
         lost = np.zeros(states.shape, dtype=bool, order="F")
         for k in set(self._watched).difference(logarithms):
             sizes = np.abs(states[:, k])
             if sizes.any():  # Until it leaves zero, it is exact.
                 first = int((sizes > 0).argmax())
-                lost[first:, k] = sizes[first:] < floors[k] * shrinking[k]
+                lost[first:, k] = sizes[first:] < floors[k] * atol_factors[k]
         if not (rows := np.flatnonzero(lost.any(axis=1))).size:
             return False
         count = min(len(rows), _MOST_ROWS, 2 + 2_000_000 // len(floors) ** 2)
@@ -75,7 +75,7 @@ class Troughs:
             raise died_out(label, times[lost[:, index].argmax()], 1e-280)
         if deeper.any():
             factors = np.take(_SHRINKINGS, self._rounds, mode="clip")
-            self.shrinking, self._rounds = shrinking * factors**deeper, self._rounds + deeper
+            self.atol_factors, self._rounds = atol_factors * factors**deeper, self._rounds + deeper
         return bool(deeper.any())
 
     def _sunk(self, floors: Array, times: Array, states: Array, inputs: Array) -> Array:

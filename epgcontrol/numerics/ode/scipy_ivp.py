@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import OptimizeResult
 
-from epgcontrol.numerics.ode.coordinates import SMALLEST, Coordinates
+from epgcontrol.numerics.ode.change_of_coordinates import SMALLEST_POSITIVE, Coordinates
 from epgcontrol.numerics.ode.lsoda import Rates, Stalled
 from epgcontrol.support.aliases import Array, Numbers, Options
 from epgcontrol.support.quiet import ignore_warnings
@@ -100,7 +100,7 @@ def _jacobian(
     matrix = given(time, state) if callable(given) else given
     matrix = np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
     sizes = 1 / coordinates.in_units(np.ones_like(state))
-    sizes[logarithms] = np.maximum(state[logarithms], SMALLEST)
+    sizes[logarithms] = np.maximum(state[logarithms], SMALLEST_POSITIVE)
     matrix *= sizes / sizes[:, None]
     matrix[logarithms, logarithms] -= rates(point, time)[logarithms]
     return matrix

@@ -8,7 +8,7 @@ stays so. Its control of errors then closes in on every crossing.
 import casadi as ca
 import numpy as np
 
-from epgcontrol.numerics.ode.coordinates import Coordinates, Slots, coordinate_field
+from epgcontrol.numerics.ode.change_of_coordinates import Coordinates, Slots, coordinate_field
 from epgcontrol.numerics.ode.lsoda import Rates
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function, jacobian

@@ -18,8 +18,8 @@ from epgcontrol.support.errors import SimulationError
 from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.systems.compilation import Compiled
 
-SMALLEST = 1e-290
-LOWEST_LOGARITHM = math.log(SMALLEST)
+SMALLEST_POSITIVE = 1e-290
+LOWEST_LOGARITHM = math.log(SMALLEST_POSITIVE)
 # The logarithm of a share of zero, which no rate can move.
 _EMPTY = -1e30
 _FEW_PARAMETERS = 30
@@ -72,7 +72,7 @@ class Coordinates(NamedTuple):
     def enter(self, state: Array, depths: Depths) -> Array:
         point = self.in_units(state)
         for index in self.logarithms:
-            if index in depths and state[index] < SMALLEST:
+            if index in depths and state[index] < SMALLEST_POSITIVE:
                 point[index] = depths[index]
             else:
                 point[index] = math.log(state[index]) if state[index] > 0 else _EMPTY
@@ -104,7 +104,7 @@ class Slots(NamedTuple):
     parameters: Array
 
 
-def died_out(label: str, time: float, smallest: float = SMALLEST) -> SimulationError:
+def died_out(label: str, time: float, smallest: float = SMALLEST_POSITIVE) -> SimulationError:
     return SimulationError(
         f"{label} falls below {smallest:g} on day {time:.4g}, where floating-point numbers end: "
         "it has died out. Simulate a shorter time.",

@@ -1,4 +1,4 @@
-"""Figures that sum up one trajectory of a loop."""
+"""Metrics that sum up one trajectory of a loop, such as its peak and its settling time."""
 
 import math
 from collections.abc import Callable
@@ -14,76 +14,108 @@ from epgcontrol.simulation.response import Response
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 
-# As in control.step_info.
+# I has settled within this fraction of its endemic level, as in control.step_info.
 SETTLING_BAND = 0.02
+# An oscillation that has not settled passes through the band too. So I counts as settled only if
+# it leaves the band for the last time within this fraction of the run.
+_LATEST_SETTLING = 0.8
 # The band is relative, so a level must not be zero.
 _SMALLEST_LEVEL = 1e-300
 
 
 class Performance:
-    """A trajectory at its output times, with no input."""
+    """A trajectory of a loop with no input, from which the `METRICS` are read.
+
+    `states` has a row for each of the output `times`, and `infectious` and `spend` an entry. What
+    costs time is computed only if a metric needs it.
+    """
 
     def __init__(self, loop: LoopParts, times: Array, states: Array) -> None:
-        self.loop, self.times, self.states = loop, times, states
+        self.loop = loop
+        self.times = times
+        self.states = states
         self.infectious = loop.prevalence(states)
 
-    @classmethod
+    @staticmethod
     def of_signals(
-        cls, times: Array, infectious: Array, spend: Array, endemic: float | None = None
+        times: Array, infectious: Array, spend: Array, endemic_level: float | None = None
     ) -> "Performance":
-        """A run that comes without its loop. By default it settles about where it ends."""
-        run = object.__new__(cls)
-        vars(run).update(
-            loop=None,
-            times=times,
-            infectious=infectious,
-            spend=spend,
-            endemic=endemic or max(float(infectious[-1]), _SMALLEST_LEVEL),
-        )
-        return run
+        """Return a run known only by its I and its spend. By default its last I is endemic."""
+        return _PerformanceOfSignals(times, infectious, spend, endemic_level)
 
-    @classmethod
-    def of_response(cls, response: Response) -> "Performance":
-        return cls.of_signals(
-            response.t, np.asarray(response.outputs["I"]), np.asarray(response.outputs["spend"])
-        )
+    @staticmethod
+    def of_response(response: Response) -> "Performance":
+        """Return the run that a response's outputs describe. Its last I is taken as endemic."""
+        infectious = np.asarray(response.outputs["I"])
+        spend = np.asarray(response.outputs["spend"])
+        return Performance.of_signals(response.t, infectious, spend)
 
     @cached_property
     def spend(self) -> Array:
-        return self.loop.compiled.call(self.loop.spend, self.states, 0.0, self.times[:, None])[0][
-            :, 0
-        ]
+        """The spend at each time."""
+        no_input = 0.0
+        (column,) = self.loop.compiled.call(
+            self.loop.spend, self.states, no_input, self.times[:, None]
+        )
+        return column[:, 0]
 
     @cached_property
-    def endemic(self) -> float:
+    def endemic_level(self) -> float:
         """The infectious fraction at the equilibrium; if the loop reads t, that at the end."""
         if self.loop.changes_with_time:
-            return max(float(self.infectious[-1]), _SMALLEST_LEVEL)
+            return _final_level(self.infectious)
         if has_one_level(self.loop):
             return beliefs_in(self.loop).target  # type: ignore[return-value]
-        return float(self.loop.prevalence(find_equilibrium(self.near_its_end)))
+        equilibrium = find_equilibrium(self._loop_at_final_equilibrium)
+        return float(self.loop.prevalence(equilibrium))
 
     @cached_property
-    def near_its_end(self) -> LoopParts:
-        """The loop, set to the equilibrium that the run ends near."""
-        if self.loop is None:
-            raise NotApplicableError("a sampled loop has no eigenvalues; leave that metric out.")
+    def _loop_at_final_equilibrium(self) -> LoopParts:
+        """The loop, set to the equilibrium near which the run ends, since it may have several."""
         if not has_one_level(self.loop):
             choose_near(self.loop, self.states[-1])
         return self.loop
 
-    def settling_time(self, endemic: float | None = None) -> float:
-        """The time from which I stays within the band; infinite if it is not seen to."""
-        level = endemic or self.endemic
-        outside = np.abs(self.infectious - level) > SETTLING_BAND * level
-        if not outside[last := len(outside) - 1 - outside[::-1].argmax()]:
-            return float(self.times[0])
-        # An oscillation that has not settled passes through the band too.
-        if self.times[last] > self.times[0] + 0.8 * (self.times[-1] - self.times[0]):
+    def slowest_eigenvalue(self) -> float:
+        """Return the largest real part of an eigenvalue, at the equilibrium that the run nears."""
+        return -stability_of(self._loop_at_final_equilibrium).decay_rate
+
+    def settling_time(self, endemic_level: float | None = None) -> float:
+        """Return the time from which I stays within the band; infinite if it is not seen to."""
+        level = endemic_level or self.endemic_level
+        times = self.times
+        is_outside = np.abs(self.infectious - level) > SETTLING_BAND * level
+        last_outside = len(is_outside) - 1 - is_outside[::-1].argmax()
+        if not is_outside[last_outside]:  # I never leaves the band.
+            return float(times[0])
+        if times[last_outside] > times[0] + _LATEST_SETTLING * (times[-1] - times[0]):
             return math.inf
-        before, after = (abs(self.infectious[k] / level - 1) for k in (last, last + 1))
-        share = (before - SETTLING_BAND) / (before - after)
-        return float(self.times[last] + share * (self.times[last + 1] - self.times[last]))
+
+        # Interpolate linearly between the output times on either side of the band's edge.
+        first_inside = last_outside + 1
+        error_outside = abs(self.infectious[last_outside] / level - 1)
+        error_inside = abs(self.infectious[first_inside] / level - 1)
+        fraction = (error_outside - SETTLING_BAND) / (error_outside - error_inside)
+        return float(times[last_outside] + fraction * (times[first_inside] - times[last_outside]))
+
+
+class _PerformanceOfSignals(Performance):
+    """A run that comes without its loop and its states, so that nothing is left to compute."""
+
+    def __init__(
+        self, times: Array, infectious: Array, spend: Array, endemic_level: float | None
+    ) -> None:
+        self.times = times
+        self.infectious = infectious
+        self.spend = spend
+        self.endemic_level = endemic_level or _final_level(infectious)
+
+    def slowest_eigenvalue(self) -> float:
+        raise NotApplicableError("a sampled loop has no eigenvalues; leave that metric out.")
+
+
+def _final_level(infectious: Array) -> float:
+    return max(float(infectious[-1]), _SMALLEST_LEVEL)
 
 
 METRICS: dict[str, Callable[[Performance], float]] = {
@@ -91,6 +123,6 @@ METRICS: dict[str, Callable[[Performance], float]] = {
     "peak_day": lambda run: run.times[run.infectious.argmax()],
     "highest_spend": lambda run: run.spend.max(),
     "final_spend": lambda run: run.spend[-1],
-    "settling_time": Performance.settling_time,
-    "slowest_eigenvalue": lambda run: -stability_of(run.near_its_end).decay_rate,
+    "settling_time": lambda run: run.settling_time(),
+    "slowest_eigenvalue": lambda run: run.slowest_eigenvalue(),
 }

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import control as ct
 import numpy as np
@@ -11,14 +10,22 @@ import numpy as np
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import game_storage
-from epgcontrol.plots.planes import plot_portrait
+from epgcontrol.plots.axis_labels import TRANSMISSION_LABEL
+from epgcontrol.plots.planes import PlanePoints, StorageGrid, plot_portrait
 from epgcontrol.support.aliases import Array, AxesLike, Params, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import refuse_unknown
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-_GRID = 120
+# The storage is evaluated on a grid with this many points along each axis.
+_GRID_POINTS = 120
+# The grid reaches beyond the paths by this fraction of their range,
+_MARGIN = 0.15
+# and at least by this fraction of the value at the equilibrium.
+_LEAST_MARGIN = 0.01
+# Added to the groups' values at the equilibrium, so that all zeros still have proportions.
+_TINY_FRACTION = 1e-12
 
 
 @interruptible
@@ -59,44 +66,91 @@ def plot_phase_plane(
     parts = LoopParts.of(loop, params)
     responses = [responses] if isinstance(responses, ct.TimeResponseData) else list(responses)
     labels = parts.compiled.system.state_labels
-    if not responses or any(getattr(r, "state_labels", None) != labels for r in responses):
+    have_its_states = all(getattr(run, "state_labels", None) == labels for run in responses)
+    if not responses or not have_its_states:
         raise ValueError(f"responses must come from simulate, with the states {show(labels)}.")
-    epidemic = parts.game.epidemic
-    weights = dict(epidemic.overall) | dict(
-        zip(epidemic.states, np.eye(len(epidemic.states)), strict=True)
-    )
-    others = [name for name, row in weights.items() if not row[epidemic.infectious].any()]
-    refuse_unknown("compartment", [compartment] * (compartment is not None), others)
-    other = compartment or next(iter(others), None)
 
-    def projected(states: Array) -> tuple[Array, Array]:
-        if other:
-            return weights[other] @ states[parts.y], parts.prevalence(states.T)
-        inputs = parts.inputs_for(states[parts.x].T).T
-        return parts.game.transmission_of(inputs) + 0 * inputs[0], parts.prevalence(states.T)
+    plane = _PhasePlane(parts, compartment)
+    equilibrium = find_equilibrium(parts)
+    centre = plane.project(equilibrium)
+    paths = [plane.project(response.x) for response in responses]
+    storage = plane.storage_on(_grid_around(centre, paths), equilibrium)
+    return plot_portrait(paths, centre, storage, plane.horizontal_label, ax)
 
-    rest, paths = find_equilibrium(parts), [projected(response.x) for response in responses]
-    spans = [np.hstack(values) for values in zip(projected(rest), *paths, strict=True)]
-    margins = [max(0.15 * np.ptp(values), 0.01 * values[0]) for values in spans]
-    across, up = np.meshgrid(
-        *(
-            np.linspace(max(values.min() - margin, values.min() / 2), values.max() + margin, _GRID)
-            for values, margin in zip(spans, margins, strict=True)
-        )
-    )
-    states = np.tile(rest, (_GRID**2, 1))
-    states[:, parts.infectious] *= up.reshape(-1, 1) / parts.prevalence(rest)
-    if other:
-        places = parts.y.start + np.flatnonzero(weights[other])
-        shape = rest[places] + 1e-12
-        states[:, places] = (
-            across.reshape(-1, 1) * shape / (shape @ weights[other][weights[other] > 0])
-        )
-    else:
-        states[:, parts.x] = parts.risk.moved_to(states[:, parts.x], across.reshape(-1, 1))
-    storage = None
-    if other or parts.game.is_scalar:  # Otherwise B does not tell where the shares are.
-        with suppress(NotApplicableError):
-            storage = (across, up, parts.call(game_storage(parts), states).reshape(up.shape))
-    x_label = f"Fraction in {other}" if other else "Transmission rate B (per day)"
-    return plot_portrait(paths, projected(rest), storage, x_label, ax)
+
+class _PhasePlane:
+    """The plane with I upward, and across it another compartment, or B if there is none."""
+
+    def __init__(self, loop: LoopParts, compartment: str | None) -> None:
+        self._loop = loop
+        candidates = _compartments_besides_infectious(loop)
+        if compartment is not None:
+            refuse_unknown("compartment", [compartment], candidates)
+        elif candidates:
+            compartment = next(iter(candidates))
+        # The weights of the epidemic's states in the horizontal coordinate; None if that is B.
+        self._weights = candidates[compartment] if compartment else None
+        self.horizontal_label = f"Fraction in {compartment}" if compartment else TRANSMISSION_LABEL
+
+    def project(self, states: Array) -> PlanePoints:
+        """Return the coordinates of one state of the loop, or of each column of states."""
+        loop = self._loop
+        infectious = loop.prevalence(states.T)
+        if self._weights is not None:
+            return PlanePoints(self._weights @ states[loop.y], infectious)
+        inputs = loop.inputs_for(states[loop.x].T).T
+        transmission = loop.game.transmission_of(inputs)
+        return PlanePoints(np.broadcast_to(transmission, np.shape(infectious)), infectious)
+
+    def storage_on(self, grid: PlanePoints, equilibrium: Array) -> StorageGrid | None:
+        """Return the EPG's storage over the grid, or None if it cannot be drawn."""
+        if self._weights is None and not self._loop.game.is_scalar:
+            return None  # B does not tell where the shares are.
+        states = self._states_on(grid, equilibrium)
+        try:
+            values = self._loop.call(game_storage(self._loop), states)
+        except NotApplicableError:
+            return None
+        return StorageGrid(grid, values.reshape(grid.vertical.shape))
+
+    def _states_on(self, grid: PlanePoints, equilibrium: Array) -> Array:
+        """Return a row for each grid point: the equilibrium, moved to have those coordinates."""
+        loop = self._loop
+        horizontal = grid.horizontal.reshape(-1, 1)
+        infectious = grid.vertical.reshape(-1, 1)
+        states = np.tile(equilibrium, (len(infectious), 1))
+        states[:, loop.infectious] *= infectious / loop.prevalence(equilibrium)
+        if self._weights is None:
+            states[:, loop.x] = loop.risk.moved_to(states[:, loop.x], horizontal)
+        else:
+            weighted = np.flatnonzero(self._weights)
+            columns = loop.y.start + weighted
+            proportions = equilibrium[columns] + _TINY_FRACTION
+            states[:, columns] = horizontal * proportions / (proportions @ self._weights[weighted])
+        return states
+
+
+def _compartments_besides_infectious(loop: LoopParts) -> dict[str, Array]:
+    """Return each compartment that holds no I, by name, as weights on the epidemic's states.
+
+    With groups, the means over everybody come first, and then each group's compartments.
+    """
+    epidemic = loop.game.epidemic
+    identity = np.eye(len(epidemic.states))
+    weights = dict(epidemic.overall) | dict(zip(epidemic.states, identity, strict=True))
+    return {name: row for name, row in weights.items() if not row[epidemic.infectious].any()}
+
+
+def _grid_around(centre: PlanePoints, paths: Sequence[PlanePoints]) -> PlanePoints:
+    """Return a grid that covers the equilibrium at `centre` and the paths, with a margin."""
+    horizontal = _axis_around(centre.horizontal, [path.horizontal for path in paths])
+    vertical = _axis_around(centre.vertical, [path.vertical for path in paths])
+    return PlanePoints(*np.meshgrid(horizontal, vertical))
+
+
+def _axis_around(centre: Array, paths: Sequence[Array]) -> Array:
+    """Return evenly spaced values of one coordinate, which stay positive if the paths do."""
+    values = np.hstack([centre, *paths])
+    margin = max(_MARGIN * np.ptp(values), _LEAST_MARGIN * float(centre))
+    lowest = max(values.min() - margin, values.min() / 2)
+    return np.linspace(lowest, values.max() + margin, _GRID_POINTS)

@@ -18,7 +18,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
 from epgcontrol.numerics.ode.integration import SolverSettings
 from epgcontrol.numerics.ode.trajectories import integrate, outputs_along, read_times
-from epgcontrol.plots.curves import mark_events
+from epgcontrol.plots.events import mark_events
 from epgcontrol.simulation.response import Response, Stretch
 from epgcontrol.simulation.totals import Totals, unforced_totals
 from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System

@@ -1,1 +1,1 @@
-"""Drawing. These functions take finished numbers, and compute nothing."""
+"""Draw finished numbers with Matplotlib. Nothing here simulates or analyses a system."""

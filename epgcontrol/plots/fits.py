@@ -8,8 +8,8 @@ import control as ct
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from epgcontrol.plots.canvas import PALETTE, axes_for, control_plot, finish, ink
-from epgcontrol.plots.time_response import TIME
+from epgcontrol.plots.axis_labels import TIME_LABEL
+from epgcontrol.plots.canvas import PALETTE, axes_for, control_plot, finish_axes, neutral_colour
 from epgcontrol.support.aliases import Array, AxesLike
 
 
@@ -35,11 +35,11 @@ def plot_fit(panels: Sequence[Panel], ax: AxesLike) -> ct.ControlPlot:
             panel.times, *panel.band(), color=PALETTE[0], alpha=0.2, linewidth=0, label=name
         )
         lines.append(own.plot(panel.times, panel.means, color=PALETTE[0], label="fit", gid="data"))
-        own.plot(panel.seen_at, panel.seen, ".", color=ink(), markersize=4, label="data")
+        own.plot(panel.seen_at, panel.seen, ".", color=neutral_colour(), markersize=4, label="data")
         if is_dated := np.issubdtype(panel.times.dtype, np.datetime64):
             own.xaxis.set_major_locator(locator := AutoDateLocator())
             own.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        finish(own, "Date" if is_dated else TIME, panel.label)
+        finish_axes(own, "Date" if is_dated else TIME_LABEL, panel.label)
     for spare in axes[len(panels) :] if ax is None else ():
         spare.remove()
     return control_plot(axes[: len(panels)], lines)

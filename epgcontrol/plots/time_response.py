@@ -1,4 +1,4 @@
-"""The four panels of a loop's time response."""
+"""The four panels of a loop's time response: a compartment, the spend, the shares, and V."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -9,30 +9,36 @@ import numpy as np
 from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
+from epgcontrol.plots.axis_labels import INFECTIOUS_LABEL, SPEND_LABEL, TIME_LABEL
 from epgcontrol.plots.canvas import (
+    DATA_GID,
     axes_for,
     control_plot,
-    finish,
+    finish_axes,
     group_colours,
-    guide,
-    ink,
+    guide_style,
+    neutral_colour,
     next_colour,
 )
-from epgcontrol.plots.names import Name, joined, set_label
+from epgcontrol.plots.names import VerbatimLabel, join_labels, set_label
 from epgcontrol.support.aliases import Array, AxesLike, Options
 from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.populations import Populations
 from epgcontrol.support.validation import refuse_unknown
 
-TIME = "Time (days)"
-INFECTIOUS = "Infectious fraction I"
-SPEND = "Spend (per person per day)"
-_LABELS = (SPEND, "Share of each strategy", "Lyapunov function V")
+# One for each strategy. With more strategies they repeat, and the legend leaves them out.
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+# The legends gain a column for every so many groups.
+_GROUPS_PER_LEGEND_COLUMN = 5
+# Below this fraction of its largest value, V is rounding error, and is not drawn.
+_LYAPUNOV_NOISE_FLOOR = 1e-14
+# The Matplotlib gid of the note that stands in for V.
+_NO_LYAPUNOV_GID = "no V"
 
 
-class Level(Protocol):
+class BoundLike(Protocol):
     """A bound, as far as a plot needs it."""
 
     @property
@@ -45,6 +51,8 @@ class Curves(NamedTuple):
     """What is drawn, with a row for each time.
 
     Each of the `compartments` has a column for everybody, and then one for each group, if any.
+    `signals` are the names on which a limit may be set, `target` is the target for I, and
+    `lyapunov` is the Lyapunov function V.
     """
 
     time: Array
@@ -57,59 +65,73 @@ class Curves(NamedTuple):
     lyapunov: Array | None
 
 
-def plot_curves(
+def plot_loop_response(
     curves: Curves,
     fmt: Sequence[str],
     ax: AxesLike,
     label: str | None,
-    bounds: Sequence[Level] | Level,
+    bounds: Sequence[BoundLike] | BoundLike,
     limits: Mapping[str, float],
     compartment: str | None,
     properties: Options,
 ) -> ct.ControlPlot:
+    """Draw as many of the four panels as `ax` has axes; the arguments are `Response.plot`'s."""
     bounds = bounds if isinstance(bounds, Sequence) else [bounds]
     if not all(hasattr(bound, "quantity") for bound in bounds):
         raise TypeError(f"bounds = {bounds!r} must be results of peak_bound or spend_bound.")
     refuse_unknown("signal in limits:", limits, curves.signals)
-    compartment = compartment or next((name for name in limits if name in curves.compartments), "I")
+    compartment = compartment or _default_compartment(curves, limits)
     refuse_unknown("compartment", [compartment], curves.compartments)
-    everybody, *of_groups = curves.compartments[compartment].T
-    label = label or ("everybody" if of_groups else None)
-    axes = axes_for(ax, (2, 2), (9.0, 5.6))
+    group_count = curves.compartments[compartment].shape[1] - 1
+    if not label:
+        label = "everybody" if group_count else None
+
+    axes = axes_for(ax, shape=(2, 2), size=(9.0, 5.6))
     style = cbook.normalize_kwargs(dict(properties), Line2D)
     if not fmt:
         style.setdefault("color", next_colour(axes[0]))
-    lines = [axes[0].plot(curves.time, everybody, *fmt, gid="data", **style)]
-    set_label(lines[0][0], label)
-    colour = style["color"] = lines[0][0].get_color()
-    for group, values, own in zip(
-        curves.people.groups, of_groups, group_colours(len(of_groups)), strict=False
-    ):
-        lines[0] += axes[0].plot(curves.time, values, color=own, linewidth=1)
-        set_label(lines[0][-1], Name(group))
-    if curves.target is not None and compartment == "I":
-        axes[0].plot(curves.time, curves.target, "--", label="target", **guide())
+    compartment_lines = _draw_compartment(axes[0], curves, compartment, fmt, style, label)
+    # The other panels take the first line's colour, which `fmt` may have set.
+    style["color"] = compartment_lines[0].get_color()
+    lines = [compartment_lines]
     for panel, draw in zip(axes[1:], (_draw_spend, _draw_shares, _draw_lyapunov), strict=False):
         lines.append(draw(panel, curves, style))
-    shown = {
-        "spend": 1,
-        compartment: 0,
-        **{f"{compartment}_{group}": 0 for group in curves.people.groups},
-    }
-    for bound in bounds:
-        index = shown.get("I" if bound.quantity == "peak" else bound.quantity, len(axes))
-        if index < len(axes) and np.isfinite(bound.value):
-            name = "bound" if label in (None, "everybody") else joined("bound", label)
-            set_label(axes[index].axhline(bound.value, color=colour, linestyle=":"), name)
-    for signal, limit in limits.items():
-        if (index := shown.get(signal, len(axes))) < len(axes):
-            name = "limit" if signal in ("spend", compartment) else f"limit on {signal}"
-            line = axes[index].axhline(limit, color=ink(), linestyle="-.", linewidth=1)
-            set_label(line, Name(name))
-    first = INFECTIOUS if compartment == "I" else f"Fraction in {compartment}"
-    for panel, y_label in zip(axes, (first, *_LABELS), strict=False):
-        finish(panel, TIME, y_label, ncols=1 + len(of_groups) // 5)
+
+    panels = _panels_by_signal(axes, compartment, curves.people.groups)
+    _draw_bounds(panels, bounds, style["color"], label)
+    _draw_limits(panels, limits, compartment)
+    _finish_panels(axes, compartment, group_count)
     return control_plot(axes, lines)
+
+
+def _default_compartment(curves: Curves, limits: Mapping[str, float]) -> str:
+    """Return the first compartment that has a limit, or else I."""
+    for signal in limits:
+        if signal in curves.compartments:
+            return signal
+    return "I"
+
+
+def _draw_compartment(
+    axes: Axes,
+    curves: Curves,
+    compartment: str,
+    fmt: Sequence[str],
+    style: Options,
+    label: str | None,
+) -> list[Line2D]:
+    """Draw the compartment for everybody, then thinly for each group, and the target for I."""
+    everybody, *by_group = curves.compartments[compartment].T
+    lines = axes.plot(curves.time, everybody, *fmt, gid=DATA_GID, **style)
+    set_label(lines[0], label)
+    colours = group_colours(len(by_group))
+    for group, values, colour in zip(curves.people.groups, by_group, colours, strict=False):
+        (line,) = axes.plot(curves.time, values, color=colour, linewidth=1)
+        set_label(line, VerbatimLabel(group))
+        lines.append(line)
+    if curves.target is not None and compartment == "I":
+        axes.plot(curves.time, curves.target, "--", label="target", **guide_style())
+    return lines
 
 
 def _draw_spend(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
@@ -117,39 +139,99 @@ def _draw_spend(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
 
 
 def _draw_shares(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
-    lines, people = [], curves.people
-    names = [each.names or indexed_labels("x", each.strategies) for each in people]
-    # A strategy has the same dashes in every group.
-    distinct = list(dict.fromkeys(name for own in names for name in own))
-    dashes = dict(zip(distinct, cycle(_DASHES)))
-    colours = group_colours(len(people)) if people.groups else [style["color"]]
-    for piece, own, colour in zip(people.slices, names, colours, strict=True):
-        for shares, name in zip(curves.shares[:, piece].T, own, strict=True):
-            lines += axes.plot(
-                curves.time, shares, **{**style, "color": colour, "linestyle": dashes[name]}
-            )
-    for name in distinct if len(distinct) <= len(_DASHES) else ():
-        (key,) = axes.plot([], [], linestyle=dashes[name], **guide())
-        set_label(key, Name(name))
+    """Draw each share, in its group's colour and with its strategy's dashes."""
+    populations = curves.people
+    group_colour = group_colours(len(populations)) if populations.groups else [style["color"]]
+    names: list[str] = []
+    colours: list[ColorType] = []
+    for population, colour in zip(populations, group_colour, strict=True):
+        names += population.names or indexed_labels("x", population.strategies)
+        colours += [colour] * population.strategies
+    # Strategies of the same name have the same dashes in every group.
+    distinct_names = list(dict.fromkeys(names))
+    dashes = dict(zip(distinct_names, cycle(_DASHES)))
+
+    lines = []
+    for share, name, colour in zip(curves.shares.T, names, colours, strict=True):
+        line_style = {**style, "color": colour, "linestyle": dashes[name]}
+        lines += axes.plot(curves.time, share, **line_style)
+    if len(distinct_names) <= len(_DASHES):
+        for name in distinct_names:
+            (legend_key,) = axes.plot([], [], linestyle=dashes[name], **guide_style())
+            set_label(legend_key, VerbatimLabel(name))
     axes.set_ylim(-0.03, 1.03)
     return lines
 
 
 def _draw_lyapunov(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
+    """Draw V on a logarithmic axis. While no loop in the panel has one, a note says so."""
     if curves.lyapunov is None:
         if not axes.get_lines() and not axes.texts:
-            note = "This loop has no V"
-            axes.text(
-                0.5, 0.5, note, ha="center", color=ink(0.65), transform=axes.transAxes, gid="no V"
-            )
-            axes.set_xlim(curves.time[0], curves.time[-1])
+            _note_no_lyapunov(axes, curves.time)
         return []
-    for text in [text for text in axes.texts if text.get_gid() == "no V"]:
-        text.remove()
-        axes.autoscale()
-    finite = np.isfinite(curves.lyapunov)
-    # Far below its largest value, V is rounding error.
-    shown = finite & (curves.lyapunov > 1e-14 * curves.lyapunov[finite].max(initial=0))
-    if shown.any():
+    for text in list(axes.texts):
+        if text.get_gid() == _NO_LYAPUNOV_GID:
+            text.remove()
+            axes.autoscale()
+    is_finite = np.isfinite(curves.lyapunov)
+    largest = curves.lyapunov[is_finite].max(initial=0)
+    is_shown = is_finite & (curves.lyapunov > _LYAPUNOV_NOISE_FLOOR * largest)
+    if is_shown.any():
         axes.set_yscale("log")
-    return axes.plot(curves.time, np.where(shown, curves.lyapunov, np.nan), **style)
+    return axes.plot(curves.time, np.where(is_shown, curves.lyapunov, np.nan), **style)
+
+
+def _note_no_lyapunov(axes: Axes, time: Array) -> None:
+    axes.text(
+        0.5,
+        0.5,
+        "This loop has no V",
+        ha="center",
+        color=neutral_colour(0.65),
+        transform=axes.transAxes,
+        gid=_NO_LYAPUNOV_GID,
+    )
+    axes.set_xlim(time[0], time[-1])
+
+
+def _panels_by_signal(
+    axes: Sequence[Axes], compartment: str, groups: Sequence[str]
+) -> dict[str, Axes]:
+    """Return the panel of each signal that is shown, and that may have a bound or a limit."""
+    panels = {}
+    if len(axes) > 1:
+        panels["spend"] = axes[1]
+    panels[compartment] = axes[0]
+    for group in groups:
+        panels[f"{compartment}_{group}"] = axes[0]
+    return panels
+
+
+def _draw_bounds(
+    panels: Mapping[str, Axes], bounds: Sequence[BoundLike], colour: ColorType, label: str | None
+) -> None:
+    """Draw each finite bound as a dotted line, in the colour of the response with that label."""
+    bound_label = "bound" if label in (None, "everybody") else join_labels("bound", label)
+    for bound in bounds:
+        signal = "I" if bound.quantity == "peak" else bound.quantity
+        if signal in panels and np.isfinite(bound.value):
+            line = panels[signal].axhline(bound.value, color=colour, linestyle=":")
+            set_label(line, bound_label)
+
+
+def _draw_limits(panels: Mapping[str, Axes], limits: Mapping[str, float], compartment: str) -> None:
+    for signal, limit in limits.items():
+        if signal in panels:
+            label = "limit" if signal in ("spend", compartment) else f"limit on {signal}"
+            line = panels[signal].axhline(
+                limit, color=neutral_colour(), linestyle="-.", linewidth=1
+            )
+            set_label(line, VerbatimLabel(label))
+
+
+def _finish_panels(axes: Sequence[Axes], compartment: str, group_count: int) -> None:
+    compartment_label = INFECTIOUS_LABEL if compartment == "I" else f"Fraction in {compartment}"
+    y_labels = (compartment_label, SPEND_LABEL, "Share of each strategy", "Lyapunov function V")
+    legend_columns = 1 + group_count // _GROUPS_PER_LEGEND_COLUMN
+    for panel, y_label in zip(axes, y_labels, strict=False):
+        finish_axes(panel, TIME_LABEL, y_label, ncols=legend_columns)

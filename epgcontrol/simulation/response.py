@@ -15,9 +15,9 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import loop_storage
 from epgcontrol.plots.canvas import place_legends
-from epgcontrol.plots.names import Name, joined
+from epgcontrol.plots.names import VerbatimLabel, join_labels
 from epgcontrol.plots.planes import plot_triangle
-from epgcontrol.plots.time_response import Curves, Level, plot_curves
+from epgcontrol.plots.time_response import BoundLike, Curves, plot_loop_response
 from epgcontrol.simulation.breaches import Breach
 from epgcontrol.simulation.totals import Totals
 from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options
@@ -202,7 +202,7 @@ class Response(ct.TimeResponseData):
         ax: AxesLike = None,
         label: str | None = None,
         title: str | None = None,
-        bounds: Sequence[Level] = (),
+        bounds: Sequence[BoundLike] = (),
         compartment: str | None = None,
         limits: Mapping[str, float] | None = None,
         **kwargs: Any,
@@ -242,7 +242,7 @@ class Response(ct.TimeResponseData):
         if as_optional_flag("show_legend", properties.pop("show_legend", None)) is False:
             location = False
         with matplotlib.rc_context(properties.pop("rcParams", None)):
-            plot = plot_curves(
+            plot = plot_loop_response(
                 self._curves,
                 fmt,
                 ax,
@@ -276,7 +276,7 @@ class Response(ct.TimeResponseData):
                 "plot() for any other."
             )
         paths = {
-            joined(label, Name(each.group or "")) or None: curves.shares[:, own]
+            join_labels(label, VerbatimLabel(each.group or "")) or None: curves.shares[:, own]
             for each, own in zip(curves.people, curves.people.slices, strict=True)
         }
         return plot_triangle(paths, curves.people[0].names, ax)
@@ -311,7 +311,7 @@ class Responses(ct.TimeResponseList):
             named = {} if label is None else {"label": label}
             silent = {} if all(item.ninputs for item in self) else {"plot_inputs": False}
             return super().plot(*fmt, ax=ax, **named | kwargs | silent)
-        names: list[str] = [Name(item.sysname) for item in self]
+        names: list[str] = [VerbatimLabel(item.sysname) for item in self]
         if label is not None:
             names = list(label) if np.ndim(label) else [str(label)]
         if len(names) != len(self):
@@ -319,7 +319,9 @@ class Responses(ct.TimeResponseList):
                 f"label = {show(label)} must have one name for each of {len(self)} responses."
             )
         if len(set(names)) < len(names):
-            names = [joined(name, str(k), separator=" ") for k, name in enumerate(names, start=1)]
+            names = [
+                join_labels(name, str(k), separator=" ") for k, name in enumerate(names, start=1)
+            ]
         first = self[0].plot(*fmt, ax=ax, label=names[0], **kwargs)
         for item, name in zip(self[1:], names[1:], strict=True):
             further = item.plot(*fmt, ax=first.axes, label=name, **kwargs)

@@ -19,7 +19,7 @@ from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.mechanisms.constant import ConstantReward
 from epgcontrol.numerics.ode.trajectories import read_times
 from epgcontrol.plots.canvas import axes_for
-from epgcontrol.plots.names import Name
+from epgcontrol.plots.names import VerbatimLabel
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.policies import as_policy
 from epgcontrol.simulation.response import Response, Responses
@@ -90,7 +90,7 @@ class Comparison(TabularResult):
         axes = axes_for(None, (1, 2), (10.0, 3.8)) if ax is None else ax
         return Responses(self.responses.values()).plot(
             ax=axes,
-            label=[Name(policy) for policy in self.responses],
+            label=[VerbatimLabel(policy) for policy in self.responses],
             **{"limits": limits} | options,
         )
 

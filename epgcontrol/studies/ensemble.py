@@ -1,4 +1,4 @@
-"""The replicates of a finite population."""
+"""The result of `simulate_agents`: the replicates of a finite population."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 from scipy.stats import binomtest
 
-from epgcontrol.plots.curves import QUANTILES, plot_bands
+from epgcontrol.plots.bands import QUANTILES, plot_bands
 from epgcontrol.simulation.response import Response
 from epgcontrol.support.aliases import Array, AxesLike
 from epgcontrol.support.results import Result, Rows
@@ -51,6 +51,7 @@ class Ensemble(Result):
     population: int
     extinction_day: Array
     held_days: Array
+    # The strategies' names, if they have any.
     _names: tuple[str, ...] = ()
 
     @property
@@ -59,23 +60,26 @@ class Ensemble(Result):
         return float(np.isfinite(self.extinction_day).mean())
 
     def printed_rows(self) -> Rows:
-        extinct, replicates = int(np.isfinite(self.extinction_day).sum()), len(self.extinction_day)
+        replicates = len(self.extinction_day)
+        extinct = int(np.isfinite(self.extinction_day).sum())
         low, high = binomtest(extinct, replicates).proportion_ci()
-        held = np.count_nonzero(self.held_days)
-        return [
+        extinction = (
+            f"{extinct / replicates:.3g} by day {self.timepts[-1]:.5g} "
+            f"({low:.2g} to {high:.2g} at 95%)"
+        )
+        rows = [
             ("size", f"{replicates:,} replicates of {self.population:,} agents"),
-            (
-                "extinction",
-                f"{extinct / replicates:.3g} by day {self.timepts[-1]:.5g} "
-                f"({low:.2g} to {high:.2g} at 95%)",
-            ),
-            ("held", f"in {held} replicates the mechanism had no value at times" if held else ""),
+            ("extinction", extinction),
         ]
+        held = np.count_nonzero(self.held_days)
+        if held:
+            rows.append(("held", f"in {held} replicates the mechanism had no value at times"))
+        return rows
 
     def plot(self, signals: Sequence[str] = ("I", "spend"), ax: AxesLike = None) -> ct.ControlPlot:
         """Draw the median and the central 50% and 90% of signals, over the deterministic loop."""
         names = [signals] if isinstance(signals, str) else list(signals)
         refuse_unknown("signal", names, self.outputs)
-        bands = {name: np.quantile(self.outputs[name], QUANTILES, axis=0) for name in names}
-        references = {name: self.deterministic.outputs[name] for name in names}
-        return plot_bands(self.timepts, bands, references, self._names, ax)
+        quantiles = {name: np.quantile(self.outputs[name], QUANTILES, axis=0) for name in names}
+        deterministic = {name: self.deterministic.outputs[name] for name in names}
+        return plot_bands(self.timepts, quantiles, deterministic, self._names, ax)

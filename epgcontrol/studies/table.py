@@ -10,8 +10,9 @@ import control as ct
 import numpy as np
 from numpy.typing import NDArray
 
-from epgcontrol.plots.curves import QUANTILES, plot_bands, plot_heatmap
-from epgcontrol.support.aliases import Array, AxesLike, Numbers
+from epgcontrol.plots.bands import QUANTILES, plot_bands
+from epgcontrol.plots.heatmap import GridSide, plot_heatmap
+from epgcontrol.support.aliases import Array, AxesLike
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import with_strategy_names
 from epgcontrol.support.optional import import_extra
@@ -22,7 +23,10 @@ from epgcontrol.support.validation import refuse_unknown
 if TYPE_CHECKING:
     import pandas as pd
 
+# A longer table prints only its first rows.
 _ROWS_SHOWN = 12
+# What has an entry for each strategy, and prints with their names.
+_PER_STRATEGY = ("x", "betas", "r_bar")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,12 +60,13 @@ class Sweep(TabularResult):
     (2, [1])
     """
 
-    varied: Mapping[str, Numbers]
+    varied: Mapping[str, Array]
     metrics: Mapping[str, Array]
     trajectories: Mapping[str, Array]
     timepts: Array
     errors: Mapping[int, str]
     finished: NDArray[np.bool_]
+    # The strategies' names, if they have any.
     _names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -76,54 +81,79 @@ class Sweep(TabularResult):
         title = f"Sweep of {len(self):,} runs"
         if not self.finished.all():
             title += f"; {np.sum(~self.finished):,} NOT RUN"
-        for index, reason in list(self.errors.items())[:1]:
+        if self.errors:
+            index, reason = next(iter(self.errors.items()))
             title += f"; {len(self.errors):,} FAILED in whole or in part, "
             title += f"the first being run {index}: {reason}"
         return title
 
     def printed_columns(self) -> Mapping[str, Sequence[str]]:
-        columns: dict[str, Numbers] = {"run": range(len(self)), **self.varied, **self.metrics}
-        for name in {"x", "betas", "r_bar"}.intersection(self.varied):
-            if self.varied[name].shape[1:] == (len(self._names),):
-                columns[name] = [
-                    with_strategy_names(row, self._names) for row in columns[name][:_ROWS_SHOWN]
-                ]
-        more = ["..."] * (len(self) > _ROWS_SHOWN)
-        return {name: [*map(show, values[:_ROWS_SHOWN]), *more] for name, values in columns.items()}
+        columns = {"run": np.arange(len(self)), **self.varied, **self.metrics}
+        return {name: self._printed_cells(name, column) for name, column in columns.items()}
+
+    def _printed_cells(self, name: str, column: Array) -> list[str]:
+        entries = list(column[:_ROWS_SHOWN])
+        if name in _PER_STRATEGY and column.shape[1:] == (len(self._names),):
+            entries = [with_strategy_names(entry, self._names) for entry in entries]
+        cells = [show(entry) for entry in entries]
+        if len(self) > _ROWS_SHOWN:
+            cells.append("...")
+        return cells
 
     def to_pandas(self) -> pd.DataFrame:
         """Return a `pandas.DataFrame`, with a column ``error`` that is empty for a good run."""
-        columns = {name: list(v) if v.ndim > 1 else v for name, v in self.varied.items()}
+        # pandas takes a column of vectors only as a list.
+        varied = {
+            name: list(column) if column.ndim > 1 else column
+            for name, column in self.varied.items()
+        }
         errors = [
-            self.errors.get(i, "" if done else "not run") for i, done in enumerate(self.finished)
+            self.errors.get(index, "" if is_finished else "not run")
+            for index, is_finished in enumerate(self.finished)
         ]
-        return import_extra("pandas").DataFrame({**columns, **self.metrics, "error": errors})
+        return import_extra("pandas").DataFrame({**varied, **self.metrics, "error": errors})
 
     def plot_heatmap(self, metric: str = "peak", ax: AxesLike = None) -> ct.ControlPlot:
         """Draw a metric over a grid of two numbers. Failed and infinite entries are grey."""
         refuse_unknown("metric", [metric], self.metrics)
-        varied = {k: v for k, v in self.varied.items() if len(set(map(show, v))) > 1}
-        numeric = len(varied) == 2 and all(
-            v.ndim == 1 and v.dtype == float for v in varied.values()
-        )
-        ticks = [np.unique(values, return_inverse=True) for values in varied.values() if numeric]
-        if not ticks or len(ticks[0][0]) * len(ticks[1][0]) != len(self):
+        changing = {name: column for name, column in self.varied.items() if _changes(column)}
+        if not _is_grid_of_two_numbers(list(changing.values())):
             raise NotApplicableError(
                 "plot_heatmap needs a grid over two numbers, and this sweep varies "
-                f"{show(list(varied))}; use to_pandas to slice it."
+                f"{show(list(changing))}; use to_pandas to slice it."
             )
-        (across, columns), (up, rows) = ticks
-        values = np.empty((len(up), len(across)))
-        values[rows, columns] = self.metrics[metric]
-        first, second = varied
-        return plot_heatmap((first, second, metric), across, up, values, ax)
+        x_name, y_name = changing
+        x_values, column_of_run = np.unique(changing[x_name], return_inverse=True)
+        y_values, row_of_run = np.unique(changing[y_name], return_inverse=True)
+        cells = np.empty((len(y_values), len(x_values)))
+        cells[row_of_run, column_of_run] = self.metrics[metric]
+        x_side = GridSide(x_name, x_values)
+        y_side = GridSide(y_name, y_values)
+        return plot_heatmap(x_side, y_side, metric, cells, ax)
 
     def plot_bands(self, ax: AxesLike = None) -> ct.ControlPlot:
         """Draw the median and the central 50% and 90% of each trajectory kept."""
+        # The row of a run that failed, or was cut off, is all NaN.
         complete = {name: rows[~np.isnan(rows[:, 0])] for name, rows in self.trajectories.items()}
-        if not complete or not all(map(len, complete.values())):
+        if not complete or any(len(rows) == 0 for rows in complete.values()):
             raise NotApplicableError(
                 "this sweep kept no trajectories; pass trajectories=['I'] to sweep."
             )
-        bands = {name: np.quantile(rows, QUANTILES, axis=0) for name, rows in complete.items()}
-        return plot_bands(self.timepts, bands, {}, self._names, ax)
+        quantiles = {name: np.quantile(rows, QUANTILES, axis=0) for name, rows in complete.items()}
+        return plot_bands(
+            self.timepts, quantiles, deterministic={}, strategy_names=self._names, ax=ax
+        )
+
+
+def _changes(column: Array) -> bool:
+    """Return whether the entries differ as they are printed. They may be of any type."""
+    return len({show(entry) for entry in column}) > 1
+
+
+def _is_grid_of_two_numbers(columns: Sequence[Array]) -> bool:
+    """Return whether these are two columns of numbers, with as many rows as pairs of values."""
+    are_numbers = all(column.ndim == 1 and column.dtype == float for column in columns)
+    if len(columns) != 2 or not are_numbers:
+        return False
+    first, second = columns
+    return len(np.unique(first)) * len(np.unique(second)) == len(first)

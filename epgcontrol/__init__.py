@@ -9,7 +9,7 @@ from epgcontrol.analysis.bounds.region import InvariantRegion, invariant_region
 from epgcontrol.analysis.bounds.result import Bound
 from epgcontrol.analysis.checks.lyapunov import check_lyapunov, lyapunov, lyapunov_rate
 from epgcontrol.analysis.checks.passivity import check_passivity
-from epgcontrol.analysis.checks.search import Check
+from epgcontrol.analysis.checks.result import Check
 from epgcontrol.analysis.local.equilibrium import equilibrium
 from epgcontrol.analysis.local.linearization import linearize
 from epgcontrol.analysis.local.margins import Margins, loop_transfer, margins

@@ -16,7 +16,7 @@ from epgcontrol.analysis.bounds.levels import plain_bound
 from epgcontrol.analysis.bounds.result import Bound, best_of
 from epgcontrol.analysis.checks.lyapunov import lyapunov_check_of
 from epgcontrol.analysis.checks.passivity import passivity_check_of
-from epgcontrol.analysis.checks.search import Check
+from epgcontrol.analysis.checks.result import Check
 from epgcontrol.analysis.local.equilibrium import (
     all_equilibria,
     find_equilibrium,

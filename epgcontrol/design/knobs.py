@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from epgcontrol.analysis.checks.domain import can_be_guarded
+from epgcontrol.analysis.checks.q_limits import q_limits_can_confine
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Numbers, Params, System
 from epgcontrol.support.text import show
@@ -46,7 +46,11 @@ class Knobs:
             ]
             names = [vary] if isinstance(vary, str) else list(vary)
             refuse_unknown("entry of vary:", names, dict.fromkeys([*DEFAULT, *gains]))
-            usable = [*gains, *["q"] * base.mechanism.tilts, *["q_limits"] * can_be_guarded(base)]
+            usable = [
+                *gains,
+                *["q"] * base.mechanism.tilts,
+                *["q_limits"] * q_limits_can_confine(base),
+            ]
             names = [name for name in names if name in usable] or (gains if vary is DEFAULT else [])
             self.spans = {name: _AROUND.get(name, _AROUND_ANY_GAIN) for name in names}
         if not self.spans:

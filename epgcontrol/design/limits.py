@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.analysis.checks.domain import can_be_guarded
+from epgcontrol.analysis.checks.q_limits import q_limits_can_confine
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.loop.beliefs import beliefs_in
@@ -47,7 +47,7 @@ def q_limits_for(
     """
     parts = LoopParts.of(loop, params)
     parts.require_direct("q_limits_for")
-    if not can_be_guarded(parts):
+    if not q_limits_can_confine(parts):
         raise NotApplicableError(
             "q_limits hold B in a range only under PassivityMechanism with PBR; pass such a loop."
         )

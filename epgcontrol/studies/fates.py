@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from epgcontrol.analysis.bounds.excursion import Excursion
 from epgcontrol.analysis.bounds.settling import fate_of, runaway_of
-from epgcontrol.analysis.local.stability import growth_at
+from epgcontrol.analysis.local.stability import growth_rate_at
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import Native
 from epgcontrol.support.aliases import Array
@@ -33,7 +33,7 @@ def fate_from(loop: LoopParts, state: Array, evaluations: int, native: Native | 
         for _ in run:
             if (rest := run.rest()) is None or loop.gap(run.late, rest) > _SETTLED:
                 continue
-            if (growth := growth_at(loop, rest)) <= 0:
+            if (growth := growth_rate_at(loop, rest)) <= 0:
                 level, spend = (float(loop.call(s, rest)[0]) for s in (loop.level, loop.spend))
                 return Fate(max(run.seen[0], level), max(run.seen[1], spend), spend, growth)
     except SimulationError as error:

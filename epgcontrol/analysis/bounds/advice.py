@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from epgcontrol.analysis.bounds.suprema import is_hopeless, padded, runs_off, supremum
-from epgcontrol.analysis.checks.domain import can_be_guarded, guarded_range
+from epgcontrol.analysis.checks.q_limits import confined_range, q_limits_can_confine
 from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.games.scope import Scope
 from epgcontrol.loop.beliefs import beliefs_in
@@ -41,7 +41,7 @@ def why_trivial(
     if quantity == "peak":
         return f"The level {show(level)} is high enough for everyone to be infectious.{_try(cures)}"
     extreme = "a strategy can go unused" if loop.neutral else "everyone can take one strategy"
-    cures += ["q_limits"] * can_be_guarded(loop)
+    cures += ["q_limits"] * q_limits_can_confine(loop)
     return f"At the level {show(level)} {extreme}, and V then puts no limit on q.{_try(cures)}"
 
 
@@ -65,7 +65,7 @@ def _try(cures: list[str]) -> str:
 def condition_on(loop: LoopParts, level: float) -> str:
     """The caveat for a loop that may get to inputs at which its storage is not claimed."""
     scope, found = beliefs_in(loop).scope, loop.mechanism.found
-    if (guarded_range(loop) or [-np.inf])[0] > scope.low or padded(loop, level) < _level_at_edge(
+    if (confined_range(loop) or [-np.inf])[0] > scope.low or padded(loop, level) < _level_at_edge(
         loop
     ):
         return ""
@@ -74,7 +74,7 @@ def condition_on(loop: LoopParts, level: float) -> str:
         limit = f"the loop keeps to {scope}, where the storage was searched"
     return (
         f"It holds only while {limit}, which this level does not ensure"
-        f"{'; q_limits would' * can_be_guarded(loop)}."
+        f"{'; q_limits would' * q_limits_can_confine(loop)}."
     )
 
 

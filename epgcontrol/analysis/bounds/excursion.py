@@ -8,7 +8,7 @@ import numpy as np
 
 from epgcontrol.analysis.bounds.extremes import fine_times, highest
 from epgcontrol.analysis.local.newton import rest_near, rest_without_disease
-from epgcontrol.analysis.local.stability import growth_at
+from epgcontrol.analysis.local.stability import growth_rate_at
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import Native
 from epgcontrol.numerics.ode.integration import SolverSettings
@@ -101,11 +101,11 @@ class Excursion:
             loop.prevalence(late).max() < _GONE
             and (rest := rest_without_disease(loop, self.state)) is not None
         ):
-            return rest if growth_at(loop, rest) <= 0 else None
+            return rest if growth_rate_at(loop, rest) <= 0 else None
         if (
             loop.gap(late, self.state) > _CALM
             or (rest := rest_near(loop, self.state, keep_sums=True)) is None
         ):
             return None
-        self._is_near_rest = loop.gap(self.state, rest) < _CALM and growth_at(loop, rest) < 0
+        self._is_near_rest = loop.gap(self.state, rest) < _CALM and growth_rate_at(loop, rest) < 0
         return rest if loop.gap(self.state, rest) < _CALM else None

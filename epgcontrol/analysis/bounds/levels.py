@@ -28,7 +28,8 @@ from epgcontrol.analysis.bounds.suprema import (
     paid_to_all,
     supremum,
 )
-from epgcontrol.analysis.checks.domain import guarded_range, is_covered, is_guarded
+from epgcontrol.analysis.checks.domain import is_storage_claimed_at
+from epgcontrol.analysis.checks.q_limits import confined_range, is_in_confined_range
 from epgcontrol.analysis.checks.theory import require_guarantee
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, reference_level
 from epgcontrol.loop.beliefs import beliefs_in
@@ -48,13 +49,13 @@ _IN_ONE_PIECE = (
 
 def plain_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
     require_guarantee(loop)
-    if not is_guarded(loop, state):
+    if not is_in_confined_range(loop, state):
         raise NotApplicableError(
             f"state has B = {show(loop.risk_at(state))}, outside the range "
-            f"{show(guarded_range(loop))} that q_limits hold, where V may increase; "
+            f"{show(confined_range(loop))} that q_limits hold, where V may increase; "
             "pass refine=True, or widen the limits."
         )
-    if loop.mechanism.is_passive and not is_covered(loop, state[None])[0]:
+    if loop.mechanism.is_passive and not is_storage_claimed_at(loop, state[None])[0]:
         raise NotApplicableError(
             f"state has {loop.game.epidemic.show_inputs(loop.inputs_for(state[loop.x]))}, and the "
             f"storage is known only for {beliefs_in(loop).scope}; pass refine=True."
@@ -123,7 +124,7 @@ def descended_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
     promising, tight, why_not = math.inf, None, "V falls so slowly"
     try:
         for _ in run:
-            if not is_guarded(loop, run.state) or run.level > promising:
+            if not is_in_confined_range(loop, run.state) or run.level > promising:
                 continue
             later = from_there()
             enough = max(run.seen[0], at_rest) + CLOSE_ENOUGH * size_of(quantity, loop, run.seen[0])
@@ -139,7 +140,7 @@ def descended_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
                 promising = 10 * run.level * ((enough - at_rest) / (later.value - at_rest)) ** 2
     except ExhaustedError:
         why_not = "The loop rings for so long"
-    if not is_guarded(loop, run.state):
+    if not is_in_confined_range(loop, run.state):
         raise NotApplicableError(
             f"B is still outside the range that q_limits hold on day {run.day:.4g}; widen them."
         )
@@ -158,12 +159,12 @@ class _Descent(Excursion):
     @property
     def level(self) -> float:
         """Where the storage is not claimed, V bounds nothing."""
-        is_claimed = is_covered(self.loop, self.state[None])[0]
+        is_claimed = is_storage_claimed_at(self.loop, self.state[None])[0]
         return level_at(self.loop, self.state) if is_claimed else math.inf
 
     def __iter__(self) -> Iterator[None]:
         for _ in super().__iter__():
-            if needs_checks(self.loop) and is_guarded(self.loop, self.states[0]):
+            if needs_checks(self.loop) and is_in_confined_range(self.loop, self.states[0]):
                 self._refuse_a_rise(self.times, self.states)
             yield
 
@@ -172,7 +173,7 @@ class _Descent(Excursion):
         loop = self.loop
         stride = math.ceil(len(times) / (32 if loop.rule.costly else _MOST_ROWS))
         times, states = times[::stride], states[::stride]
-        if not is_covered(loop, states).all():
+        if not is_storage_claimed_at(loop, states).all():
             return
         values = loop.call(loop_storage(loop), states)[:, 0]
         lowest = np.fmin.accumulate(values)

@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, operating_point
-from epgcontrol.analysis.local.stability import growth_at
+from epgcontrol.analysis.local.stability import growth_rate_at
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.interval.ellipsoid import Ellipsoid, proved_ellipsoid
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
@@ -129,7 +129,7 @@ def ellipsoid_about(loop: LoopParts, rest: Array) -> Ellipsoid | str:
 
 
 def _proved(loop: LoopParts, rest: Array) -> Ellipsoid | str:
-    if (growth := growth_at(loop, rest)) > 0:
+    if (growth := growth_rate_at(loop, rest)) > 0:
         return f"the equilibrium is unstable, and grows by a factor e in {1 / growth:.4g} days"
     compiled = loop.compiled
     moves: Numbers = jacobian_at(compiled, "rates", rest, np.zeros(compiled.system.ninputs)).any(

@@ -14,7 +14,7 @@ from epgcontrol.analysis.bounds.result import (
     size_of,
 )
 from epgcontrol.analysis.local.equilibrium import require_constant
-from epgcontrol.analysis.local.stability import growth_at
+from epgcontrol.analysis.local.stability import growth_rate_at
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
@@ -46,7 +46,7 @@ def settled_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
                     return _bound(quantity, run, rest, later, "proof", "")
                 reason = f"It is not tight: the highest value seen is {show(run.seen[0])}."
                 loose = _bound(quantity, run, rest, later, "proof", reason)
-            elif loop.gap(run.late, rest) < _AT_REST and growth_at(loop, rest) <= 0:
+            elif loop.gap(run.late, rest) < _AT_REST and growth_rate_at(loop, rest) <= 0:
                 why = later if isinstance(later, str) else "the region proved is too small to reach"
                 reason = f"It was simulated to rest, with no proof that it stays: {why}."
                 last = loop.call(signal, run.late).max() + slack / 10

@@ -1,1 +1,1 @@
-"""Searches for a counterexample to passivity, or to the fall of V."""
+"""Searches for counterexamples to the theory: to passivity, and to the decrease of V."""

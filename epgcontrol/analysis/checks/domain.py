@@ -1,17 +1,23 @@
-"""The states that can occur, as the image of a unit cube."""
+"""The states of an EPG that can occur, as the image of a unit cube.
 
-import math
+Here y is the epidemic's compartments, q the mechanism's states, and x the shares. A search draws
+points of the cube. The maps here send many of them close to the edges of the domain and to states
+of rest, where faults hide that uniform samples would miss.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from epgcontrol.analysis.checks.q_limits import confined_range
 from epgcontrol.games.base import GameContract
 from epgcontrol.games.scope import Scope
 from epgcontrol.loop.beliefs import beliefs_in
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.text import show
 from epgcontrol.support.unit_cube import (
     DECADES_SEARCHED,
@@ -23,10 +29,35 @@ from epgcontrol.support.unit_cube import (
 from epgcontrol.symbolic.expressions.building import jacobian
 from epgcontrol.symbolic.expressions.jumps import Region
 
+# `to_shrink_factor` draws in the points whose coordinate is under 0.3. With the coordinate
+# multiplied by this, half of a loop's states are drawn toward the rule's rest.
+_RULE_REST_COORDINATE_SCALE = 0.6
+
+
+class DomainPoints(NamedTuple):
+    """The compartments, the mechanism's states and the shares, with a row for each point."""
+
+    y: Array
+    q: Array
+    x: Array
+
+
+class _CubeColumns(NamedTuple):
+    """The columns of the cube, by what each of them decides."""
+
+    risk: Array
+    distance_from_endemic: Array
+    y: Array
+    q: Array
+    x: Array
+
 
 @dataclass(frozen=True)
 class Domain:
-    """The compartments, the mechanism's states and the shares of an EPG, in that order."""
+    """All the compartments, the mechanism's states within `q_limits`, and the shares in `scope`.
+
+    Unless both limits are finite, q ranges over several decades around its typical size `q_scale`.
+    """
 
     game: GameContract
     scope: Scope
@@ -36,162 +67,187 @@ class Domain:
 
     @property
     def dimension(self) -> int:
+        """The number of columns of the cube: one for the distance from endemic, then y, q and x."""
         return (
             1 + len(self.game.epidemic.states) + len(self.mechanism.states) + self.scope.dimension
         )
 
     def points(
-        self,
-        cube: Array,
-        settle: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None,
-    ) -> tuple[Array, Array, Array]:
-        """Return y, q and x for each row of the cube. `settle` may replace q and x."""
-        game, epidemic = self.game, self.game.epidemic
-        ends = np.cumsum(
-            [len(game.populations), 1, len(epidemic.states), len(self.mechanism.states)]
+        self, cube: Array, adjust: Callable[[DomainPoints], tuple[Array, Array]] | None = None
+    ) -> DomainPoints:
+        """Map each row of the cube to a point of the domain.
+
+        `adjust` is given a draft of the points, and returns the q and x to use in place of theirs.
+        """
+        columns = self._split(cube)
+        q = self._mechanism_states(columns.q)
+        x = self.scope.shares(np.hstack([columns.risk, columns.x]))
+        y = self._compartments(columns.y)
+        distance_kept = to_shrink_factor(columns.distance_from_endemic)
+        if adjust is not None:
+            if self.mechanism.is_passive:
+                # Such a law keeps the epidemic out of the payoffs, so any y will do for the draft.
+                draft_y = y
+            else:
+                draft_y = self._drawn_toward_endemic(y, x, distance_kept)
+            q, x = adjust(DomainPoints(y=draft_y, q=q, x=x))
+        for zero_sum in self.mechanism.neutral:
+            q[:, zero_sum] -= q[:, zero_sum].mean(axis=1, keepdims=True)
+        return DomainPoints(
+            y=self._drawn_toward_endemic(y, x, distance_kept),
+            q=q,
+            # On the very edge a derivative is the limit from inside, which a formula may not give.
+            x=np.maximum(x, SMALLEST_FRACTION),
         )
-        of_risk, of_focus, of_y, of_q, of_x = np.split(cube, ends, axis=1)
-        if np.isfinite(self.q_limits).all():
-            q = self.q_limits[0] + np.ptp(self.q_limits) * to_fraction(of_q)
-        else:
-            q = self.q_scale * to_signed_magnitude(of_q)
-        q, x = q.clip(*self.q_limits), self.scope.shares(np.hstack([of_risk, of_x]))
-        anywhere, near = self._compartments(of_y), to_shrink_factor(of_focus)
-
-        def drawn_to_endemic(shares: Array) -> Array:
-            endemic = epidemic.endemic_points(game.inputs_at(shares))
-            lasts = (endemic >= 0).all(axis=1) & (endemic @ epidemic.prevalence > 0)
-            return np.where(lasts[:, None], near * anywhere + (1 - near) * endemic, anywhere)
-
-        if settle is not None:
-            # A passive law keeps the epidemic out of the payoffs.
-            q, x = settle(anywhere if self.mechanism.is_passive else drawn_to_endemic(x), q, x)
-        for own in self.mechanism.neutral:
-            q[:, own] -= q[:, own].mean(axis=1, keepdims=True)
-        # On the very edge, a derivative is the limit from inside, which a formula may not give.
-        return drawn_to_endemic(x), q, np.maximum(x, SMALLEST_FRACTION)
 
     def region(self, points: Array, y: slice, q: slice, x: slice) -> Region:
-        """The inside of the domain, for rows that have y, q and x in these places."""
-        sums = np.zeros((len(self.game.populations), points.shape[1]))
-        sums[:, x] = self.game.populations.membership
+        """Return the interior of the domain, for `points` that have y, q and x in these columns."""
+        share_sums = np.zeros((len(self.game.populations), points.shape[1]))
+        share_sums[:, x] = self.game.populations.membership
+        lower_limit, upper_limit = self.q_limits
 
         def contains(rows: Array) -> Array:
-            inside: Numbers = (rows[:, y] > 0).all(axis=1) & (
-                rows[:, x] > SMALLEST_FRACTION / 2
-            ).all(axis=1)
-            inside &= ((self.q_limits[0] <= rows[:, q]) & (rows[:, q] <= self.q_limits[1])).all(
-                axis=1
-            )
-            inside &= (self.game.epidemic.totals(rows[:, y]) < 1).all(axis=1)
-            inside[inside] = self.scope.contains(rows[inside, x])
-            return inside
+            is_inside: Array = np.all(rows[:, y] > 0, axis=1)
+            is_inside &= np.all(rows[:, x] > SMALLEST_FRACTION / 2, axis=1)
+            is_inside &= np.all((lower_limit <= rows[:, q]) & (rows[:, q] <= upper_limit), axis=1)
+            is_inside &= np.all(self.game.epidemic.totals(rows[:, y]) < 1, axis=1)
+            # The scope may need endemic points, so it is asked only about the rows that remain.
+            is_inside[is_inside] = self.scope.contains(rows[is_inside, x])
+            return is_inside
 
-        return Region(points, contains, sums)
+        return Region(points, contains, share_sums)
+
+    def _split(self, cube: Array) -> _CubeColumns:
+        widths = [
+            len(self.game.populations),
+            1,
+            len(self.game.epidemic.states),
+            len(self.mechanism.states),
+        ]
+        return _CubeColumns(*np.split(cube, np.cumsum(widths), axis=1))
+
+    def _mechanism_states(self, cube: Array) -> Array:
+        if np.isfinite(self.q_limits).all():
+            q = self.q_limits[0] + np.ptp(self.q_limits) * to_fraction(cube)
+        else:
+            q = self.q_scale * to_signed_magnitude(cube)
+        return q.clip(*self.q_limits)
 
     def _compartments(self, cube: Array) -> Array:
-        y, epidemic = to_fraction(cube), self.game.epidemic
-        for own, first in zip(epidemic.groups, epidemic.infectious, strict=True):
-            left = np.ones(len(cube))
-            for index in np.roll(np.arange(own.start, own.stop), own.start - first):
-                y[:, index] *= left
-                left = np.maximum(left - y[:, index], 0)
+        """Map the cube to compartments that sum to at most 1 in each group, by stick-breaking.
+
+        Each compartment takes a fraction of what the earlier ones left. I goes first.
+        """
+        epidemic = self.game.epidemic
+        y = to_fraction(cube)
+        for group, infectious in zip(epidemic.groups, epidemic.infectious, strict=True):
+            remaining = np.ones(len(cube))
+            for index in [*range(infectious, group.stop), *range(group.start, infectious)]:
+                y[:, index] *= remaining
+                remaining = np.maximum(remaining - y[:, index], 0)
         positive = list(epidemic.positive_states)
         y[:, positive] = np.maximum(y[:, positive], SMALLEST_FRACTION)
         return y
+
+    def _drawn_toward_endemic(self, y: Array, x: Array, distance_kept: Array) -> Array:
+        """Move each row of y toward the endemic point for its shares, if they have one."""
+        epidemic = self.game.epidemic
+        endemic = epidemic.endemic_points(self.game.inputs_at(x))
+        is_endemic = (endemic >= 0).all(axis=1) & (endemic @ epidemic.prevalence > 0)
+        return np.where(is_endemic[:, None], drawn_toward(endemic, y, distance_kept), y)
 
     def __str__(self) -> str:
         epidemic = self.game.epidemic
         fractions = "all fractions" if epidemic.overall else f"{' + '.join(epidemic.states)} ≤ 1"
         text = f"{fractions} with I down to {SMALLEST_FRACTION:g}; {self.scope}"
-        reach = np.clip(np.array([-1, 1]) * self.q_scale * 10**DECADES_SEARCHED, *self.q_limits)
-        limits = self.q_limits if np.isfinite(self.q_limits).all() else reach
-        return f"{text}; q in {show(limits)}" if self.mechanism.states else text
+        if not self.mechanism.states:
+            return text
+        if np.isfinite(self.q_limits).all():
+            return f"{text}; q in {show(self.q_limits)}"
+        q_range = np.clip(np.array([-1, 1]) * self.q_scale * 10**DECADES_SEARCHED, *self.q_limits)
+        return f"{text}; q in {show(q_range)}"
 
 
-def can_be_guarded(loop: LoopParts) -> bool:
-    """Whether limits on q would hold B in a range: they do under the undamped law with PBR."""
-    return loop.mechanism.limits_hold_input and loop.rest_shares is not None
+def drawn_toward(target: Array, points: Array, distance_kept: Array) -> Array:
+    """Move `points` toward `target`, until the fraction `distance_kept` of the way is left."""
+    return distance_kept * points + (1 - distance_kept) * target
 
 
-@once_per_loop
-def guarded_range(loop: LoopParts) -> tuple[float, float] | None:
-    """The range of B that q's limits hold it in, if the loop has limits that do so."""
-    if not (np.isfinite(loop.limits).any() and can_be_guarded(loop)):
-        return None
-    state = np.zeros(loop.compiled.system.nstates)
-    state[loop.y] = loop.endemic_for(loop.game.riskiest)[0]
-    ends = []
-    for limit, unlimited in zip(loop.limits, (loop.risk.low, loop.risk.high), strict=True):
-        if np.isfinite(limit):
-            state[loop.q] = limit
-            ends.append(float(loop.risk(loop.call(loop.rest_shares, state))))
-        else:
-            ends.append(float(unlimited))
-    return ends[0], ends[1]
-
-
-def holds_its_target(loop: LoopParts) -> bool:
-    """Whether q is free, or its limits keep B in a range that has the target in it."""
-    (low, high), target = guarded_range(loop) or (np.inf, -np.inf), beliefs_in(loop).target_input
-    return bool(np.isinf(loop.limits).all() or (target is not None and low < target[0] < high))
-
-
-def is_guarded(loop: LoopParts, state: Array) -> bool:
-    """Whether B is in the range that q's limits hold it in, if there are any."""
-    low, high = guarded_range(loop) or (-math.inf, math.inf)
-    return bool(low * (1 - 1e-12) <= loop.risk_at(state) <= high * (1 + 1e-12))
-
-
-def is_covered(loop: LoopParts, states: Array) -> Array:
-    """For rows of states, whether the mechanism's storage is claimed at their shares."""
+def is_storage_claimed_at(loop: LoopParts, states: Array) -> Array:
+    """Return for each row of states whether the mechanism's storage is claimed at its shares."""
     return beliefs_in(loop).scope.contains(states[:, loop.x])
 
 
 def domain_of(loop: LoopParts) -> Domain:
+    """Return the states at which the loop's storage is claimed, and which q's limits allow."""
     scope = beliefs_in(loop).scope
-    if guarded := guarded_range(loop):
-        scope = replace(scope, low=max(scope.low, guarded[0]), high=max(scope.low, guarded[1]))
-    return Domain(loop.game, scope, loop.mechanism, loop.q_scale, loop.limits)
+    allowed = confined_range(loop)
+    if allowed is not None:
+        low, high = allowed
+        scope = replace(scope, low=max(scope.low, low), high=max(scope.low, high))
+    return Domain(loop.game, scope, loop.mechanism, q_scale=loop.q_scale, q_limits=loop.limits)
 
 
 def loop_states(loop: LoopParts, domain: Domain, cube: Array) -> Array:
-    """Map a cube with one more coordinate than the domain to states of a direct loop."""
-    states = np.empty((len(cube), loop.compiled.system.nstates))
+    """Map each row of a cube to a state of a loop of an EPG and a rule.
 
-    def drawn_to_rest(y: Array, q: Array, x: Array) -> tuple[Array, Array]:
-        """Far from rest, the rule's own dissipation hides everything else."""
-        states[:, loop.y], states[:, loop.q], states[:, loop.x] = y, q, x
-        near = to_shrink_factor(0.6 * cube[:, :1])
+    The cube has one more column than the domain. That first column draws some of the states toward
+    the rule's rest, because far from rest the rule's own dissipation hides every other term.
+    """
+    distance_kept = to_shrink_factor(_RULE_REST_COORDINATE_SCALE * cube[:, :1])
+
+    def drawn_toward_rest(draft: DomainPoints) -> tuple[Array, Array]:
+        states = _as_loop_states(loop, draft)
+        q = draft.q
         if loop.rest_shares is None:
-            tied, rest = _tie_for_best(loop, states, cube[:, -1:])
-            q = (tied + near * (q - tied)).clip(*domain.q_limits)
+            tying_q, rest_shares = _rest_without_noise(loop, states, mix=cube[:, -1:])
+            q = (tying_q + distance_kept * (q - tying_q)).clip(*domain.q_limits)
         else:
-            rest = loop.call(loop.rest_shares, states)
-        shares = np.where(np.isfinite(rest), near * x + (1 - near) * rest, x)
-        return q, domain.scope.moved_in(shares)
+            rest_shares = loop.call(loop.rest_shares, states)
+        drawn_in = drawn_toward(rest_shares, draft.x, distance_kept)
+        x = np.where(np.isfinite(rest_shares), drawn_in, draft.x)
+        return q, domain.scope.moved_in(x)
 
-    states[:, loop.y], states[:, loop.q], states[:, loop.x] = domain.points(
-        cube[:, 1:], drawn_to_rest
-    )
+    return _as_loop_states(loop, domain.points(cube[:, 1:], drawn_toward_rest))
+
+
+def _as_loop_states(loop: LoopParts, points: DomainPoints) -> Array:
+    states = np.empty((len(points.y), loop.compiled.system.nstates))
+    states[:, loop.y] = points.y
+    states[:, loop.q] = points.q
+    states[:, loop.x] = points.x
     return states
 
 
-def _tie_for_best(loop: LoopParts, states: Array, mix: Array) -> tuple[Array, Array]:
-    """Where a rule without noise rests: a q that ties the two best strategies, and their mix."""
-    rows, payoffs = np.arange(len(states))[:, None], loop.call(loop.payoffs, states)
-    tied, shares, symbols = states[:, loop.q].copy(), np.zeros_like(payoffs), loop.model.symbols
-    slopes = np.zeros((*payoffs.shape, 0))
-    if tied.size:
-        by_q = loop.expression(
-            "payoffs_by_q", lambda: jacobian(loop.payoffs(*symbols), symbols.states[loop.q]).T
-        )
-        slopes = loop.call(by_q, states).reshape(*payoffs.shape, -1)
-    for own in loop.game.populations.slices:
-        pair = own.start + np.argsort(payoffs[:, own])[:, -2:]
-        shares[rows, pair] = np.hstack([mix, 1 - mix])
-        slope = np.diff(slopes[rows, pair], axis=1)[:, 0]
+def _rest_without_noise(loop: LoopParts, states: Array, mix: Array) -> tuple[Array, Array]:
+    """Return, for each row of states, a nearby q and shares at which a rule without noise rests.
+
+    In each group, one least-norm Newton step in q ties the payoffs of the two best strategies.
+    The fraction `mix` of the group plays the second best of them, and the others the best.
+    """
+    rows = np.arange(len(states))[:, None]
+    payoffs = loop.call(loop.payoffs, states)
+    jacobians = _payoff_jacobians(loop, states)
+    tying_q = states[:, loop.q].copy()
+    shares = np.zeros_like(payoffs)
+    for group in loop.game.populations.slices:
+        two_best = group.start + np.argsort(payoffs[:, group])[:, -2:]
+        shares[rows, two_best] = np.hstack([mix, 1 - mix])
+        gap = np.diff(payoffs[rows, two_best])
+        gap_gradient = np.diff(jacobians[rows, two_best], axis=1)[:, 0]
         with np.errstate(all="ignore"):
-            step = np.diff(payoffs[rows, pair]) * slope / (slope**2).sum(axis=1, keepdims=True)
-        tied -= np.where(np.isfinite(step), step, 0)
-    return tied, shares
+            step = gap * gap_gradient / (gap_gradient**2).sum(axis=1, keepdims=True)
+        tying_q -= np.where(np.isfinite(step), step, 0)
+    return tying_q, shares
+
+
+def _payoff_jacobians(loop: LoopParts, states: Array) -> Array:
+    """Return the matrix ∂p/∂q for each row of states."""
+    shape = (len(states), loop.game.strategies)
+    if not states[:, loop.q].size:
+        return np.zeros((*shape, 0))
+    symbols = loop.model.symbols
+    payoffs_by_q = loop.expression(
+        "payoffs_by_q", lambda: jacobian(loop.payoffs(*symbols), symbols.states[loop.q]).T
+    )
+    return loop.call(payoffs_by_q, states).reshape(*shape, -1)

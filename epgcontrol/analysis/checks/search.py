@@ -1,280 +1,319 @@
-"""Search a domain for a point at which an inequality fails.
+"""Search a domain for a point at which an inequality fails (falsification).
 
-Quasi-random samples cover the domain, and clouds of points then climb from the worst of them.
-The climb uses no gradient, because rules and limits have kinks. Jumps and steep fronts are found
-from the expressions. A violation counts only by as much as it exceeds its own rounding error.
+The domain is the image of a unit cube. The search has four stages:
+
+1. Look for a jump in the expressions that must be continuous.
+2. Sample the cube at Sobol' points.
+3. Climb from the worst samples by random local search, with a shrinking radius. It uses no
+   gradient, because rules and limits have kinks.
+4. Try points beside the kinks and steep fronts of the expressions, which samples would miss.
+
+SciPy's global optimisers are given one objective. Here one evaluation of a batch of points serves
+all the inequalities. Every random draw is seeded, so a search always gives the same result.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from operator import itemgetter
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
+from epgcontrol.analysis.checks.inequalities import (
+    UNDEFINED_STORAGE,
+    CompiledInequalities,
+    Measurements,
+)
+from epgcontrol.analysis.checks.result import Check, NamedPoint
 from epgcontrol.numerics.optimize.local_search import random_local_search
-from epgcontrol.support.aliases import Array, Numbers, Scalar
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
-from epgcontrol.support.results import Result, Rows
-from epgcontrol.support.text import Formula, show
+from epgcontrol.support.text import Formula
 from epgcontrol.support.validation import as_count
 from epgcontrol.symbolic.expressions.building import stack
-from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.jumps import Region, find_jump, points_near_fronts
-from epgcontrol.symbolic.expressions.rounding import rounding_error_bound
 
-MAX_SAMPLES = 2**22
-# The share of its median size below which a sum counts as rounding error, wherever it is.
-_FLOOR = 1e-3
-# The estimate of a rounding error is of first order, so it counts several times.
-_SAFETY = 4
-_UNDEFINED = 1e300
-# Finite differences stand in for the derivatives of code that was not traced.
-_NUMERIC_ACCURACY = 1e-7
-_JITTERS = (1e-6, -3e-6, 7e-6)
-_STARTS = 256
+_MIN_SAMPLES = 16
+_MAX_SAMPLES = 2**22
+# The default number of samples at full effort. An effort is a fraction of this.
+_FULL_SAMPLES = 2**15
+# Inequalities of up to this many instructions get full effort, and longer ones proportionally less,
+_INSTRUCTIONS_AT_FULL_EFFORT = 5000
+# down to this.
+_LEAST_TRACED_EFFORT = 2**-6
+# The effort where an evaluation calls Python code or an inner solve, whose cost is not counted.
+_COSTLY_EFFORT = 2**-7
+# Above this effort the climb is thorough.
+_THOROUGH_EFFORT = 0.1
+# Samples are measured in batches of this many, which bounds the memory.
+_BATCH_SIZE = 2**14
+# Jumps and fronts are looked for from this many of the samples.
+_JUMP_SEARCH_STARTS = 256
+# This fraction of an inequality's median size is added to its size at every point, so that where
+# all its terms nearly vanish their rounding errors are no violation.
+_SIZE_FLOOR_FRACTION = 1e-3
+# An inequality that is finite at a smaller fraction of the samples cannot be judged.
+_LEAST_FINITE_FRACTION = 0.05
+# The standard deviation of the climb's steps in the cube, in its first and in its last round.
+_FIRST_RADIUS = 0.1
+_LAST_RADIUS = 1e-3
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Check(Result):
-    """The result of a numerical search for a counterexample. It is true if none was found.
+class _ClimbBudget(NamedTuple):
+    """For each inequality, from how many `starts` the climb tries how many steps, and how often."""
 
-    Attributes
-    ----------
-    holds : bool
-        Whether no counterexample was found. By itself that is evidence, and no proof.
-    worst : float
-        The largest violation, as a fraction of the size of the terms: at most 1.
-    tolerance : float
-        The violation up to which the check holds.
-    condition : str
-        The inequality that `worst` belongs to.
-    point : dict
-        Where it is, by name.
-    searched : str
-        The conditions and the domain.
-    samples : int
-        How many points were tried.
-    skipped : int
-        How many of them gave no finite value.
-    basis : str
-        ``"theorem"`` if the check holds and the parts are built-in ones for which that is proven,
-        and otherwise ``"search"``.
+    starts: int
+    steps_per_round: int
+    rounds: int
 
-    Examples
-    --------
-    >>> import epgcontrol as epg
-    >>> check = epg.check_passivity(epg.BNN(strategies=2))
-    >>> check.basis, check.counterexample
-    ('theorem', None)
-    """
 
-    holds: bool
-    worst: float
-    tolerance: float
-    condition: str
-    point: Mapping[str, Numbers]
-    searched: str
-    samples: int
-    skipped: int
-    basis: str = "search"
+_THOROUGH_CLIMB = _ClimbBudget(starts=8, steps_per_round=64, rounds=24)
+_MODERATE_CLIMB = _ClimbBudget(starts=4, steps_per_round=32, rounds=12)
+_BRIEF_CLIMB = _ClimbBudget(starts=2, steps_per_round=6, rounds=10)
 
-    @property
-    def counterexample(self) -> dict[str, Numbers] | None:
-        """The worst point if the check fails, and otherwise None."""
-        return None if self.holds else dict(self.point)
 
-    def __bool__(self) -> bool:
-        return self.holds
+class _Worst(NamedTuple):
+    """The largest violation of one inequality, and where it is."""
 
-    @property
-    def verdict(self) -> str:
-        if self.holds:
-            return f"no counterexample in {self.samples:,} points (basis: {self.basis})"
-        return f"REFUTED: {self.condition} fails at {show(self.point)}"
-
-    def printed_rows(self) -> Rows:
-        return [
-            ("verdict", self.verdict),
-            (
-                "worst",
-                f"{self.worst:.2g} of the terms' size; the tolerance is {self.tolerance:.0e}",
-            ),
-            ("searched", self.searched),
-            ("skipped", f"{self.skipped:,} points without a finite value" if self.skipped else ""),
-        ]
+    violation: float
+    point: Array
 
 
 @dataclass(frozen=True)
-class Condition:
-    """`excess` must not be positive. `size` is that of the terms it was added up from."""
+class SearchSpace:
+    """The points among which a search looks.
 
-    name: str
-    excess: ca.SX
-    size: ca.SX
-
-
-def at_most_zero(name: str, terms: Sequence[ca.SX]) -> Condition:
-    return Condition(name, ca.sum1(stack(terms)), ca.norm_1(stack(terms)))
-
-
-def not_negative(name: str, storage: ca.SX, interior: Scalar, unit: Scalar = 0) -> Condition:
-    """A storage may be infinite, or undefined on an edge, but not undefined inside the domain.
-
-    `unit` is the size of the terms that cancel where the storage is zero, if that is known.
+    Attributes
+    ----------
+    variables
+        The symbols for which a point gives values.
+    dimension
+        The dimension of the unit cube.
+    points_from_cube
+        Maps each row of an array of points of the cube to a point of the domain.
+    region_around
+        Returns the interior of the domain, given rows of points in it.
+    name_point
+        Returns a point as the user sees it.
+    description
+        The domain, in words.
     """
-    undefined = ca.logic_and(interior, ca.logic_not(storage <= np.inf))
-    excess, size = (
-        ca.if_else(undefined, _UNDEFINED, value) for value in (-storage, ca.fabs(storage))
-    )
-    return Condition(f"{name} ≥ 0", excess, size + unit)
 
-
-def measures(conditions: Sequence[Condition]) -> list[ca.SX]:
-    return [stack([c.excess for c in conditions]), stack([c.size for c in conditions])]
+    variables: ca.SX
+    dimension: int
+    points_from_cube: Callable[[Array], Array]
+    region_around: Callable[[Array], Region]
+    name_point: Callable[[Array], NamedPoint]
+    description: str
 
 
 @dataclass(frozen=True)
 class Search:
-    """A search over points, which are the values of `variables`.
+    """A search of a `space` for a point at which one of the `inequalities` fails.
 
-    `measure` takes a point and the parameters' `values`, and gives the excesses and the sizes.
-    `points` maps rows of the cube to points. The expressions in `continuous`, which have numbers
-    for everything else, must not jump inside the `region` around some points. `is_proven` says that
-    a theorem gives the same verdict. `is_searched` says that the storage has stood a far stronger
-    search already, so that this one need only catch faults of the other parts.
+    Attributes
+    ----------
+    must_be_continuous
+        Expressions that must not jump, by name. Their only symbols are the space's variables.
+    is_costly
+        Whether each evaluation takes an inner solve.
+    is_proven
+        Whether a theorem says that there is no counterexample.
+    storage_was_searched
+        Whether the storage has already stood a far stronger search, so that this one need only
+        catch faults of the other parts.
     """
 
-    conditions: Sequence[str]
-    measure: ca.Function
-    values: Array
-    dimension: int
-    points: Callable[[Array], Array]
-    describe: Callable[[Array], dict[str, Numbers]]
-    domain: str
-    variables: ca.SX
-    continuous: Mapping[str, ca.SX]
-    region: Callable[[Array], Region]
-    numeric: bool
-    accuracy: float
-    costly: bool
+    inequalities: CompiledInequalities
+    space: SearchSpace
+    must_be_continuous: Mapping[str, ca.SX]
+    is_costly: bool
     is_proven: bool
-    is_searched: bool = False
+    storage_was_searched: bool = False
 
-    def run(self, samples: int | None) -> Check:
-        effort = float(np.clip(5000 / self.measure.n_instructions(), 2**-6, 1))
-        effort = 2**-7 if self.costly or self.numeric else effort
-        effort /= 1 + self.is_searched
-        wanted = effort * 2**15 if samples is None else samples
-        count = 2 ** int(np.ceil(np.log2(as_count("samples", wanted // 1, 16, MAX_SAMPLES))))
-        cube = qmc.Sobol(self.dimension, rng=0).random(max(count, _STARTS))
-        searched = Formula(f"{', '.join(self.conditions)}, and no jump, over {self.domain}")
-        region, cube = self.region(self.points(cube[:_STARTS])), cube[:count]
-        for name, expression in self.continuous.items():
-            if jump := find_jump(expression, self.variables, region, self.numeric):
-                condition, point = Formula(f"the continuity of {name}"), self.describe(jump.point)
-                return Check(False, jump.share, 0.0, condition, point, searched, _STARTS, 0)
+    def run(self, samples: int | None = None) -> Check:
+        """Search from at least `samples` points, or by default from as many as is quick."""
+        count = self._sample_count(samples)
+        sobol_points = qmc.Sobol(self.space.dimension, rng=0).random(
+            max(count, _JUMP_SEARCH_STARTS)
+        )
+        jump_starts = self.space.points_from_cube(sobol_points[:_JUMP_SEARCH_STARTS])
+        region = self.space.region_around(jump_starts)
+        refutation = self._refutation_by_jump(region)
+        if refutation is not None:
+            return refutation
 
-        pieces = [cube[row : row + 2**14] for row in range(0, count, 2**14)]
-        measured = [self._measured(self.points(piece)) for piece in pieces]
-        excess, size, errors = (np.concatenate(column) for column in zip(*measured, strict=True))
-        floors = self._floors(excess, size)
-        scores = _scores(excess, size, errors, floors)
-        worsts = self._climb(cube, scores, floors, effort)
-        fronts = points_near_fronts(stack(list(self.continuous.values())), self.variables, region)
-        if len(fronts := fronts[:: 1 + len(fronts) // count]):
-            for k, column in enumerate(_scores(*self._measured(fronts), floors).T):
-                worsts[k] = max(
-                    worsts[k], (float(column.max()), fronts[column.argmax()]), key=itemgetter(0)
+        cube = sobol_points[:count]
+        measurements = self._measure_in_batches(cube)
+        self._require_mostly_finite(measurements)
+        size_floors = _size_floors(measurements)
+        violations = measurements.violations(size_floors)
+        worsts = self._climb_from_worst_samples(cube, violations, size_floors)
+
+        front_points = self._points_beside_fronts(region, at_most=count)
+        if len(front_points):
+            front_violations = self.inequalities.measure(front_points).violations(size_floors)
+            worsts = _updated_worsts(worsts, front_points, front_violations)
+
+        climbed_count = len(worsts) * math.prod(self._climb_budget())
+        return self._verdict(
+            worsts,
+            tried=count + len(front_points) + climbed_count,
+            skipped=int((~np.isfinite(violations)).any(axis=1).sum()),
+        )
+
+    def _effort(self) -> float:
+        """Return the fraction of a full search that the cost of an evaluation allows."""
+        if self.is_costly or self.inequalities.has_untraced_code:
+            effort = _COSTLY_EFFORT
+        else:
+            affordable = _INSTRUCTIONS_AT_FULL_EFFORT / self.inequalities.function.n_instructions()
+            effort = float(np.clip(affordable, _LEAST_TRACED_EFFORT, 1))
+        return effort / 2 if self.storage_was_searched else effort
+
+    def _sample_count(self, samples: int | None) -> int:
+        """Round the number of samples up to a power of two, at which Sobol' points are balanced."""
+        wanted = self._effort() * _FULL_SAMPLES if samples is None else samples
+        count = as_count("samples", wanted // 1, _MIN_SAMPLES, _MAX_SAMPLES)
+        return 2 ** int(np.ceil(np.log2(count)))
+
+    def _climb_budget(self) -> _ClimbBudget:
+        effort = self._effort()
+        if self.storage_was_searched:
+            is_costly = effort <= _COSTLY_EFFORT / 2
+            return _BRIEF_CLIMB if is_costly else _MODERATE_CLIMB
+        return _THOROUGH_CLIMB if effort > _THOROUGH_EFFORT else _BRIEF_CLIMB
+
+    def _refutation_by_jump(self, region: Region) -> Check | None:
+        """Return a failed check if an expression that must be continuous jumps in the region."""
+        for name, expression in self.must_be_continuous.items():
+            jump = find_jump(
+                expression, self.space.variables, region, self.inequalities.has_untraced_code
+            )
+            if jump is not None:
+                return Check(
+                    holds=False,
+                    worst=jump.share,
+                    tolerance=0.0,
+                    condition=Formula(f"the continuity of {name}"),
+                    point=self.space.name_point(jump.point),
+                    searched=self._description(),
+                    samples=_JUMP_SEARCH_STARTS,
+                    skipped=0,
                 )
-        failing = [k for k, (worst, _) in enumerate(worsts) if worst > self._tolerance]
-        k = failing[0] if failing else int(np.argmax([worst for worst, _ in worsts]))
+        return None
+
+    def _measure(self, cube: Array) -> Measurements:
+        return self.inequalities.measure(self.space.points_from_cube(cube))
+
+    def _measure_in_batches(self, cube: Array) -> Measurements:
+        batches = [
+            self._measure(cube[first : first + _BATCH_SIZE])
+            for first in range(0, len(cube), _BATCH_SIZE)
+        ]
+        return Measurements(
+            excess=np.concatenate([batch.excess for batch in batches]),
+            size=np.concatenate([batch.size for batch in batches]),
+            rounding_error=np.concatenate([batch.rounding_error for batch in batches]),
+        )
+
+    def _require_mostly_finite(self, measurements: Measurements) -> None:
+        """Raise if an inequality could hold merely because it has a value almost nowhere."""
+        is_finite = np.isfinite(measurements.excess) & np.isfinite(measurements.size)
+        finite_fractions = is_finite.mean(axis=0)
+        if (finite_fractions < _LEAST_FINITE_FRACTION).any():
+            raise SolverError(
+                f"{self.inequalities.names[finite_fractions.argmin()]} has a finite value on "
+                f"almost none of the domain ({self.space.description}); define the functions on "
+                "all of it."
+            )
+
+    def _climb_from_worst_samples(
+        self, cube: Array, violations: Array, size_floors: Array
+    ) -> list[_Worst]:
+        """Maximise each inequality's violation by random local search, and return the maxima.
+
+        All the climbs advance together, so that a round takes one evaluation. In every array of
+        climbers, those of the first inequality come first, then those of the second, and so on.
+        """
+        budget = self._climb_budget()
+        count = len(self.inequalities.names)
+        indices = np.arange(count)
+        generators = [np.random.default_rng(index) for index in indices]
+
+        def climbers_violations(trials: Array) -> Array:
+            """Return for each trial the violation of the inequality that it is climbing."""
+            of_all_inequalities = self._measure(trials).violations(size_floors)
+            return of_all_inequalities.reshape(count, -1, count)[indices, :, indices]
+
+        def random_steps(radius: float) -> Array:
+            shape = (budget.starts, budget.steps_per_round, self.space.dimension)
+            return np.vstack([generator.normal(0, radius, shape) for generator in generators])
+
+        start_rows = np.argsort(violations, axis=0)[-budget.starts :].T
+        start_violations = violations[start_rows, indices[:, None]]
+        radii = np.geomspace(_FIRST_RADIUS, _LAST_RADIUS, budget.rounds)
+        ends, end_violations = random_local_search(
+            climbers_violations,
+            cube[start_rows.ravel()],
+            start_violations.ravel(),
+            map(random_steps, radii),
+        )
+        winners = budget.starts * indices + end_violations.reshape(count, -1).argmax(axis=1)
+        points = self.space.points_from_cube(ends[winners])
+        return [
+            _Worst(violation, point)
+            for violation, point in zip(end_violations[winners].tolist(), points, strict=True)
+        ]
+
+    def _points_beside_fronts(self, region: Region, at_most: int) -> Array:
+        """Return points near the kinks, steep steps and spikes of the continuous expressions."""
+        expressions = stack(list(self.must_be_continuous.values()))
+        points = points_near_fronts(expressions, self.space.variables, region)
+        stride = 1 + len(points) // at_most
+        return points[::stride]
+
+    def _verdict(self, worsts: list[_Worst], tried: int, skipped: int) -> Check:
+        """Report the first inequality that fails, or else the one that comes nearest to failing."""
+        tolerance = self.inequalities.tolerance
+        violations = [worst.violation for worst in worsts]
+        failing = [index for index, violation in enumerate(violations) if violation > tolerance]
+        reported = failing[0] if failing else int(np.argmax(violations))
         return Check(
             holds=not failing,
-            worst=worsts[k][0],
-            tolerance=self._tolerance,
-            condition=Formula(self.conditions[k]),
-            point=self.describe(worsts[k][1]),
-            searched=searched,
-            samples=count + len(fronts) + len(worsts) * math.prod(self._climbing(effort)),
-            skipped=int((~np.isfinite(scores)).any(axis=1).sum()),
+            worst=worsts[reported].violation,
+            tolerance=tolerance,
+            condition=Formula(self.inequalities.names[reported]),
+            point=self.space.name_point(worsts[reported].point),
+            searched=self._description(),
+            samples=tried,
+            skipped=skipped,
             basis="theorem" if self.is_proven and not failing else "search",
         )
 
-    @property
-    def _tolerance(self) -> float:
-        return max(1e-9, 1e4 * (_NUMERIC_ACCURACY if self.numeric else self.accuracy))
-
-    @cached_property
-    def _rounding(self) -> ca.Function:
-        return rounding_error_bound(self.measure)
-
-    def _measured(self, points: Array) -> tuple[Array, Array, Array]:
-        """The excesses and the sizes, and the rounding errors of excesses that would count."""
-        excess, size = evaluate(self.measure, points, self.values)
-        errors = np.zeros_like(excess)
-        if (rows := np.flatnonzero((excess > self._tolerance / 10 * size).any(axis=1))).size:
-            errors[rows], out_of_range = evaluate(self._rounding, points[rows], self.values)
-            for step in _JITTERS if self.numeric else ():
-                # The error of a finite difference shows in how it varies between close points.
-                beside = points[rows] * (1 + step * np.cos(np.arange(points.shape[1]) / step))
-                with np.errstate(invalid="ignore"):
-                    change = np.abs(evaluate(self.measure, beside, self.values)[0] - excess[rows])
-                errors[rows] = np.maximum(errors[rows], change)
-            # An overflow leaves a storage without a value, and untraced code does not tell of one.
-            excused = (excess[rows] >= _UNDEFINED) & ((out_of_range > 0) | self.numeric)
-            errors[rows] += np.where(excused, np.inf, 0)
-        return excess, size, errors
-
-    def _floors(self, excess: Array, size: Array) -> Array:
-        finite = np.isfinite(excess) & np.isfinite(size)
-        if (finite.mean(axis=0) < 0.05).any():
-            raise SolverError(
-                f"{self.conditions[finite.mean(axis=0).argmin()]} has a finite value on almost "
-                f"none of the domain ({self.domain}); define the functions on all of it."
-            )
-        usable = finite & (size > 0) & (size < _UNDEFINED)
-        return _FLOOR * np.array(
-            [np.median(s[u]) if u.any() else 1 for s, u in zip(size.T, usable.T, strict=True)]
-        )
-
-    def _climb(
-        self, cube: Array, scores: Array, floors: Array, effort: float
-    ) -> list[tuple[float, Array]]:
-        """The worst score and point for each condition. Their clouds climb side by side."""
-        (starts, cloud, rounds), count = self._climbing(effort), scores.shape[1]
-        best, conditions = np.argsort(scores, axis=0)[-starts:].T, np.arange(count)
-        generators = list(map(np.random.default_rng, conditions))
-
-        def score(trials: Array) -> Array:
-            found = _scores(*self._measured(self.points(trials)), floors)
-            return found.reshape(count, -1, count)[conditions, :, conditions]
-
-        clouds = (
-            np.vstack(
-                [own.normal(0, radius, (starts, cloud, self.dimension)) for own in generators]
-            )
-            for radius in np.geomspace(0.1, 1e-3, rounds)
-        )
-        heights = scores[best, conditions[:, None]]
-        centres, heights = random_local_search(score, cube[best.ravel()], heights.ravel(), clouds)
-        tops = starts * conditions + heights.reshape(count, -1).argmax(axis=1)
-        return list(zip(heights[tops].tolist(), self.points(centres[tops]), strict=True))
-
-    def _climbing(self, effort: float) -> tuple[int, int, int]:
-        """How many clouds climb, of how many points, for how many rounds."""
-        if self.is_searched and effort > 2**-8:
-            return 4, 32, 12
-        return (8, 64, 24) if effort > 0.1 else (2, 6, 10)
+    def _description(self) -> Formula:
+        names = ", ".join(self.inequalities.names)
+        return Formula(f"{names}, and no jump, over {self.space.description}")
 
 
-def _scores(excess: Array, size: Array, errors: Array, floors: Array) -> Array:
-    """Each violation as a share of its terms' size; minus infinity if that is unknown."""
-    with np.errstate(all="ignore"):
-        scores = (excess - _SAFETY * errors) / (size + floors)
-    return np.where(np.isfinite(scores), scores, -np.inf)
+def _size_floors(measurements: Measurements) -> Array:
+    """Return for each inequality a small fraction of the median size of its terms."""
+    medians = []
+    for excess, size in zip(measurements.excess.T, measurements.size.T, strict=True):
+        is_usable = np.isfinite(excess) & (size > 0) & (size < UNDEFINED_STORAGE)
+        medians.append(np.median(size[is_usable]) if is_usable.any() else 1)
+    return _SIZE_FLOOR_FRACTION * np.array(medians)
+
+
+def _updated_worsts(worsts: list[_Worst], points: Array, violations: Array) -> list[_Worst]:
+    """Replace each inequality's worst point by one of `points`, if that violates it more."""
+    updated = []
+    for worst, column in zip(worsts, violations.T, strict=True):
+        row = column.argmax()
+        if column[row] > worst.violation:
+            updated.append(_Worst(float(column[row]), points[row]))
+        else:
+            updated.append(worst)
+    return updated

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 
-from epgcontrol.analysis.checks.domain import guarded_range, holds_its_target
-from epgcontrol.analysis.checks.lyapunov import lyapunov_check_of, supply_check_of
-from epgcontrol.analysis.checks.passivity import DISSIPATION, passivity_check_of
-from epgcontrol.analysis.checks.search import Check
+from epgcontrol.analysis.checks.game_search import GAME_DISSIPATION
+from epgcontrol.analysis.checks.loop_search import game_dissipation_search
+from epgcontrol.analysis.checks.lyapunov import lyapunov_check_of
+from epgcontrol.analysis.checks.passivity import passivity_check_of
+from epgcontrol.analysis.checks.q_limits import confined_range, q_limits_allow_target
+from epgcontrol.analysis.checks.result import Check
 from epgcontrol.loop.beliefs import beliefs_in
-from epgcontrol.loop.parts import LoopParts
+from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.loop.storage import loop_storage, needs_checks
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.text import show
@@ -16,29 +18,64 @@ from epgcontrol.support.text import show
 def require_guarantee(loop: LoopParts) -> None:
     """Raise NotApplicableError unless V is known, or has been checked, never to increase."""
     loop_storage(loop)  # Raises if there is no V.
-    if mismatch := beliefs_in(loop).mismatch:
+    _require_correct_model(loop)
+    _require_target_within_q_limits(loop)
+    _require_target_within_storage_scope(loop)
+    if needs_checks(loop):
+        _require_no_counterexample(loop)
+
+
+def _require_correct_model(loop: LoopParts) -> None:
+    mismatch = beliefs_in(loop).mismatch
+    if mismatch:
         raise NotApplicableError(
             f"the planner's model differs from the true game ({mismatch}), so V may increase "
             "and bounds nothing. Pass refine=True, which needs no V."
         )
-    if not holds_its_target(loop):
-        if (guarded := guarded_range(loop)) is None:
-            raise NotApplicableError(
-                "q_limits keep V from increasing only under PassivityMechanism with PBR; "
-                "remove them, or simulate."
-            )
+
+
+def _require_target_within_q_limits(loop: LoopParts) -> None:
+    if q_limits_allow_target(loop):
+        return
+    allowed = confined_range(loop)
+    if allowed is None:
         raise NotApplicableError(
-            f"q_limits = {show(loop.limits)} hold B in {show(guarded)}, which leaves out "
-            f"beta_bar = {show(loop.params['beta_bar'])}; widen them."
+            "q_limits keep V from increasing only under PassivityMechanism with PBR; "
+            "remove them, or simulate."
         )
-    found = loop.mechanism.found
-    target = loop.mechanism.target_shares(loop.params) if found else None
-    if found and target is not None and not beliefs_in(loop).scope.contains(target[None])[0]:
+    raise NotApplicableError(
+        f"q_limits = {show(loop.limits)} hold B in {show(allowed)}, which leaves out "
+        f"beta_bar = {show(loop.params['beta_bar'])}; widen them."
+    )
+
+
+def _require_target_within_storage_scope(loop: LoopParts) -> None:
+    """Raise if the storage came from a search over shares that leave out the target."""
+    storage = loop.mechanism.found
+    if storage is None:
+        return
+    target = loop.mechanism.target_shares(loop.params)
+    if target is not None and not beliefs_in(loop).scope.contains(target[None])[0]:
         raise NotApplicableError(
-            f"the storage was found only for {found.searched}, which leaves out the target. Aim "
+            f"the storage was found only for {storage.searched}, which leaves out the target. Aim "
             "further from the threshold, or simulate."
         )
-    if needs_checks(loop) and (fault := _first_fault(loop)):
+
+
+def _require_no_counterexample(loop: LoopParts) -> None:
+    """Raise if one of the searches refutes the theory.
+
+    They take seconds, so the model keeps their outcome for its latest parameters. That is not
+    reused for untraced code, which may read values that have changed since.
+    """
+    key = loop.compiled.values.tobytes()
+    latest: dict[bytes, str] = loop.model.derived("faults", dict)
+    fault = None if loop.model.numeric else latest.get(key)
+    if fault is None:
+        fault = _first_fault(loop)
+        latest.clear()
+        latest[key] = fault
+    if fault:
         raise NotApplicableError(
             f"V bounds nothing here, because {fault}; correct the storage or the law, with the "
             "help of check_passivity."
@@ -46,22 +83,33 @@ def require_guarantee(loop: LoopParts) -> None:
 
 
 def _first_fault(loop: LoopParts) -> str:
-    """The searches take seconds, so the model keeps the outcome for its latest parameters."""
-    key = loop.compiled.values.tobytes()
-    known: dict[bytes, str] = loop.model.derived("faults", dict)
-    if (fault := None if loop.model.numeric else known.get(key)) is None:
-        check = next((check for check in _checks(loop) if not check), None)
-        fault = "" if check is None else f"{check.condition} fails at {show(check.point)}"
-        known.clear()
-        known[key] = fault
-    return fault
+    """Describe the first check that fails. The text is empty if they all hold."""
+    for check in _checks(loop):
+        if not check.holds:
+            return f"{check.condition} fails at {show(check.point)}"
+    return ""
 
 
 def _checks(loop: LoopParts) -> Iterator[Check]:
-    """In the loop, one block's dissipation can hide a fault of the other, so each is checked."""
+    """Yield the check of V, and then that of each block that no theorem covers.
+
+    In the loop, one block's dissipation can hide a fault of the other, so V alone is not enough.
+    """
     yield lyapunov_check_of(loop)
     if loop.rule.user_code:
         yield passivity_check_of(loop, loop.learner)
-    if not beliefs_in(loop).is_proven and not (check := passivity_check_of(loop, loop.population)):
-        # A law with a leak fails for some motions of the shares, but for none that a rule makes.
-        yield supply_check_of(loop, check.point) if check.condition == DISSIPATION else check
+    if not beliefs_in(loop).is_proven:
+        check = passivity_check_of(loop, loop.population)
+        if not check.holds and check.condition == GAME_DISSIPATION:
+            # A law with a leak fails for some motions of the shares, but for none that a rule
+            # makes, and those are all that V needs.
+            check = _recheck_along_rules_motion(loop, check)
+        yield check
+
+
+@once_per_loop
+def _recheck_along_rules_motion(loop: LoopParts, failed: Check) -> Check:
+    """Check the EPG's inequality for the ẋ that the rule gives, after it `failed` for another."""
+    # The counterexample has entries such as "dx/dt" too, which are no states.
+    state = {name: value for name, value in failed.point.items() if "/" not in name}
+    return game_dissipation_search(loop, suspect=loop.read(state)).run()

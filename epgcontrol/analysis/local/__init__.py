@@ -1,1 +1,1 @@
-"""Equilibria, and what holds near them."""
+"""Equilibria, and what the linearization tells about a loop or a block near one point."""

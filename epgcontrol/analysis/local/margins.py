@@ -1,7 +1,12 @@
 """Robustness margins of the loop broken at the payoffs.
 
 A margin is the gain, phase lag or delay that, applied to all payoffs alike, takes the loop to the
-edge of stability. With several channels it comes from the eigenvalues of L(jω).
+edge of stability. By the generalised Nyquist criterion, the margins are read off the characteristic
+loci: the eigenvalues of the loop transfer matrix L(jω). Their crossings of the unit circle and of
+the real axis are bracketed on a grid, and refined by Brent's method.
+
+python-control's margins take one input and one output only, and `control.margin` reports one
+crossover where this loop can have three.
 """
 
 from __future__ import annotations
@@ -9,6 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import control as ct
 import numpy as np
@@ -16,9 +22,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
-from epgcontrol.analysis.local.frequency import frequencies_for, response_of
-from epgcontrol.analysis.local.linearization import simplex_coordinates
-from epgcontrol.analysis.local.stability import dynamics_matrix, stability_of
+from epgcontrol.analysis.local.frequency import frequency_grid, frequency_response_of
+from epgcontrol.analysis.local.reduction import simplex_coordinates
+from epgcontrol.analysis.local.stability import equilibrium_jacobian, stability_of
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.results import Result, Rows
@@ -27,6 +33,21 @@ from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.jacobians import jacobian_at, smooth_jacobian_at
 from epgcontrol.symbolic.systems.state_space import linear_system
 from epgcontrol.symbolic.tracing.entry_points import interruptible
+
+# A singular value this small beside the largest is a rounding error, and no channel of L,
+_RANK_TOLERANCE = 1e-12
+# or, where derivatives are finite differences, an error of theirs.
+_FINITE_DIFFERENCE_RANK_TOLERANCE = 1e-7
+# The relative accuracy of the frequency of a crossing.
+_FREQUENCY_TOLERANCE = 1e-14
+# A locus this small beside the largest is a rounded zero, whose angle means nothing.
+_NEGLIGIBLE_LOCUS = 1e-9
+# A locus is on the real axis if its imaginary part is under this fraction of its real part.
+_REAL_AXIS_TOLERANCE = 1e-3
+# On the real axis, a locus larger than this is taken for a pole of L, and gives no gain margin.
+_LARGEST_LOCUS = 1e7
+# Nor does one smaller than this, which is taken for a zero.
+_SMALLEST_LOCUS = 1e-12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,7 +82,7 @@ class Margins(Result):
     delay: float
     crossovers: Array
     stable: bool
-    _where: str = ""
+    _equilibrium_note: str = ""
 
     @property
     def verdict(self) -> str:
@@ -70,8 +91,11 @@ class Margins(Result):
         return f"gain {self.gain:.4g}, phase {self.phase:.3g} degrees, delay {self.delay:.4g} days"
 
     def printed_rows(self) -> Rows:
-        crossovers = f"{show(self.crossovers)} rad/day"
-        return [("margins", self.verdict), ("at", self._where), ("crossovers", crossovers)]
+        return [
+            ("margins", self.verdict),
+            ("at", self._equilibrium_note),
+            ("crossovers", f"{show(self.crossovers)} rad/day"),
+        ]
 
 
 @interruptible
@@ -125,71 +149,128 @@ def margins(
     445
     """
     parts = loop_at(loop, params, guess)
-    return replace(margins_of(parts), _where=which_equilibrium(parts))
-
-
-def _loop_transfer(loop: LoopParts) -> ct.StateSpace:
-    closed, state = dynamics_matrix(loop), find_equilibrium(loop)
-    no_input = np.zeros(loop.compiled.system.ninputs)
-    payoff_slopes = jacobian_at(loop.compiled, "wiring", state, no_input)[loop.learner.inputs]
-    rule = compile_system(loop.rule, loop.learner.params)
-    rule_slopes = smooth_jacobian_at(rule, "rates", state[loop.x], loop.call(loop.payoffs, state))
-    through_payoffs = np.zeros_like(closed)
-    through_payoffs[loop.x] = (
-        rule_slopes[:, loop.game.strategies :] @ payoff_slopes[:, : len(state)]
-    )
-
-    to, back, labels = simplex_coordinates(loop)
-    sizes = np.maximum(np.abs(state), loop.compiled.state_scales())
-    sizes[loop.x] = 1
-    path = to @ through_payoffs @ back
-    left, values, right = np.linalg.svd(path * (to @ sizes))
-    rank = max(1, int(np.sum(values > (1e-7 if loop.model.numeric else 1e-12) * values[0])))
-    into, out_of = left[:, :rank], values[:rank, None] * right[:rank] / (to @ sizes)
-    return linear_system(
-        (to @ (closed - through_payoffs) @ back, into, -out_of, np.zeros((rank, rank))),
-        name="L",
-        states=labels,
-    )
+    return replace(margins_of(parts), _equilibrium_note=which_equilibrium(parts))
 
 
 def margins_of(loop: LoopParts) -> Margins:
-    transfer, stability = _loop_transfer(loop), stability_of(loop)
-    response = response_of(transfer)
-
-    def loci(frequencies: ArrayLike) -> Array:
-        return np.linalg.eigvals(response(frequencies))
-
-    def off_axis(values: Array) -> Array:
-        """Changes sign when one locus crosses the real axis, however the loci are ordered."""
-        present = np.abs(values) > 1e-9 * np.abs(values).max(axis=1, keepdims=True)
-        return np.prod(np.sin(np.angle(values)), axis=1, where=present)
-
-    grid = frequencies_for(np.concatenate([transfer.poles(), stability.eigenvalues]))
-    on_grid = loci(grid)
-
-    def roots(measure: Callable[[Array], Array]) -> list[float]:
-        signs = np.sign(measure(on_grid))
-        return [
-            brentq(lambda w: measure(loci(w))[0], *grid[i : i + 2], xtol=1e-14 * grid[i])
-            for i in np.flatnonzero(signs[:-1] * signs[1:] < 0)
-        ]
-
-    crossovers, lags = [], []
-    for rank in range(transfer.ninputs):
-        for frequency in roots(lambda values, k=rank: np.sort(np.abs(values))[:, k] - 1):  # type: ignore[misc]
-            crossovers.append(frequency)
-            lags.append(np.angle(-min(loci(frequency)[0], key=lambda value: abs(abs(value) - 1))))
+    """Return the margins at the equilibrium that the loop's analyses use."""
+    transfer = _loop_transfer(loop)
+    stability = stability_of(loop)
+    loci = _CharacteristicLoci(transfer, closed_loop_poles=stability.eigenvalues)
+    crossovers = loci.gain_crossovers()
     if not stability.holds:
-        return Margins(1.0, 0.0, 0.0, np.sort(crossovers), False)
-    # The lowest frequency of the grid stands for zero, where L is real unless it has a pole.
-    values = np.concatenate([loci(frequency)[0] for frequency in [grid[0], *roots(off_axis)]])
-    negative = values.real[np.abs(values.imag) < -1e-3 * values.real]
-    gains = -1 / negative[(negative > -1e7) & (negative < -1e-12)]
+        return Margins(gain=1.0, phase=0.0, delay=0.0, crossovers=np.sort(crossovers), stable=False)
+    lags = [loci.critical_lag(frequency) for frequency in crossovers]
+    # A delay can only lag, so it reaches a critical lead by going the long way round.
+    delays = np.mod(lags, 2 * math.pi) / crossovers
+    gain = min(loci.critical_gains(), key=lambda gain: abs(math.log(gain)), default=math.inf)
     return Margins(
-        gain=float(min(gains, key=lambda gain: abs(math.log(gain)), default=math.inf)),
+        gain=float(gain),
         phase=math.degrees(min(lags, key=abs, default=math.inf)),
-        delay=float(min(np.mod(lags, 2 * math.pi) / crossovers, default=math.inf)),
+        delay=float(min(delays, default=math.inf)),
         crossovers=np.sort(crossovers),
         stable=True,
     )
+
+
+def _loop_transfer(loop: LoopParts) -> ct.StateSpace:
+    """Return L(s), with one channel for each direction in which the payoffs move the shares.
+
+    The closed loop's Jacobian is A − BC, where −BC is the part that acts through the payoffs. A
+    singular value decomposition of that part gives a B and a C of the least rank.
+    """
+    closed_loop_jacobian = equilibrium_jacobian(loop)
+    equilibrium = find_equilibrium(loop)
+    feedback = _jacobian_through_payoffs(loop, equilibrium)
+    coordinates = simplex_coordinates(loop)
+
+    # The columns are scaled by the sizes of the states, so that the rank does not depend on units.
+    state_sizes = np.maximum(np.abs(equilibrium), loop.compiled.state_scales())
+    state_sizes[loop.x] = 1
+    column_scales = coordinates.project @ state_sizes
+    left, singular_values, right = np.linalg.svd(coordinates.transform(feedback) * column_scales)
+    tolerance = _FINITE_DIFFERENCE_RANK_TOLERANCE if loop.model.numeric else _RANK_TOLERANCE
+    rank = max(1, int(np.count_nonzero(singular_values > tolerance * singular_values[0])))
+
+    A = coordinates.transform(closed_loop_jacobian - feedback)
+    B = left[:, :rank]
+    C = -(singular_values[:rank, None] * right[:rank] / column_scales)
+    D = np.zeros((rank, rank))
+    return linear_system((A, B, C, D), name="L", states=coordinates.labels)
+
+
+def _jacobian_through_payoffs(loop: LoopParts, state: Array) -> Array:
+    """Return the part of the loop's Jacobian that acts through the payoffs: ∂ẋ/∂p · ∂p/∂state."""
+    size = len(state)
+    no_input = np.zeros(loop.compiled.system.ninputs)
+    wiring_jacobian = jacobian_at(loop.compiled, "wiring", state, no_input)
+    payoffs_by_state = wiring_jacobian[loop.learner.inputs][:, :size]
+    rule = compile_system(loop.rule, loop.learner.params)
+    rule_jacobian = smooth_jacobian_at(rule, "rates", state[loop.x], loop.call(loop.payoffs, state))
+    share_rates_by_payoffs = rule_jacobian[:, loop.game.strategies :]
+    jacobian = np.zeros((size, size))
+    jacobian[loop.x] = share_rates_by_payoffs @ payoffs_by_state
+    return jacobian
+
+
+class _CharacteristicLoci:
+    """The eigenvalues of L(jω), and where they cross the unit circle and the real axis.
+
+    The eigenvalues come in no fixed order. So a crossing is found as a root of an indicator: a
+    function of all the loci at one frequency that does not depend on their order.
+    """
+
+    def __init__(self, transfer: ct.StateSpace, closed_loop_poles: Array) -> None:
+        self._channels = transfer.ninputs
+        self._response = frequency_response_of(transfer)
+        self._grid = frequency_grid(np.concatenate([transfer.poles(), closed_loop_poles]))
+        self._on_grid = self._at(self._grid)
+
+    def gain_crossovers(self) -> list[float]:
+        """Return every frequency at which a locus has magnitude 1."""
+        crossovers = []
+        for order in range(self._channels):
+            crossovers += self._roots(partial(_unit_circle_indicator, order=order))
+        return crossovers
+
+    def critical_lag(self, crossover: float) -> float:
+        """Return the phase lag, from −π to π, that takes the locus on the unit circle to −1."""
+        on_circle = min(self._at(crossover)[0], key=lambda locus: abs(abs(locus) - 1))
+        return np.angle(-on_circle)
+
+    def critical_gains(self) -> Array:
+        """Return the gains that take a locus on the negative real axis to −1."""
+        # The lowest frequency of the grid stands for zero, where L is real unless it has a pole.
+        frequencies = [self._grid[0], *self._roots(_real_axis_indicator)]
+        loci = np.concatenate([self._at(frequency)[0] for frequency in frequencies])
+        is_on_negative_axis = np.abs(loci.imag) < -_REAL_AXIS_TOLERANCE * loci.real
+        magnitudes = -loci.real[is_on_negative_axis]
+        return 1 / magnitudes[(magnitudes > _SMALLEST_LOCUS) & (magnitudes < _LARGEST_LOCUS)]
+
+    def _at(self, frequencies: ArrayLike) -> Array:
+        """Return a row of loci for each frequency."""
+        return np.linalg.eigvals(self._response(frequencies))
+
+    def _roots(self, indicator: Callable[[Array], Array]) -> list[float]:
+        """Return the frequencies at which an indicator changes sign."""
+
+        def indicator_at(frequency: float) -> float:
+            return indicator(self._at(frequency))[0]
+
+        signs = np.sign(indicator(self._on_grid))
+        roots = []
+        for index in np.flatnonzero(signs[:-1] * signs[1:] < 0):
+            low, high = self._grid[index : index + 2]
+            roots.append(brentq(indicator_at, low, high, xtol=_FREQUENCY_TOLERANCE * low))
+        return roots
+
+
+def _unit_circle_indicator(loci: Array, order: int) -> Array:
+    """Return for each row of loci the magnitude of the `order`-th smallest, less 1."""
+    return np.sort(np.abs(loci))[:, order] - 1
+
+
+def _real_axis_indicator(loci: Array) -> Array:
+    """Return for each row of loci a number that changes sign when one crosses the real axis."""
+    has_angle = np.abs(loci) > _NEGLIGIBLE_LOCUS * np.abs(loci).max(axis=1, keepdims=True)
+    return np.prod(np.sin(np.angle(loci)), axis=1, where=has_angle)

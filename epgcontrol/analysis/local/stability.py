@@ -1,4 +1,4 @@
-"""Local stability, from the eigenvalues at the equilibrium."""
+"""Local stability, from the eigenvalues of the Jacobian at the equilibrium."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
-from epgcontrol.analysis.local.linearization import reduced_coordinates, simplex_coordinates
+from epgcontrol.analysis.local.reduction import simplex_coordinates, smallest_coordinates
 from epgcontrol.loop.parts import LoopParts, once_per_loop
 from epgcontrol.plots.eigenvalues import plot_eigenvalues
 from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System
@@ -18,6 +18,11 @@ from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.jacobians import smooth_jacobian_at
 from epgcontrol.symbolic.tracing.entry_points import interruptible
+
+# A real part this small beside the largest eigenvalue is a rounded zero,
+_ROUNDING_TOLERANCE = 1e-14
+# or, where derivatives are finite differences, a zero with their error.
+_FINITE_DIFFERENCE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,7 +54,7 @@ class Stability(Result):
     eigenvalues: Array
     decay_rate: float
     polynomial: Array
-    _where: str = ""
+    _equilibrium_note: str = ""
 
     def __bool__(self) -> bool:
         return self.holds
@@ -58,12 +63,15 @@ class Stability(Result):
     def verdict(self) -> str:
         if self.decay_rate == 0:
             return "not established: one mode neither grows nor decays, as q does at kappa = 0"
-        pace = f"by a factor e in {1 / abs(self.decay_rate):.4g} days"
-        return f"stable; decays {pace}" if self.holds else f"UNSTABLE; grows {pace}"
+        how_fast = f"by a factor e in {1 / abs(self.decay_rate):.4g} days"
+        return f"stable; decays {how_fast}" if self.holds else f"UNSTABLE; grows {how_fast}"
 
     def printed_rows(self) -> Rows:
-        eigenvalues = f"{show(self.eigenvalues)} per day"
-        return [("verdict", self.verdict), ("at", self._where), ("eigenvalues", eigenvalues)]
+        return [
+            ("verdict", self.verdict),
+            ("at", self._equilibrium_note),
+            ("eigenvalues", f"{show(self.eigenvalues)} per day"),
+        ]
 
     def plot(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the eigenvalues in the complex plane."""
@@ -99,37 +107,53 @@ def check_stability(
     True
     """
     parts = loop_at(loop, params, guess)
-    return replace(stability_of(parts), _where=which_equilibrium(parts))
-
-
-@once_per_loop
-def dynamics_matrix(loop: LoopParts) -> Array:
-    """The Jacobian of the rates at the equilibrium."""
-    state, inputs = find_equilibrium(loop), np.zeros(loop.compiled.system.ninputs)
-    return read_only(smooth_jacobian_at(loop.compiled, "rates", state, inputs)[:, : len(state)])
+    return replace(stability_of(parts), _equilibrium_note=which_equilibrium(parts))
 
 
 def stability_of(loop: LoopParts) -> Stability:
-    eigenvalues, decay_rate = _modes(loop, dynamics := dynamics_matrix(loop))
-    to, back, _ = reduced_coordinates(loop, dynamics)
-    return Stability(decay_rate > 0, eigenvalues, decay_rate, np.poly(to @ dynamics @ back).real)
+    """Return the stability of the equilibrium that the loop's analyses use."""
+    jacobian = equilibrium_jacobian(loop)
+    eigenvalues = _eigenvalues_on_simplex(loop, jacobian)
+    decay_rate = _decay_rate(loop, eigenvalues)
+    reduced_jacobian = smallest_coordinates(loop, jacobian).transform(jacobian)
+    return Stability(
+        holds=decay_rate > 0,
+        eigenvalues=eigenvalues,
+        decay_rate=decay_rate,
+        polynomial=np.poly(reduced_jacobian).real,
+    )
 
 
-def growth_at(loop: LoopParts, rest: Array) -> float:
-    """How fast a deviation from a state of rest can grow; 0 if a kink leaves that open."""
+@once_per_loop
+def equilibrium_jacobian(loop: LoopParts) -> Array:
+    """Return the Jacobian of the rates at the equilibrium, or raise if there is a kink there."""
+    return read_only(_state_jacobian(loop, find_equilibrium(loop)))
+
+
+def growth_rate_at(loop: LoopParts, equilibrium: Array) -> float:
+    """Return the largest real part of the eigenvalues at an equilibrium, or 0 at a kink."""
     try:
-        dynamics = smooth_jacobian_at(
-            loop.compiled, "rates", rest, np.zeros(loop.compiled.system.ninputs)
-        )
+        jacobian = _state_jacobian(loop, equilibrium)
     except NotApplicableError:
         return 0.0
-    return -_modes(loop, dynamics[:, : len(rest)])[1]
+    return -_decay_rate(loop, _eigenvalues_on_simplex(loop, jacobian))
 
 
-def _modes(loop: LoopParts, dynamics: Array) -> tuple[Array, float]:
-    """The eigenvalues, and the rate of the slowest decay."""
-    to, back, _ = simplex_coordinates(loop)
-    eigenvalues = np.sort_complex(np.linalg.eigvals(to @ dynamics @ back))
-    rounding = (1e-9 if loop.model.numeric else 1e-14) * np.abs(eigenvalues).max()
-    slowest = float(eigenvalues[-1].real)
-    return eigenvalues, -slowest if abs(slowest) > rounding else 0.0
+def _state_jacobian(loop: LoopParts, state: Array) -> Array:
+    no_input = np.zeros(loop.compiled.system.ninputs)
+    by_states_and_inputs = smooth_jacobian_at(loop.compiled, "rates", state, no_input)
+    return by_states_and_inputs[:, : len(state)]
+
+
+def _eigenvalues_on_simplex(loop: LoopParts, jacobian: Array) -> Array:
+    """Return the eigenvalues of the motions that can occur, by increasing real part."""
+    return np.sort_complex(np.linalg.eigvals(simplex_coordinates(loop).transform(jacobian)))
+
+
+def _decay_rate(loop: LoopParts, sorted_eigenvalues: Array) -> float:
+    """Return minus the largest real part, or 0 if that cannot be told from zero."""
+    tolerance = _FINITE_DIFFERENCE_TOLERANCE if loop.model.numeric else _ROUNDING_TOLERANCE
+    largest_real_part = float(sorted_eigenvalues[-1].real)
+    if abs(largest_real_part) > tolerance * np.abs(sorted_eigenvalues).max():
+        return -largest_real_part
+    return 0.0

@@ -17,7 +17,7 @@ import numpy as np
 from epgcontrol.analysis.local.equilibrium import reference_level
 from epgcontrol.loop.closing import open_loop
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.change_of_coordinates import coordinate_rates
+from epgcontrol.numerics.ode.right_hand_side import coordinate_rates
 from epgcontrol.numerics.optimize.nlp import Program
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response

@@ -13,9 +13,9 @@ from epgcontrol.estimation.findings import MAX_UNKNOWNS, Findings, findings_of, 
 from epgcontrol.estimation.maximum import Likelihood
 from epgcontrol.estimation.noises import noise_for
 from epgcontrol.estimation.predictions import Predictions, Unknowns
-from epgcontrol.numerics.ode.integration import depends_on_time
+from epgcontrol.numerics.ode.right_hand_side import depends_on_time
 from epgcontrol.numerics.ode.sensitivities import Stretch
-from epgcontrol.numerics.ode.trajectories import inputs_at, read_inputs, read_times
+from epgcontrol.numerics.ode.times_and_inputs import inputs_at, read_inputs, read_times
 from epgcontrol.support.aliases import Array, Numbers, Params, Seed, StateLike, System
 from epgcontrol.support.labelled import indices_by_name
 from epgcontrol.support.matching import labels_of

@@ -15,7 +15,7 @@ from epgcontrol.loop.halves import EpidemicBlock, MechanismBlock
 from epgcontrol.loop.observer import Observer
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.mechanisms.constant import ConstantReward
-from epgcontrol.numerics.ode.integration import depends_on_time
+from epgcontrol.numerics.ode.right_hand_side import depends_on_time
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.text import show

@@ -17,7 +17,9 @@ from epgcontrol.estimation.noise_scale import Estimate
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
 from epgcontrol.numerics.ode.integration import SolverSettings
-from epgcontrol.numerics.ode.trajectories import integrate, outputs_along, read_times
+from epgcontrol.numerics.ode.outputs import outputs_along
+from epgcontrol.numerics.ode.times_and_inputs import read_times
+from epgcontrol.numerics.ode.trajectories import integrate
 from epgcontrol.plots.events import mark_events
 from epgcontrol.simulation.response import Response, Stretch
 from epgcontrol.simulation.totals import Totals, unforced_totals

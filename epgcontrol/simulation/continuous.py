@@ -11,13 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.numerics.ode.integration import SolverSettings
-from epgcontrol.numerics.ode.trajectories import (
-    inputs_at,
-    integrate_with_inputs,
-    outputs_along,
-    read_inputs,
-    read_times,
-)
+from epgcontrol.numerics.ode.outputs import outputs_along
+from epgcontrol.numerics.ode.times_and_inputs import inputs_at, read_inputs, read_times
+from epgcontrol.numerics.ode.trajectories import integrate_with_inputs
 from epgcontrol.simulation.response import Response, Responses
 from epgcontrol.simulation.totals import totals_of
 from epgcontrol.support.aliases import Array, Options, Params, StateLike, System

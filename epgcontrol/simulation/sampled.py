@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from epgcontrol.loop.closing import COUNTED, canonical, open_loop
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.ode.integration import Integrator, SolverSettings
-from epgcontrol.numerics.ode.trajectories import outputs_along, read_times
+from epgcontrol.numerics.ode.outputs import outputs_along
+from epgcontrol.numerics.ode.times_and_inputs import read_times
 from epgcontrol.numerics.ode.underflow import UnderflowMonitor
 from epgcontrol.simulation.breaches import breach_of
 from epgcontrol.simulation.policies import (

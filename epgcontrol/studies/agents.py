@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.loop.closing import canonical
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.trajectories import read_times
+from epgcontrol.numerics.ode.times_and_inputs import read_times
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.studies.ensemble import Ensemble
 from epgcontrol.studies.leaping import Replicates

@@ -17,7 +17,7 @@ from epgcontrol.loop.epg import EPG
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.mechanisms.constant import ConstantReward
-from epgcontrol.numerics.ode.trajectories import read_times
+from epgcontrol.numerics.ode.times_and_inputs import read_times
 from epgcontrol.plots.canvas import axes_for
 from epgcontrol.plots.names import VerbatimLabel
 from epgcontrol.simulation.continuous import simulate

@@ -12,7 +12,8 @@ import numpy as np
 
 from epgcontrol.analysis.performance import METRICS, Performance
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.trajectories import integrate, outputs_along
+from epgcontrol.numerics.ode.outputs import outputs_along
+from epgcontrol.numerics.ode.trajectories import integrate
 from epgcontrol.simulation.policies import as_policy, split_params
 from epgcontrol.simulation.response import Response
 from epgcontrol.simulation.sampled import simulate_sampled

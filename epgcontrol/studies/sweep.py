@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.performance import METRICS
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.trajectories import MAX_OUTPUT_VALUES, read_times
+from epgcontrol.numerics.ode.times_and_inputs import MAX_OUTPUT_VALUES, read_times
 from epgcontrol.simulation.response import Response
 from epgcontrol.studies.cases import Cases
 from epgcontrol.studies.dispatch import cores_for, dispatch

@@ -14,7 +14,8 @@ from epgcontrol.analysis.local.guesses import between, guesses, read_guess
 from epgcontrol.analysis.local.newton import rest_near, would_stay
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.integration import Integrator, SolverSettings, depends_on_time
+from epgcontrol.numerics.ode.integration import Integrator, SolverSettings
+from epgcontrol.numerics.ode.right_hand_side import depends_on_time
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SimulationError, SolverError
 from epgcontrol.support.labelled import Labelled

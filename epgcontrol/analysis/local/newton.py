@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.numerics.ode.change_of_coordinates import coordinate_rates
+from epgcontrol.numerics.ode.right_hand_side import coordinate_rates
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function, jacobian, sparse
 from epgcontrol.symbolic.expressions.evaluation import evaluate

@@ -1,8 +1,12 @@
-"""Prove that an ellipsoid about a stable state of rest is invariant, and attracts.
+"""Prove that an ellipsoid about a stable equilibrium is invariant, and attracts.
 
-Its points are centre + B W z with |z| ≤ 1, where B keeps the sums of states fixed and W comes from
-a Lyapunov equation. Forms give dz/dt ∈ a + M z on the whole ball. If z'M z ≤ −λ |z|² for every
-matrix in M, then d|z|/dt ≤ |a| − λ |z|. So |z| falls until it is |a|/λ, which is rounding error.
+This is Lyapunov's method with a quadratic function, verified in interval arithmetic. The points of
+the ellipsoid are  centre + B W z  with |z| ≤ 1, where the basis B keeps the sums of states fixed,
+and the shape W comes from a Lyapunov equation.
+
+Slope forms give  dz/dt ∈ a + M z  on the whole ball, for an interval vector a and an interval
+matrix M. If z'M z ≤ −λ |z|² for every matrix in M, then d|z|/dt ≤ |a| − λ |z|. So |z| falls until
+it is |a|/λ. That radius, the *core*, is rounding error.
 """
 
 import math
@@ -14,17 +18,42 @@ from flint import arb, arb_mat
 from scipy.linalg import solve_continuous_lyapunov
 
 from epgcontrol.numerics.interval.enclosures import enclose
-from epgcontrol.numerics.interval.forms import ZERO, Form, Space, constant, enough_precision
+from epgcontrol.numerics.interval.forms import (
+    UNKNOWN,
+    ZERO,
+    Form,
+    Space,
+    constant,
+    enough_precision,
+)
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.linear_blocks import balanced
 
-# Half-widths, relative to the sizes of the states.
-_FIRST, _NARROWEST, _WIDEST = 1e-6, 1e-12, 0.1
-_MOST_TRIES, _LARGEST_CORE = 14, 0.3
+# A width is an ellipsoid's largest half-width, relative to the sizes of the states.
+_FIRST_WIDTH = 1e-6
+_NARROWEST_WIDTH = 1e-12
+_WIDEST_WIDTH = 0.1
+# On an ellipsoid this narrow, the slopes are the Jacobian at its centre.
+_INFINITESIMAL_WIDTH = 1e-30
+# The search for the widest ellipsoid tries so many at most.
+_MOST_TRIES = 14
+# The test passes if the uncertainty is below 1. The search aims at this,
+_TARGET_UNCERTAINTY = 0.8
+# and is content with anything above this.
+_ENOUGH_UNCERTAINTY = 0.5
+# A width whose uncertainty is infinite is multiplied by this.
+_RETREAT = 1e-2
+# A proof counts only if the core is less than this share of the ellipsoid.
+_LARGEST_CORE = 0.3
+# A core that is wider than this is no rounding error.
+_WIDEST_ROUNDING = 0.1 * _FIRST_WIDTH
 # The share of the slowest decay that is proved.
-_PROVED = 0.1
+_PROVED_SHARE = 0.1
+# A state has the ellipsoid's sums if each is off by at most this, plus this share of the width.
+_SUM_ATOL = 1e-12
+_SUM_RTOL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,48 +74,60 @@ class Ellipsoid:
 
     @property
     def free(self) -> list[int]:
-        fixed = {*self.still, *(own.stop - 1 for own, _ in self.sums)}
-        return [k for k in range(len(self.centre)) if k not in fixed]
+        """The states that are neither still, nor the last of a sum."""
+        dependent = [summed.stop - 1 for summed, _ in self.sums]
+        fixed = {*self.still, *dependent}
+        return [index for index in range(len(self.centre)) if index not in fixed]
 
     @property
     def basis(self) -> Array:
+        """A column for each free state: the move of that state which keeps the sums."""
         basis = np.eye(len(self.centre))
-        for own, _ in self.sums:
-            basis[own.stop - 1, own] = -1
+        for summed, _ in self.sums:
+            basis[summed.stop - 1, summed] = -1
         return basis[:, self.free]
 
     def radius_of(self, state: Array) -> float:
-        """|z|; infinite if the state has other sums, beyond rounding, or other still states."""
-        moved, widths = state - self.centre, np.linalg.norm(self.basis @ self.shape, axis=1)
-        if moved[self.still].any() or any(
-            abs(moved[own].sum()) > 1e-12 + 1e-3 * widths[own].max() for own, _ in self.sums
-        ):
+        """Return |z| for a state; or infinity if its still states or its sums are other ones."""
+        offset = state - self.centre
+        if offset[self.still].any():
             return math.inf
-        return float(np.linalg.norm(np.linalg.solve(self.shape, moved[self.free])))
+        half_widths = np.linalg.norm(self.basis @ self.shape, axis=1)
+        for summed, _ in self.sums:
+            if abs(offset[summed].sum()) > _SUM_ATOL + _SUM_RTOL * half_widths[summed].max():
+                return math.inf
+        return float(np.linalg.norm(np.linalg.solve(self.shape, offset[self.free])))
 
     def scaled(self, factor: float) -> "Ellipsoid":
+        """Return the ellipsoid that is `factor` times as wide, about the same core."""
         return replace(self, shape=self.shape * factor, core=self.core / factor)
 
     def forms_of(self, compiled: Compiled, function: ca.Function) -> tuple[Space, list[Form]]:
-        """Enclose a function of the model's symbols."""
+        """Enclose a function of the model's symbols on this ellipsoid, with no input."""
         centre = [arb(value) for value in self.centre.tolist()]
-        for own, total in self.sums:
-            centre[own.stop - 1] = total - sum(centre[own][:-1], ZERO)
-        rows = (_exact(self.basis) * _exact(self.shape)).tolist()
+        for summed, total in self.sums:
+            centre[summed.stop - 1] = total - sum(centre[summed][:-1], ZERO)
+        rows = (_as_intervals(self.basis) * _as_intervals(self.shape)).tolist()
+        any_time = [constant(UNKNOWN)]
         inputs = [constant(ZERO)] * compiled.system.ninputs
         values = [constant(arb(value)) for value in compiled.values.tolist()]
-        room = 0
-        while True:
-            space = Space(len(self.shape), room)
-            states = list(map(space.linear, centre, rows))
-            forms = enclose(space, function, [constant(arb.nan())], states, inputs, values)
-            if room or not (room := space.kinks):
-                return space, forms
+
+        def enclose_in(space: Space) -> list[Form]:
+            states = [space.linear(value, row) for value, row in zip(centre, rows, strict=True)]
+            return enclose(space, function, any_time, states, inputs, values)
+
+        space = Space(len(self.shape), kink_columns=0)
+        forms = enclose_in(space)
+        if space.kink_count:  # The first pass counted the kinks, and a second gives each a column.
+            space = Space(len(self.shape), kink_columns=space.kink_count)
+            forms = enclose_in(space)
+        return space, forms
 
     @enough_precision()
     def highest(self, compiled: Compiled, signal: ca.Function) -> float:
-        """A value that a function of the model's symbols does not exceed here."""
-        return _above(self.forms_of(compiled, signal)[1][0].range)
+        """Return a value that a function of the model's symbols does not exceed here."""
+        _, forms = self.forms_of(compiled, signal)
+        return _upper_bound(forms[0].range)
 
 
 @enough_precision()
@@ -97,50 +138,75 @@ def proved_ellipsoid(
     still: list[int],
     sizes: Array,
 ) -> Ellipsoid:
-    """`sizes` are the states' own. Raise with the reason if there is no proof."""
+    """Return a wide ellipsoid about the equilibrium `centre` that is proved invariant.
+
+    `sums` and `still` are as in `Ellipsoid`, and `sizes` are the typical sizes of the states.
+    Raise NotApplicableError, with the reason, if there is no proof.
+    """
     if compiled.model.numeric:
         raise NotApplicableError(
             "some of the loop's code is not traced, as its TracingWarning says"
         )
-    free = (point := Ellipsoid(centre, sums, still, np.empty(0))).free
-    point = replace(point, shape=np.diag(1e-30 * sizes[free]))
-    space, rates = point.forms_of(compiled, compiled.model.rates)
-    slopes = _middle(arb_mat([space.row(rates[k]) for k in free])) / (1e-30 * sizes[free, None])
-    if not np.isfinite(slopes).all():
+    shapeless = Ellipsoid(centre, sums, still, shape=np.empty(0))
+    free_sizes = sizes[shapeless.free]
+    jacobian = _scaled_jacobian(compiled, shapeless, free_sizes)
+    if not np.isfinite(jacobian).all():
         raise NotApplicableError("the equations have no derivative at the equilibrium")
-    even, units = balanced(slopes)
-    if (decay := -np.linalg.eigvals(even).real.max()) <= 0:
+    balanced_jacobian, units = balanced(jacobian)
+    slowest_decay = -np.linalg.eigvals(balanced_jacobian).real.max()
+    if slowest_decay <= 0:
         raise NotApplicableError("a mode of the linearization does not decay")
-    shape = units[:, None] * _shape_for(even, decay)
-    shape *= sizes[free, None] / np.linalg.norm(shape, axis=1).max()
-    return _widest(compiled, replace(point, shape=shape))
+    shape = units[:, None] * _lyapunov_shape(balanced_jacobian, slowest_decay)
+    shape *= free_sizes[:, None] / np.linalg.norm(shape, axis=1).max()
+    return _widest_proved(compiled, replace(shapeless, shape=shape))
 
 
-def _shape_for(dynamics: Array, decay: float) -> Array:
-    """Each motion is weighted by its speed, so that the fast ones do not draw it out."""
-    shifted = dynamics + decay / 2 * np.eye(len(dynamics))
+def _scaled_jacobian(compiled: Compiled, ellipsoid: Ellipsoid, free_sizes: Array) -> Array:
+    """Return the Jacobian at the centre, for the free states in units of their sizes."""
+    half_widths = _INFINITESIMAL_WIDTH * free_sizes
+    tiny = replace(ellipsoid, shape=np.diag(half_widths))
+    space, rates = tiny.forms_of(compiled, compiled.model.rates)
+    slopes = arb_mat([space.slope_in_z(rates[index]) for index in tiny.free])
+    return _midpoints(slopes) / half_widths[:, None]
+
+
+def _lyapunov_shape(jacobian: Array, slowest_decay: float) -> Array:
+    """Return the axes of a level set of a quadratic Lyapunov function, as columns.
+
+    It proves half the slowest decay for the linearization. Each motion is weighted by its speed, so
+    that the fast ones do not draw the level set out.
+    """
+    shifted = jacobian + slowest_decay / 2 * np.eye(len(jacobian))
     _, speeds, directions = np.linalg.svd(shifted)
-    matrix = solve_continuous_lyapunov(shifted.T, -(directions.T * speeds) @ directions)
-    levels, axes = np.linalg.eigh((matrix + matrix.T) / 2)
-    return axes / np.sqrt(np.abs(levels))
+    lyapunov_matrix = solve_continuous_lyapunov(shifted.T, -(directions.T * speeds) @ directions)
+    eigenvalues, eigenvectors = np.linalg.eigh((lyapunov_matrix + lyapunov_matrix.T) / 2)
+    return eigenvectors / np.sqrt(np.abs(eigenvalues))
 
 
-def _widest(compiled: Compiled, unit: Ellipsoid) -> Ellipsoid:
-    """The doubt about the slopes grows about in proportion to the width."""
-    width, passed, failed, proved = _FIRST, _NARROWEST, math.inf, None
+def _widest_proved(compiled: Compiled, unit: Ellipsoid) -> Ellipsoid:
+    """Return about the widest multiple of `unit`, whose width is 1, that passes the test."""
+    width = _FIRST_WIDTH
+    widest_passed = _NARROWEST_WIDTH
+    narrowest_failed = math.inf
+    proved = None
     for _ in range(_MOST_TRIES):
-        doubt, found = _attempt(compiled, unit.scaled(width))
-        if found.core >= _LARGEST_CORE and (proved or found.core * width > 0.1 * _FIRST):
-            doubt = math.inf if doubt < 1 else doubt  # That is a jump, and not rounding.
-        if doubt < 1:
-            proved, passed = (found if found.core < _LARGEST_CORE else None), width
+        uncertainty, trial = _test_invariance(compiled, unit.scaled(width))
+        has_small_core = trial.core < _LARGEST_CORE
+        # Rounding gives a core that a wider ellipsoid outgrows. Any other comes from a jump.
+        may_be_rounding = proved is None and trial.core * width <= _WIDEST_ROUNDING
+        if uncertainty < 1 and not has_small_core and not may_be_rounding:
+            uncertainty = math.inf
+
+        if uncertainty < 1:
+            widest_passed = width
+            proved = trial if has_small_core else None
         else:
-            failed = width
-        if 0.5 < doubt < 1 or passed == _WIDEST or failed < 2 * passed:
+            narrowest_failed = width
+        is_near_limit = _ENOUGH_UNCERTAINTY < uncertainty < 1
+        is_bracketed = narrowest_failed < 2 * widest_passed
+        if is_near_limit or is_bracketed or widest_passed == _WIDEST_WIDTH:
             break
-        width = min(width * (0.8 / max(doubt, 1e-9) if doubt < math.inf else 1e-2), _WIDEST)
-        if not passed < width < failed / 1.2:
-            width = math.sqrt(passed * failed)
+        width = _next_width(width, uncertainty, widest_passed, narrowest_failed)
     if proved is None:
         raise NotApplicableError(
             "the equations jump or bend at the equilibrium, or rounding hides its slowest decay"
@@ -148,52 +214,92 @@ def _widest(compiled: Compiled, unit: Ellipsoid) -> Ellipsoid:
     return proved
 
 
-def _attempt(compiled: Compiled, trial: Ellipsoid) -> tuple[float, Ellipsoid]:
-    """A measure of the doubt, which is below 1 only if the test is passed."""
-    model, free, failure = compiled.model, trial.free, (math.inf, trial)
-    if not all(margin.range > 0 for margin in trial.forms_of(compiled, model.margins)[1]):
-        return failure
-    space, rates = trial.forms_of(compiled, model.rates)
-    if not all(rates[k].range.is_zero() for k in trial.still):
-        return failure
-    inverse = _exact(trial.shape).solve(_exact(np.eye(len(free))), nonstop=True)
-    slopes = arb_mat([space.row(rates[k]) for k in free])
-    middle = _middle(inverse) @ _middle(slopes)
-    if not np.isfinite(middle).all():
-        return failure
-    levels, axes = np.linalg.eigh(-(middle + middle.T) / 2)
-    if not levels[0] > 0:
-        return failure
-    # In these coordinates the quadratic form is nearly the identity, and Gershgorin's test sharp.
-    decay, change = _PROVED * levels[0], _exact(axes / np.sqrt(levels - _PROVED * levels[0]))
-    form = (change.transpose() * inverse) * slopes * change
-    excess = (form + form.transpose()) / 2 + change.transpose() * change * arb(decay)
-    doubt = _spectral_bound(excess + _exact(np.eye(len(free))))
-    drift = inverse * arb_mat([[rates[k].centre] for k in free])
-    core = _above(((drift.transpose() * drift)[0, 0].abs_upper().sqrt()) / decay)
-    return doubt, replace(trial, decay=float(decay), core=core)
+def _next_width(
+    width: float, uncertainty: float, widest_passed: float, narrowest_failed: float
+) -> float:
+    """Extrapolate, since the uncertainty grows about in proportion to the width.
+
+    Bisect instead, in logarithms, if that leaves the bracket or comes near its failed end.
+    """
+    factor = _RETREAT
+    if uncertainty < math.inf:
+        factor = _TARGET_UNCERTAINTY / max(uncertainty, 1e-9)
+    extrapolated = min(width * factor, _WIDEST_WIDTH)
+    if widest_passed < extrapolated < narrowest_failed / 1.2:
+        return extrapolated
+    return math.sqrt(widest_passed * narrowest_failed)
 
 
-def _spectral_bound(matrix: arb_mat) -> float:
-    """At least the size of any eigenvalue of any matrix in it."""
-    sizes = np.reshape(
-        [_above(abs(entry).abs_upper()) for entry in matrix.entries()], (matrix.nrows(), -1)
-    )
+def _test_invariance(compiled: Compiled, trial: Ellipsoid) -> tuple[float, Ellipsoid]:
+    """Return the uncertainty about the slopes, and the ellipsoid with its decay and its core.
+
+    Those two are proved only if the uncertainty is below 1.
+    """
+    failure = (math.inf, trial)
+    _, guard_margins = trial.forms_of(compiled, compiled.model.margins)
+    if not all(margin.range > 0 for margin in guard_margins):
+        return failure
+    space, rates = trial.forms_of(compiled, compiled.model.rates)
+    if not all(rates[index].range.is_zero() for index in trial.still):
+        return failure
+
+    # In dz/dt ∈ a + M z, the matrix M is inverse_shape · slopes.
+    free_rates = [rates[index] for index in trial.free]
+    identity = _as_intervals(np.eye(len(free_rates)))
+    inverse_shape = _as_intervals(trial.shape).solve(identity, nonstop=True)
+    slopes = arb_mat([space.slope_in_z(rate) for rate in free_rates])
+    midpoint = _midpoints(inverse_shape) @ _midpoints(slopes)
+    if not np.isfinite(midpoint).all():
+        return failure
+    decay_rates, axes = np.linalg.eigh(-(midpoint + midpoint.T) / 2)
+    if not decay_rates[0] > 0:
+        return failure
+    decay = _PROVED_SHARE * decay_rates[0]
+
+    # The form z'M z + decay |z|² has to be negative. In these coordinates its matrix is nearly
+    # minus the identity, so Gershgorin's test of the difference is sharp.
+    change = _as_intervals(axes / np.sqrt(decay_rates - decay))
+    changed = (change.transpose() * inverse_shape) * slopes * change
+    form_matrix = (changed + changed.transpose()) / 2 + change.transpose() * change * arb(decay)
+    uncertainty = _spectral_radius_bound(form_matrix + identity)
+
+    drift = inverse_shape * arb_mat([[rate.centre] for rate in free_rates])
+    drift_norm = (drift.transpose() * drift)[0, 0].abs_upper().sqrt()
+    return uncertainty, replace(trial, decay=float(decay), core=_upper_bound(drift_norm / decay))
+
+
+def _spectral_radius_bound(matrix: arb_mat) -> float:
+    """Bound the size of every eigenvalue of every matrix in an interval matrix.
+
+    The bound is the largest weighted row sum of the entries' sizes. It holds for any positive
+    weights, and is sharpest for the leading eigenvector.
+    """
+    entry_sizes = [_upper_bound(abs(entry).abs_upper()) for entry in matrix.entries()]
+    sizes = np.reshape(entry_sizes, (matrix.nrows(), -1))
     if not np.isfinite(sizes).all():
         return math.inf
-    weights = np.abs(np.linalg.eigh(sizes + sizes.T)[1][:, -1]) + 1e-9
-    sums = (_exact(sizes) * _exact(weights[:, None])).entries()
-    return max(_above(total / weight) for total, weight in zip(sums, weights.tolist(), strict=True))
+    _, eigenvectors = np.linalg.eigh(sizes + sizes.T)
+    weights = np.abs(eigenvectors[:, -1]) + 1e-9
+    row_sums = (_as_intervals(sizes) * _as_intervals(weights[:, None])).entries()
+    return max(
+        _upper_bound(row_sum / weight)
+        for row_sum, weight in zip(row_sums, weights.tolist(), strict=True)
+    )
 
 
-def _above(value: arb) -> float:
-    return math.nextafter(float(value.upper()), math.inf) if value.is_finite() else math.inf
+def _upper_bound(value: arb) -> float:
+    """Return a float that is above the whole interval."""
+    if not value.is_finite():
+        return math.inf
+    return math.nextafter(float(value.upper()), math.inf)
 
 
-def _exact(matrix: Array) -> arb_mat:
+def _as_intervals(matrix: Array) -> arb_mat:
+    """Return the same numbers, as intervals of no width."""
     return arb_mat(*matrix.shape, matrix.ravel().tolist())
 
 
-def _middle(matrix: arb_mat) -> Array:
+def _midpoints(matrix: arb_mat) -> Array:
+    """Return the midpoint of each entry, or NaN for one that is not finite."""
     entries = [float(entry) if entry.is_finite() else math.nan for entry in matrix.entries()]
     return np.reshape(entries, (matrix.nrows(), -1))

@@ -12,8 +12,8 @@ import numpy as np
 from flint import arb, arb_mat
 
 from epgcontrol.numerics.interval.forms import (
-    EITHER,
     ONE,
+    UNIT_INTERVAL,
     UNKNOWN,
     ZERO,
     Form,
@@ -107,7 +107,7 @@ def _nearest_remainder(space: Space, a: Form, b: Form) -> Form:
     if abs(quotient.range - nearest) < 0.5:
         whole = constant(nearest)
     else:
-        whole = space.add(quotient, constant(EITHER - 0.5))
+        whole = space.add(quotient, constant(UNIT_INTERVAL - 0.5))
     return space.subtract(a, space.multiply(b, whole))
 
 
@@ -166,18 +166,18 @@ INTERVAL_RULES: dict[str, Callable[..., Form | list[Form]]] = {
     "fmod": _truncated_remainder,
     "remainder": _nearest_remainder,
     "lt": Space.less,
-    "le": lambda space, a, b: space.deny(space.less(b, a)),
+    "le": lambda space, a, b: space.logical_not(space.less(b, a)),
     "eq": Space.equal,
-    "ne": lambda space, a, b: space.deny(space.equal(a, b)),
-    "and": Space.both,
-    "or": Space.either,
-    "not": Space.deny,
-    "if_else_zero": Space.only_if,
+    "ne": lambda space, a, b: space.logical_not(space.equal(a, b)),
+    "and": Space.logical_and,
+    "or": Space.logical_or,
+    "not": Space.logical_not,
+    "if_else_zero": Space.if_else_zero,
 }
 
 
 def enclose(space: Space, function: ca.Function, *arguments: Sequence[Form]) -> list[Form]:
-    """The entries of the function's first output. Raise if it has an operation with no rule."""
+    """Return the entries of the function's first output. Raise if an operation has no rule."""
     rules = {operation: partial(rule, space) for operation, rule in INTERVAL_RULES.items()}
     results = [[constant(ZERO)] * function.nnz_out(number) for number in range(function.n_out())]
     carry_out(cached_on(function, _interval_instructions), rules, arguments, results)
@@ -231,7 +231,7 @@ def _interval_newton(space: Space, root: Root, operands: list[Form]) -> list[For
 
 def _centre_and_slope(space: Space, form: Form) -> list[arb]:
     if form.slope is None:
-        return [form.centre, *[ZERO] * (space.size + space.room)]
+        return [form.centre, *[ZERO] * (space.size + space.kink_columns)]
     return [form.centre, *form.slope.entries()]
 
 

@@ -1,121 +1,151 @@
-"""Machine code for many runs of one model, generated from its expression. It needs numba.
+"""A solver in machine code for many runs of one model, generated from the model's expression.
 
-It is a plain explicit method. So it declines any run that is stiff, sinks deep, saturates, meets a
-threshold of the user's code or fails, and the caller then takes the ordinary path.
+It is a plain explicit Runge–Kutta method. So it declines any run that is stiff, sinks into a deep
+trough, saturates, meets a threshold of the user's code or fails. The caller then takes the ordinary
+path, through LSODA, as it does when numba is missing.
 """
 
 import logging
 import math
-from collections.abc import Sequence
 from importlib.util import find_spec
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.numerics.jit.dormand_prince import step_of, within_a_step
-from epgcontrol.numerics.ode.change_of_coordinates import Coordinates, coordinate_field
-from epgcontrol.numerics.ode.integration import DEEP_TROUGH, depends_on_time
+from epgcontrol.numerics.ode.change_of_coordinates import Coordinates
+from epgcontrol.numerics.ode.integration import DEEP_TROUGH
+from epgcontrol.numerics.ode.right_hand_side import coordinate_field, depends_on_time
 from epgcontrol.numerics.ode.underflow import UnderflowMonitor
-from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.signals import raise_deferred, relayed_signals
 from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.systems.compilation import Compiled
 
-# Past so many steps, LSODA is quicker; past so many operations, compiling takes too long.
-_MOST_STEPS, _MOST_OPERATIONS = 8000, 8000
-# This gives errors like those of the ordinary path, or smaller. A rough run's is many times that.
-_TOLERANCE, _ROUGH = 1e-8, 100.0
+# Past so many operations in the rates, compiling takes too long.
+_MOST_OPERATIONS = 8000
+# Past so many steps, LSODA is quicker.
+_MOST_STEPS = 8000
+# This gives errors like those of the ordinary path, or smaller.
+_TOLERANCE = 1e-8
+# A rough run has this factor on its tolerances, and may take more steps.
+_ROUGH_TOLERANCE_FACTOR = 100.0
+_MOST_ROUGH_STEPS = 5 * _MOST_STEPS
+# A run is inspected for underflow at so many times at most.
+_MOST_INSPECTED_TIMES = 256
+
+
+class NativeRun(NamedTuple):
+    """The signals, with a row for each and a column for each time; and the state at the end."""
+
+    signals: Array
+    last_state: Array
 
 
 class Native:
-    """Runs with no input, for other values of the parameters that were left free."""
+    """Runs a model with no input, for other values of the parameters that were left free.
 
-    def __init__(self, compiled: Compiled, functions: Sequence[ca.Function], count: int) -> None:
+    `field` and `readout` take a point and the parameters. `field` is as for `dormand_prince_step`.
+    `readout` gives `signal_count` signals, and then the state if that has to be inspected.
+    """
+
+    def __init__(
+        self, compiled: Compiled, field: ca.Function, readout: ca.Function, signal_count: int
+    ) -> None:
+        # These import numba, which is optional and slow to import.
+        from epgcontrol.numerics.jit.dormand_prince import dense_output, dormand_prince_step
         from epgcontrol.numerics.jit.machine_code import machine_code
         from epgcontrol.numerics.jit.stepping import integrate
 
-        self._functions, self._integrate = list(map(machine_code, functions)), integrate
-        self._addresses = [each.address for each in self._functions]
-        self._count, self._rows = count, functions[1].nnz_out(0)
         self._coordinates = Coordinates.of(compiled)
-        self._open = np.outer([-1, 1], np.full(compiled.system.nstates, np.inf))
-        self._last: tuple[object, Array] = None, self._open
+        atol, rtol = _tolerances(compiled, self._coordinates)
+        # The addresses are good only while these two objects live.
+        self._step = machine_code(dormand_prince_step(field, atol, rtol))
+        self._dense_output = machine_code(dense_output(readout))
+        self._addresses = (self._step.address, self._dense_output.address)
+        self._integrate = integrate
+        self._signal_count = signal_count
+        self._readout_count = readout.nnz_out(0)
+        self._no_bounds = np.outer([-1, 1], np.full(compiled.system.nstates, np.inf))
+        # The parts of the last run and their bounds, as one pair, which threads replace whole.
+        self._cached_bounds: tuple[object, Array] = (None, self._no_bounds)
         self._try_a_step(compiled)
 
     def _try_a_step(self, compiled: Compiled) -> None:
         """Raise now if numba cannot run the code, as with NUMBA_DISABLE_JIT=1."""
         times = np.array([0.0, 1.0])
         point = np.zeros(compiled.system.nstates)
-        signals = np.empty((self._rows, len(times)))
+        readings = np.empty((self._readout_count, len(times)))
         values = np.array(compiled.values)
-        self._integrate(*self._addresses, values, point, times, 1.0, self._open, 1, signals)
+        self._integrate(*self._addresses, values, point, times, 1.0, self._no_bounds, 1, readings)
 
     def run(
         self, compiled: Compiled, start: Array, times: Array, is_rough: bool = False
-    ) -> tuple[Array, Array] | None:
-        """A row for each signal, and the last state; or None.
+    ) -> NativeRun | None:
+        """Run from `start` with the parameter values of `compiled`. Return None to decline.
 
         A rough run is less accurate, and goes on through a saturation or a trough.
         """
-        walls, looseness = (self._open, _ROUGH) if is_rough else (self._walls_of(compiled), 1.0)
-        point, out = self._coordinates.enter(start, {}), np.empty((self._rows, len(times)))
-        arguments = np.array(compiled.values), point, np.array(times, dtype=float), looseness
-        if not self._integrate(
-            *self._addresses, *arguments, walls, _MOST_STEPS * (1 + 4 * is_rough), out
-        ):
+        if is_rough:
+            bounds = self._no_bounds
+            tolerance_factor = _ROUGH_TOLERANCE_FACTOR
+            max_steps = _MOST_ROUGH_STEPS
+        else:
+            bounds = self._bounds_for(compiled)
+            tolerance_factor = 1.0
+            max_steps = _MOST_STEPS
+        point = self._coordinates.to_point(start, {})
+        readings = np.empty((self._readout_count, len(times)))
+        has_finished = self._integrate(
+            *self._addresses,
+            np.array(compiled.values),
+            point,
+            np.array(times, dtype=float),
+            tolerance_factor,
+            bounds,
+            max_steps,
+            readings,
+        )
+        if not has_finished or not math.isfinite(readings.sum()):
             return None
-        signals, states = out[: self._count], out[self._count :]
-        if not math.isfinite(out.sum()) or (
-            states.size and not is_rough and _sinks(compiled, times, states)
-        ):
+        signals = readings[: self._signal_count]
+        states = readings[self._signal_count :]
+        if states.size and not is_rough and _underflows(compiled, times, states):
             return None
-        return signals, self._coordinates.leave(point)
+        return NativeRun(signals, self._coordinates.to_states_in_place(point))
 
-    def _walls_of(self, compiled: Compiled) -> Array:
-        """Where states saturate or sink deep. Most runs share their parts with the last."""
-        parts, walls = self._last
-        if parts is not compiled.parts:
-            walls = self._open.copy()
-            walls[0, list(self._coordinates.logarithms)] = DEEP_TROUGH
-            for part in compiled.blocks:
-                if limit := part.system.saturation(part.params):
-                    walls[:, part.states.start + limit.state] = limit.low, limit.high
-            self._last = compiled.parts, walls
-        return walls
+    def _bounds_for(self, compiled: Compiled) -> Array:
+        """Return a row of lower bounds on the point and a row of upper ones.
+
+        They lie where a state saturates, and where a logarithm enters a deep trough.
+        """
+        cached_parts, bounds = self._cached_bounds
+        if cached_parts is compiled.parts:  # Most runs share their parts with the last.
+            return bounds
+        bounds = self._no_bounds.copy()
+        bounds[0, list(self._coordinates.logarithms)] = DEEP_TROUGH
+        for part in compiled.blocks:
+            saturation = part.system.saturation(part.params)
+            if saturation:
+                bounds[:, part.states.start + saturation.state] = (saturation.low, saturation.high)
+        self._cached_bounds = (compiled.parts, bounds)
+        return bounds
 
 
-def _sinks(compiled: Compiled, times: Array, states: Array) -> bool:
-    some = np.linspace(0, len(times) - 1, min(len(times), 256), dtype=int)
-    no_input = np.zeros((len(some), compiled.system.ninputs))
-    return UnderflowMonitor(compiled).tighten_tolerances(times[some], states.T[some], no_input)
-
-
-def native_for(compiled: Compiled, free: Numbers, signals: ca.SX) -> Native | None:
+def native_for(compiled: Compiled, free: ArrayLike, signals: ca.SX) -> Native | None:
     """Compile the model and the `signals`, which are expressions in its symbols.
 
-    Return None if the model has no such form, or if numba is missing or fails.
+    `free` says, for each parameter value, whether it may differ between runs. Return None if the
+    model does not suit this solver, or if numba is missing or fails.
     """
-    coordinates, model = Coordinates.of(compiled), compiled.model
-    is_timed = depends_on_time(compiled) or ca.depends_on(signals, model.symbols.time)
-    is_too_large = model.rates.n_instructions() > _MOST_OPERATIONS
-    if is_timed or is_too_large or compiled.nlsys_parts or coordinates.simplexes:
+    coordinates = Coordinates.of(compiled)
+    if not _is_suitable(compiled, coordinates, signals) or not find_spec("numba"):
         return None
-    if not find_spec("numba"):
-        return None
-    _, point, inputs, parameters = model.symbols
-    entries = zip(free, ca.vertsplit(parameters), compiled.values, strict=True)
-    known = stack([symbol if is_free else value for is_free, symbol, value in entries])
-    none = ca.DM.zeros(inputs.numel())
-    rates, valid, state = coordinate_field(compiled, coordinates)(0, point, none, known)
-    shown = function("signals", model.symbols, [signals])(0, state, none, known)
-    shown = ca.vertcat(shown, state) if UnderflowMonitor(compiled) else shown
-    gaps = model.thresholds(0, state, none, known)
-    field = function("field", [point, parameters], [rates, valid, gaps])
-    readings = function("readings", [point, parameters], [shown])
-    functions = step_of(field, *_tolerances(compiled, coordinates)), within_a_step(readings)
+    field, readout = _field_and_readout(compiled, coordinates, free, signals)
     try:
         with relayed_signals(holding=True):  # Ctrl-C would leave numba half imported.
-            return Native(compiled, functions, signals.numel())
+            return Native(compiled, field, readout, signals.numel())
     except Exception as error:
         raise_deferred()  # It may be a signal handler's.
         # The ordinary path gives the same results, so this is worth no warning.
@@ -123,9 +153,47 @@ def native_for(compiled: Compiled, free: Numbers, signals: ca.SX) -> Native | No
         return None
 
 
+def _is_suitable(compiled: Compiled, coordinates: Coordinates, signals: ca.SX) -> bool:
+    """Say whether the model is autonomous, small, and needs no safeguard of the ordinary path."""
+    model = compiled.model
+    reads_time = depends_on_time(compiled) or ca.depends_on(signals, model.symbols.time)
+    is_too_large = model.rates.n_instructions() > _MOST_OPERATIONS
+    return not (reads_time or is_too_large or compiled.nlsys_parts or coordinates.simplexes)
+
+
+def _field_and_readout(
+    compiled: Compiled, coordinates: Coordinates, free: ArrayLike, signals: ca.SX
+) -> tuple[ca.Function, ca.Function]:
+    """Return the two functions that `Native` takes. Parameters that are not free are constants."""
+    model = compiled.model
+    _, point, inputs, parameters = model.symbols
+    entries = zip(np.asarray(free), ca.vertsplit(parameters), compiled.values, strict=True)
+    values = stack([symbol if is_free else value for is_free, symbol, value in entries])
+    no_input = ca.DM.zeros(inputs.numel())
+
+    rates, is_valid, state = coordinate_field(compiled, coordinates)(0, point, no_input, values)
+    readings = function("signals", model.symbols, [signals])(0, state, no_input, values)
+    if UnderflowMonitor(compiled).is_needed:
+        readings = ca.vertcat(readings, state)
+    gaps = model.thresholds(0, state, no_input, values)
+    field = function("field", [point, parameters], [rates, is_valid, gaps])
+    return field, function("readout", [point, parameters], [readings])
+
+
 def _tolerances(compiled: Compiled, coordinates: Coordinates) -> tuple[Array, Array]:
-    """The absolute ones and the relative ones."""
-    relative = np.full(compiled.system.nstates, _TOLERANCE)
-    absolute, logarithms = relative * compiled.state_scales(), list(coordinates.logarithms)
-    absolute[logarithms], relative[logarithms] = _TOLERANCE, 0
-    return coordinates.in_units(absolute), relative
+    """Return the absolute tolerances of the point's entries, and the relative ones."""
+    rtol = np.full(compiled.system.nstates, _TOLERANCE)
+    atol = rtol * compiled.state_scales()
+    # An absolute error in a logarithm is a relative error in its state.
+    logarithms = list(coordinates.logarithms)
+    atol[logarithms] = _TOLERANCE
+    rtol[logarithms] = 0
+    return coordinates.in_units(atol), rtol
+
+
+def _underflows(compiled: Compiled, times: Array, states: Array) -> bool:
+    """Say whether the ordinary path would repeat this run. `states` has a column for each time."""
+    count = min(len(times), _MOST_INSPECTED_TIMES)
+    sample = np.linspace(0, len(times) - 1, count, dtype=int)
+    no_input = np.zeros((count, compiled.system.ninputs))
+    return UnderflowMonitor(compiled).tighten_tolerances(times[sample], states.T[sample], no_input)

@@ -1,184 +1,122 @@
-"""The coordinates in which a system is integrated.
+"""The change of coordinates under which a system is integrated.
 
-Positive states are logarithms, which keeps them positive and relatively accurate however small
-they get. So are shares that spread by imitation, to any depth. Shares whose equations do not hold
-them on the simplex are put back on it before every evaluation. The states of a linear block get
-units in which they are alike in size, since a Padé filter's are too far apart for a linear solve.
+The solver works on a *point*, and the model on a *state*. They differ in three ways.
+
+- A positive state is integrated as its logarithm, which keeps it positive and relatively accurate
+  however small it gets. So is a share that spreads by imitation, which can then recover even from
+  below the smallest floating-point number.
+- Shares whose equations do not hold them on the simplex are put back on it before every evaluation.
+- The states of a linear block get units in which they are alike in size, since a Padé filter's are
+  too far apart for a linear solve.
 """
 
 import math
 from typing import NamedTuple
 
-import casadi as ca
 import control as ct
 import numpy as np
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.support.errors import SimulationError
-from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.systems.compilation import Compiled
 
+# A state below this has underflowed. Floating-point numbers end a little further down.
 SMALLEST_POSITIVE = 1e-290
 LOWEST_LOGARITHM = math.log(SMALLEST_POSITIVE)
-# The logarithm of a share of zero, which no rate can move.
-_EMPTY = -1e30
-_FEW_PARAMETERS = 30
+# This stands for the logarithm of a share of zero. No rate is large enough to move it.
+_LOGARITHM_OF_ZERO = -1e30
 
-# The logarithms of shares too small for a floating-point number, by their place in the state.
-Depths = dict[int, float]
+# The logarithms of the shares that have underflowed, by their index in the state.
+UnderflowedShares = dict[int, float]
+# Ranges of states, each as its first index and the index after its last.
+StateRanges = tuple[tuple[int, int], ...]
 
 
 class Coordinates(NamedTuple):
-    """`bottomless` are those `logarithms` that may go below their `floors`, to any depth.
+    """How a point is related to a state. It holds only tuples, so that it can key a cache."""
 
-    `conserved` are ranges of a user's states that sum to 1, and may have any sign.
-    """
-
+    # The indices of the states that are integrated as logarithms.
     logarithms: tuple[int, ...]
-    bottomless: tuple[int, ...] = ()
-    floors: tuple[float, ...] = ()
-    simplexes: tuple[tuple[int, int], ...] = ()
+    # Those logarithms that may fall to any depth, each as (index, floor). Below its floor, such a
+    # share's rate of growth is taken to be that at the floor.
+    unbounded_logarithms: tuple[tuple[int, float], ...] = ()
+    # Shares that are clipped at zero and divided by their sum.
+    simplexes: StateRanges = ()
+    # The states of linear blocks, each as (index, unit). The point holds state / unit.
     units: tuple[tuple[int, float], ...] = ()
-    conserved: tuple[tuple[int, int], ...] = ()
+    # A user's states that are divided by their sum, and may have any sign.
+    unit_sums: StateRanges = ()
 
     @classmethod
-    def of(cls, compiled: Compiled) -> "Coordinates":
-        logarithms, simplexes = list(compiled.positive_states), []
-        floors: dict[int, float] = {}
+    def of(cls, compiled: Compiled, unit_sums: StateRanges = ()) -> "Coordinates":
+        """Return the coordinates that a system's blocks ask for."""
+        logarithms = list(compiled.positive_states)
+        unbounded_logarithms = []
+        simplexes = []
         for part in compiled.blocks:
-            if (shares := part.system.simplex_safeguards(part.values)) is not None:
-                logarithms += [part.states.start + index for index in shares]
-                floors |= {
-                    part.states.start + i: math.log(size) for i, size in shares.items() if size
-                }
-                first = part.states.start
-                simplexes += [(first + s.start, first + s.stop) for s in part.system.simplexes]
-        units = [
-            (index, 2.0 ** round(math.log2(scale)))  # A power of two adds no rounding.
-            for part in compiled.parts
-            if isinstance(part.system, ct.StateSpace)
-            for index, scale in enumerate(compiled.state_scales()[part.states], part.states.start)
-        ]
+            floors = part.system.simplex_safeguards(part.values)
+            if floors is None:
+                continue
+            offset = part.states.start
+            for index, floor in floors.items():
+                logarithms.append(offset + index)
+                if floor:
+                    unbounded_logarithms.append((offset + index, math.log(floor)))
+            for shares in part.system.simplexes:
+                simplexes.append((offset + shares.start, offset + shares.stop))
         return cls(
-            tuple(logarithms), tuple(floors), tuple(floors.values()), tuple(simplexes), tuple(units)
+            logarithms=tuple(logarithms),
+            unbounded_logarithms=tuple(unbounded_logarithms),
+            simplexes=tuple(simplexes),
+            units=_units_of_linear_blocks(compiled),
+            unit_sums=unit_sums,
         )
 
     def in_units(self, values: Array) -> Array:
+        """Return a value for each state, such as a tolerance, divided by that state's unit."""
         scaled = values.copy()
         for index, unit in self.units:
             scaled[index] /= unit
         return scaled
 
-    def enter(self, state: Array, depths: Depths) -> Array:
+    def to_point(self, state: Array, underflowed: UnderflowedShares) -> Array:
+        """Return the point for a state. `underflowed` has what the state is too coarse to hold."""
         point = self.in_units(state)
         for index in self.logarithms:
-            if index in depths and state[index] < SMALLEST_POSITIVE:
-                point[index] = depths[index]
+            if index in underflowed and state[index] < SMALLEST_POSITIVE:
+                point[index] = underflowed[index]
+            elif state[index] > 0:
+                point[index] = math.log(state[index])
             else:
-                point[index] = math.log(state[index]) if state[index] > 0 else _EMPTY
+                point[index] = _LOGARITHM_OF_ZERO
         return point
 
-    def leave(self, points: Array) -> Array:
-        """Turn one point, or rows of them, into states in place."""
+    def to_states_in_place(self, points: Array) -> Array:
+        """Overwrite one point, or rows of them, with the states. Return the same array."""
         for index in self.logarithms:
             np.exp(points[..., index], out=points[..., index])
         for index, unit in self.units:
             points[..., index] *= unit
-        for first, last in self.simplexes:
-            if any(first <= index < last for index in self.logarithms):  # Only ratios are kept.
-                points[..., first:last] /= points[..., first:last].sum(axis=-1, keepdims=True)
+        for first, stop in self.simplexes:
+            # The solver keeps only the ratios of shares that are logarithms, and not their sum.
+            if any(first <= index < stop for index in self.logarithms):
+                points[..., first:stop] /= points[..., first:stop].sum(axis=-1, keepdims=True)
         return points
 
-    def depths_at(self, point: Array) -> Depths:
-        return {index: point[index] for index in self.bottomless if point[index] < LOWEST_LOGARITHM}
+    def underflowed_shares(self, point: Array) -> UnderflowedShares:
+        """Return the logarithms that would be lost in turning this point into a state."""
+        return {
+            index: point[index]
+            for index, _ in self.unbounded_logarithms
+            if point[index] < LOWEST_LOGARITHM
+        }
 
 
-class Slots(NamedTuple):
-    """The arguments of the rates. From `start` on, the inputs change at the constant `slope`."""
-
-    point: Array
-    time: Array
-    start: Array
-    inputs: Array
-    slope: Array
-    parameters: Array
-
-
-def died_out(label: str, time: float, smallest: float = SMALLEST_POSITIVE) -> SimulationError:
-    return SimulationError(
-        f"{label} falls below {smallest:g} on day {time:.4g}, where floating-point numbers end: "
-        "it has died out. Simulate a shorter time.",
-        time,
-    )
-
-
-def coordinate_field(compiled: Compiled, chosen: Coordinates) -> ca.Function:
-    """From the model's symbols, with a point for the state, to the rates, validity and state."""
-    model = compiled.model
-
-    def build() -> ca.Function:
-        time, point, inputs, parameters = model.symbols
-        state, valid = ca.SX(point), ca.SX(1)
-        for index in chosen.logarithms:
-            if index in chosen.bottomless:  # Down there, its rate of growth no longer changes.
-                floor = chosen.floors[chosen.bottomless.index(index)]
-                state[index] = ca.exp(ca.fmax(point[index], floor))
-            else:
-                state[index] = ca.exp(point[index])
-                valid = ca.logic_and(valid, point[index] > LOWEST_LOGARITHM)
-        for index, unit in chosen.units:
-            state[index] *= unit
-        for first, last in chosen.simplexes:
-            shares = ca.fmax(state[first:last], 0)
-            state[first:last] = shares / ca.sum1(shares)
-        for first, last in chosen.conserved:
-            state[first:last] /= ca.sum1(state[first:last])
-        rates = model.rates(*(arguments := (time, state, inputs, parameters)))
-        for index in chosen.logarithms:
-            rates[index] /= state[index]
-        for index, unit in chosen.units:
-            rates[index] /= unit
-        for index in chosen.bottomless:  # An inflow would show as a rate this large.
-            valid = ca.logic_and(valid, ca.fabs(rates[index]) < 1e100)
-        if model.guards:
-            valid = ca.logic_and(valid, ca.logic_all(model.margins(*arguments) > 0))
-        return ca.Function("coordinate_field", model.symbols, [rates, valid, state])
-
-    return model.derived(("coordinate_field", chosen), build)
-
-
-def coordinate_rates(compiled: Compiled, coordinates: Coordinates | None = None) -> ca.Function:
-    """The rates in these coordinates, by default the positive states' logarithms alone.
-
-    Its arguments are the `Slots`. The first rate is NaN if anything is amiss.
-    """
-    model, chosen = compiled.model, coordinates or Coordinates(tuple(compiled.positive_states))
-
-    def build() -> ca.Function:
-        time, point, inputs, parameters = model.symbols
-        start, slope = ca.SX.sym("start"), ca.SX.sym("slope", inputs.numel())
-        field = coordinate_field(compiled, chosen)
-        rates, valid, _ = field(time, point, inputs + slope * (time - start), parameters)
-        valid = ca.logic_and(valid, ca.fabs(ca.sum1(rates)) < math.inf)
-        rates[0] = ca.if_else(valid, rates[0], math.nan)
-        return function(
-            "coordinate_rates", [point, time, start, inputs, slope, parameters], [rates]
-        )
-
-    return model.derived(("coordinate_rates", chosen), build)
-
-
-def specialised_rates(compiled: Compiled, coordinates: Coordinates) -> ca.Function:
-    """`coordinate_rates` without the terms that a parameter of zero or infinity switches off."""
-    general, values = coordinate_rates(compiled, coordinates), compiled.values.tolist()
-    if len(values) > _FEW_PARAMETERS:
-        return general  # Long vectors come in too many patterns to compile each.
-    fixed = tuple(value if value == 0 or math.isinf(value) else None for value in values)
-
-    def build() -> ca.Function:
-        *others, parameters = general.sx_in()
-        pairs = zip(ca.vertsplit(parameters), fixed, strict=True)
-        known = stack([symbol if value is None else value for symbol, value in pairs])
-        return function("rates", [*others, parameters], [general(*others, known)])
-
-    return compiled.model.derived(("specialised", coordinates, fixed), build)
+def _units_of_linear_blocks(compiled: Compiled) -> tuple[tuple[int, float], ...]:
+    """Each unit is the power of two nearest to the state's scale, which adds no rounding."""
+    units = []
+    for part in compiled.parts:
+        if isinstance(part.system, ct.StateSpace):
+            scales = compiled.state_scales()[part.states]
+            for index, scale in enumerate(scales, start=part.states.start):
+                units.append((index, 2.0 ** round(math.log2(scale))))
+    return tuple(units)

@@ -1,73 +1,105 @@
-"""Keep a solver from stepping over a window, such as a short campaign or a band in a cost.
+"""Event detection by error control, which keeps a solver from stepping over a window.
 
-If the rates are the same before and after a window, a long step across it shows no error. So the
-solver gets one more state, whose rate jumps wherever a threshold of the user's code is crossed, and
-stays so. Its control of errors then closes in on every crossing.
+A window is a short campaign, say, or a narrow band in a cost. If the rates are the same before and
+after it, a long step across it shows no error. `odeint` has no event detection, and that of
+`solve_ivp` compares only the two ends of a step.
+
+So the solver gets one more state, the detector. Its rate jumps wherever a threshold of the user's
+code is crossed, and stays so. The solver's control of errors then closes in on every crossing.
 """
 
 import casadi as ca
 import numpy as np
 
-from epgcontrol.numerics.ode.change_of_coordinates import Coordinates, Slots, coordinate_field
-from epgcontrol.numerics.ode.lsoda import Rates
+from epgcontrol.numerics.ode.change_of_coordinates import Coordinates
+from epgcontrol.numerics.ode.lsoda import Callback, InitialValueProblem
+from epgcontrol.numerics.ode.right_hand_side import RateArguments, coordinate_field
+from epgcontrol.numerics.ode.tolerances import SMALLEST_RTOL
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import Buffered
 from epgcontrol.symbolic.systems.compilation import Compiled
 
-# A crossing is placed to within this share of the span of time.
-_RESOLUTION = 1e-8
-# It counts from so many tolerances past the threshold, on which a state may come to rest.
-_NOISE = 30
+# A crossing is placed to within this share of the span of time,
+_SHARE_OF_SPAN = 1e-8
+# or to within this share of the time itself if that is more, because of rounding.
+_SHARE_OF_TIME = 1e-12
+# A state may come to rest on a threshold, so a crossing counts only so many tolerances past it.
+_TOLERANCES_PAST = 30
 
 
 def has_windows(compiled: Compiled) -> bool:
+    """Say whether the model has two thresholds or more, between which a window could lie."""
     return compiled.model.thresholds.nnz_out(0) > 1
 
 
-class Crossings:
-    """Widens what a solver is given by that state. `slots` are those of the rates."""
+class EventDetector:
+    """Adds the detector to a problem. `arguments` are those of the problem's rates."""
 
-    def __init__(self, compiled: Compiled, coordinates: Coordinates, slots: Slots) -> None:
-        self._slots = slots
-        self._sides = Buffered(
-            compiled.model.derived(("sides", coordinates), lambda: _sides(compiled, coordinates))
+    def __init__(
+        self, compiled: Compiled, coordinates: Coordinates, arguments: RateArguments
+    ) -> None:
+        self._arguments = arguments
+        detector_rate = compiled.model.derived(
+            ("detector rate", coordinates), lambda: _detector_rate(compiled, coordinates)
+        )
+        self._buffered = Buffered(detector_rate)
+
+    def augment(self, problem: InitialValueProblem) -> InitialValueProblem:
+        """Return the problem with the detector as the last entry of its point."""
+        values = (*self._arguments, problem.rtol, problem.atol)
+        for slot, value in zip(self._buffered.inputs, values, strict=True):
+            slot[:] = value
+        times = problem.times
+        # The detector's rate jumps by about 1, so its error is about that in a crossing's time.
+        resolution = max(_SHARE_OF_SPAN * (times[-1] - times[0]), _SHARE_OF_TIME * abs(times[-1]))
+        return problem._replace(
+            rates=self._augmented_rates(problem.rates, len(problem.start)),
+            jacobian=None if problem.jacobian is None else _augmented_jacobian(problem.jacobian),
+            start=np.append(problem.start, 0),
+            rtol=np.append(problem.rtol, SMALLEST_RTOL),
+            atol=np.append(problem.atol, resolution),
         )
 
-    def widened(
-        self, rates: Rates, start: Array, times: Array, rtol: Array, atol: Array
-    ) -> tuple[Rates, Array, Array, Array]:
-        """The rates, the start and the two tolerances."""
-        for slot, value in zip(self._sides.inputs, (*self._slots, rtol, atol), strict=True):
-            slot[:] = value
-        (point_slot, time_slot, *_), (side,) = self._sides.inputs, self._sides.outputs
-        run, wide = self._sides.run, np.empty(len(start) + 1)
+    def _augmented_rates(self, rates: Callback, state_count: int) -> Callback:
+        point_slot, time_slot, *_ = self._buffered.inputs
+        (detector_rate,) = self._buffered.outputs
+        compute_detector_rate = self._buffered.run
+        all_rates = np.empty(state_count + 1)
 
         def rates_at(point: Array, time: float) -> Array:
-            point_slot[:], time_slot[0] = point[:-1], time
-            wide[:-1] = rates(point_slot, time)
-            run()
-            wide[-1] = side[0]
-            return wide
+            point_slot[:] = point[:-1]
+            time_slot[0] = time
+            all_rates[:-1] = rates(point_slot, time)
+            compute_detector_rate()
+            all_rates[-1] = detector_rate[0]
+            return all_rates
 
-        shortest = max(_RESOLUTION * (times[-1] - times[0]), 1e-12 * abs(times[-1]))
-        return rates_at, np.r_[start, 0], np.r_[rtol, 1e-13], np.r_[atol, shortest]
-
-
-def padded(slopes: Rates) -> Rates:
-    """A Jacobian with that state in it."""
-    return lambda point, time: np.pad(slopes(point[:-1], time), (0, 1))
+        return rates_at
 
 
-def _sides(compiled: Compiled, coordinates: Coordinates) -> ca.Function:
-    """One number that changes whenever a side does. Unlike weights keep two from cancelling."""
-    time, point, level, parameters = compiled.model.symbols
-    start, slope = ca.SX.sym("start"), ca.SX.sym("slope", level.numel())
-    rtol, atol = (ca.SX.sym(name, point.numel()) for name in ("rtol", "atol"))
-    inputs = level + slope * (time - start)
-    state = coordinate_field(compiled, coordinates)(time, point, inputs, parameters)[2]
+def _augmented_jacobian(jacobian_at: Callback) -> Callback:
+    """The detector adds a row and a column of zeros."""
+    return lambda point, time: np.pad(jacobian_at(point[:-1], time), (0, 1))
+
+
+def _detector_rate(compiled: Compiled, coordinates: Coordinates) -> ca.Function:
+    """Return the function from the `RateArguments`, rtol and atol to the detector's rate.
+
+    That rate is a weighted count of the thresholds that the state is past.
+    """
+    time, point, start_inputs, parameters = compiled.model.symbols
+    start_time = ca.SX.sym("start_time")
+    input_rates = ca.SX.sym("input_rates", start_inputs.numel())
+    rtol = ca.SX.sym("rtol", point.numel())
+    atol = ca.SX.sym("atol", point.numel())
+
+    inputs = start_inputs + input_rates * (time - start_time)
+    _, _, state = coordinate_field(compiled, coordinates)(time, point, inputs, parameters)
     gaps = compiled.model.thresholds(time, state, inputs, parameters)
-    noise = ca.fabs(jacobian(gaps, point)) @ (atol + rtol * ca.fabs(point))
-    weights = ca.DM(1 + np.arange(gaps.numel()) * np.pi % 1)
-    arguments = [point, time, start, level, slope, parameters, rtol, atol]
-    return function("sides", arguments, [ca.dot(weights, gaps > _NOISE * noise)])
+    gap_tolerances = ca.fabs(jacobian(gaps, point)) @ (atol + rtol * ca.fabs(point))
+    is_past = gaps > _TOLERANCES_PAST * gap_tolerances
+    # Unlike weights, between 1 and 2, keep two crossings from cancelling.
+    weights = ca.DM(1 + (np.arange(gaps.numel()) * np.pi) % 1)
+    arguments = [point, time, start_time, start_inputs, input_rates, parameters, rtol, atol]
+    return function("detector_rate", arguments, [ca.dot(weights, is_past)])

@@ -21,14 +21,20 @@ import control as ct
 import numpy as np
 
 from epgcontrol.numerics.ode.integration import SolverSettings
-from epgcontrol.numerics.ode.trajectories import inputs_at, integrate_with_inputs
+from epgcontrol.numerics.ode.times_and_inputs import inputs_at
+from epgcontrol.numerics.ode.trajectories import integrate_with_inputs
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import derivative
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 
+# The budget of evaluations for a stretch, and what each of its times adds to that.
 _EVALUATIONS = 30_000
+_CAREFUL_EVALUATIONS = 300_000
 _EVALUATIONS_PER_TIME = 100
+_RTOL = 1e-8
+# Careful runs are differenced, which magnifies their errors.
+_CAREFUL_RTOL = 1e-11
 # LSODA keeps a dense Jacobian, so its memory grows with the square of the number of equations, and
 # the work of a stiff step with the cube. A batch has at most this many variational equations.
 _MOST_EQUATIONS = 600
@@ -42,7 +48,11 @@ class Stretch(NamedTuple):
 
 
 class Sensitivities:
-    """`by_values` and `by_states` have a column for each unknown, which says what it moves."""
+    """Computes some `outputs` of a system over time, and their derivatives by the unknowns.
+
+    `by_values` and `by_states` are the Jacobians of the parameter values and of the first state,
+    with a column for each unknown.
+    """
 
     def __init__(
         self, compiled: Compiled, outputs: Sequence[int], by_values: Array, by_states: Array
@@ -72,7 +82,7 @@ class Sensitivities:
         return padded.reshape(self._batch_count, self._batch_width, row_count)
 
     def _augmented_system(self) -> Compiled:
-        """The system, with the variational equations of one batch as further states."""
+        """Return the system, with the variational equations of one batch as further states."""
         plain = self._plain
         key = ("sensitivities", *self._outputs, self._is_moved.tobytes(), self._is_moved.shape)
         model = plain.model.derived(key, self._augmented_model)
@@ -85,7 +95,10 @@ class Sensitivities:
         return replace(plain, system=system, model=model)
 
     def _augmented_model(self) -> Model:
-        """The entries of dp become parameters. A positive state's s is that of its logarithm."""
+        """Return the model of the augmented system, in which the entries of dp are parameters.
+
+        For a positive state, s is the derivative of its logarithm.
+        """
         model = self._plain.model
         time, states, inputs, values = model.symbols
         rates = model.rates(*model.symbols)
@@ -124,7 +137,7 @@ class Sensitivities:
     def run(
         self, values: Array, start: Array, units: Array, stretches: Sequence[Stretch]
     ) -> tuple[Array, Array]:
-        """The outputs, by time, order and output; and the last state, by order and state.
+        """Return the outputs, by time, order and output; and the last state, by order and state.
 
         Order 0 is the value, and order k + 1 the derivative by unknown k, times its unit.
         """
@@ -142,11 +155,11 @@ class Sensitivities:
         last = np.empty((order_count, len(start)))
         for number, (parameter_moves, first_sensitivities) in enumerate(batches):
             batch_values = np.concatenate([values, parameter_moves[self._is_moved]])
-            batch_outputs, batch_last = self._through(
+            batch_outputs, batch_last = self._run_stretches(
                 replace(self._augmented, values=batch_values),
                 np.concatenate([start, first_sensitivities.ravel()]),
                 stretches,
-                SolverSettings({"rtol": 1e-8}, _EVALUATIONS, is_careful=False),
+                SolverSettings({"rtol": _RTOL}, _EVALUATIONS, checks_underflow=False),
             )
             orders = [0, *range(1 + number * width, 1 + (number + 1) * width)]
             outputs[:, orders] = batch_outputs.reshape(time_count, 1 + width, -1)
@@ -157,37 +170,44 @@ class Sensitivities:
     def careful(
         self, values: Array, start: Array, stretches: Sequence[Stretch]
     ) -> tuple[Array, Array]:
-        """The outputs by time, and the last state, as `simulate` would give them."""
-        outputs, last = self._through(
+        """Return the outputs by time, and the last state, as `simulate` would give them."""
+        outputs, last = self._run_stretches(
             replace(self._plain, values=values),
             start,
             stretches,
-            SolverSettings({"rtol": 1e-11}, 10 * _EVALUATIONS),
+            SolverSettings({"rtol": _CAREFUL_RTOL}, _CAREFUL_EVALUATIONS),
         )
         return outputs[:, self._outputs], last
 
-    def _through(
+    def _run_stretches(
         self,
         compiled: Compiled,
         state: Array,
         stretches: Sequence[Stretch],
         settings: SolverSettings,
     ) -> tuple[Array, Array]:
-        pieces, settings = [], replace(settings, origin=state)
+        """Return all outputs at the times of all stretches, in rows, and the last state."""
+        settings = replace(settings, origin=state)
+        outputs = []
         for times, inputs in stretches:
-            given = inputs_at(times, times, inputs)
+            input_rows = inputs_at(times, times, inputs)
             if self._is_discrete:
-                states = np.tile(state, (len(times), 1))
-                for k in range(len(times) - 1):
-                    states[k + 1] = compiled.call(
-                        compiled.model.rates, states[k], given[k], times[k]
-                    )[0]
+                states = _iterate_map(compiled, state, times, input_rows)
             else:
                 budget = (settings.evaluations or 0) + _EVALUATIONS_PER_TIME * len(times)
-                more = replace(settings, evaluations=budget)
-                _, states, failure = integrate_with_inputs(compiled, state, times, inputs, more)
+                budgeted = replace(settings, evaluations=budget)
+                _, states, failure = integrate_with_inputs(compiled, state, times, inputs, budgeted)
                 if failure:
                     raise failure
-            pieces.append(compiled.call(compiled.model.outputs, states, given, times[:, None])[0])
+            (rows,) = compiled.call(compiled.model.outputs, states, input_rows, times[:, None])
+            outputs.append(rows)
             state = states[-1]
-        return np.vstack(pieces), state
+        return np.vstack(outputs), state
+
+
+def _iterate_map(compiled: Compiled, start: Array, times: Array, inputs: Array) -> Array:
+    """Return the states of a discrete-time system, whose `rates` give the next state."""
+    states = np.tile(start, (len(times), 1))
+    for k in range(len(times) - 1):
+        states[k + 1] = compiled.call(compiled.model.rates, states[k], inputs[k], times[k])[0]
+    return states

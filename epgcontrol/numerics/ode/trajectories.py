@@ -1,94 +1,35 @@
-"""Simulate a compiled system for sampled inputs, which are joined by straight lines."""
+"""Simulate a compiled system over a whole run, for inputs that are linear between samples.
 
-from collections.abc import Mapping
+The times at which the inputs are sampled are the *knots*. The solver restarts at every knot where
+an input bends, so it cannot step over a pulse. A run of a user's own equations is then inspected
+for errors that a solver does not notice, and repeated until it shows none.
+"""
+
+import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from epgcontrol.numerics.ode.integration import (
-    RELATIVE_TOLERANCE,
-    Integrator,
-    SolverSettings,
-    depends_on_time,
-)
-from epgcontrol.numerics.ode.scipy_ivp import Ended, Survey
+from epgcontrol.numerics.ode.integration import Integrator, SolverSettings
+from epgcontrol.numerics.ode.right_hand_side import depends_on_time
+from epgcontrol.numerics.ode.scipy_ivp import Events, StepRecorder, TerminalEvent
+from epgcontrol.numerics.ode.times_and_inputs import inputs_at
+from epgcontrol.numerics.ode.tolerances import DEFAULT_RTOL
 from epgcontrol.numerics.ode.underflow import UnderflowMonitor
-from epgcontrol.numerics.ode.user_fractions import Shares, warn_of_repelled
-from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.numerics.ode.user_fractions import SumDriftMonitor, warn_if_repelled_from_one
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.support.matching import labels_of
-from epgcontrol.support.signals import deferred
-from epgcontrol.support.text import show
-from epgcontrol.support.validation import as_array, refuse_unknown
-from epgcontrol.symbolic.expressions.building import function
-from epgcontrol.symbolic.expressions.callbacks import explain_nan
 from epgcontrol.symbolic.systems.compilation import Compiled
-from epgcontrol.symbolic.tracing.memory import calls_in_order
 
-MAX_OUTPUT_TIMES = 10_000_000
-MAX_OUTPUT_VALUES = 500_000_000
+# A run with few output times is also inspected at these shares of its length, early ones closely.
 _PROBES = np.union1d(np.linspace(0, 0.997, 200), np.geomspace(1e-5, 0.1, 56))
-
-
-def read_times(name: str, value: Numbers, signals: int = 1, fewest: int = 2) -> Array:
-    """Return increasing times, few enough for this many signals to be stored at each."""
-    count = np.size(value) if not isinstance(value, range) else len(value)
-    if count > (most := min(MAX_OUTPUT_TIMES, MAX_OUTPUT_VALUES // max(signals, 1))):
-        raise ValueError(f"{name} has {count:,} entries; pass at most {most:,}.")
-    times = as_array(name, value)
-    if times.ndim != 1 or len(times) < fewest or not (times[1:] > times[:-1]).all():
-        raise ValueError(
-            f"{name} = {show(times)} must be {fewest} or more increasing times, "
-            "such as np.linspace(0, 1000, 1001)."
-        )
-    return times
-
-
-def read_inputs(inputs: Numbers, labels: list[str], count: int) -> Array:
-    """Return the inputs in rows: one row if they are constant, or one for each of `count` times."""
-    if labels_of(inputs) and not isinstance(inputs, Mapping):
-        # A pandas object is read by name, along whichever axis has names.
-        named = (table for table in (inputs, inputs.T) if isinstance(labels_of(table)[0], str))
-        inputs = next(map(dict, named), inputs)
-    if isinstance(inputs, Mapping):
-        refuse_unknown("input", inputs, labels)
-        inputs = [inputs.get(label, 0.0) for label in labels]
-    if isinstance(inputs, list | tuple) and not (len(labels) == 1 and len(inputs) == count):
-        pieces = [as_array("inputs", item) for item in inputs]
-        if any(piece.ndim and piece.shape[-1] == count for piece in pieces) and (
-            sum(piece.size for piece in pieces) != len(labels)
-        ):
-            inputs = np.vstack([_over_time(piece, count) for piece in pieces])
-        else:
-            inputs = np.concatenate([[], *(piece.ravel() for piece in pieces)])
-    values = as_array("inputs", inputs)
-    if values.ndim == 0 or values.shape in ((len(labels),), (len(labels), 1)):
-        return np.full((1, len(labels)), values.ravel())
-    if values.shape == (len(labels), count) or (values.shape, len(labels)) == ((count,), 1):
-        return values.reshape(-1, count).T
-    raise ValueError(
-        f"inputs has shape {values.shape}; pass one number, one for each of {show(labels)}, "
-        f"or an array of shape {(len(labels), count)}."
-    )
-
-
-def _over_time(piece: Array, count: int) -> Array:
-    if piece.ndim and piece.shape[-1] == count:
-        return piece
-    return np.repeat(piece.reshape(-1, 1), count, axis=1)
-
-
-def inputs_at(times: Array, knots: Array, inputs: Array) -> Array:
-    """Interpolate rows of inputs, given at `knots`, to a row for each of `times`."""
-    if len(inputs) == 1 or not inputs.shape[1]:
-        return np.broadcast_to(inputs[0], (len(times), inputs.shape[1]))
-    return np.transpose([np.interp(times, knots, column) for column in inputs.T])
+# An input bends at a knot if its rate changes there by more than this share.
+_BEND = 1e-11
+# Spacings of knots are classed by powers of two. This keeps round ones off the edge of a class.
+_SPACING_CLASS_OFFSET = 0.3
 
 
 class Trajectory(NamedTuple):
@@ -99,22 +40,41 @@ class Trajectory(NamedTuple):
     failure: SimulationError | None = None
 
     def at(self, times: Array) -> "Trajectory":
-        """The rows for those of `times` that were reached."""
+        """Return the rows for those of `times` that were reached."""
         if times is self.times:
             return self
-        kept = np.isin(self.times, times)
-        return Trajectory(self.times[kept], self.states[kept], self.failure)
+        is_kept = np.isin(self.times, times)
+        return Trajectory(self.times[is_kept], self.states[is_kept], self.failure)
+
+
+class _Scenario(NamedTuple):
+    """What is simulated: a system, its first state, and its inputs in rows at the knots."""
+
+    compiled: Compiled
+    start: Array
+    knots: Array
+    inputs: Array
+
+
+class _Piece(NamedTuple):
+    """A stretch of time in which the inputs are linear. It lasts until the next one starts."""
+
+    start_time: float
+    inputs: Array
+    input_rates: Array
+    max_step: float
 
 
 def integrate(
     compiled: Compiled, state: Array, times: Array, settings: SolverSettings | None = None
 ) -> Array:
-    """Return the state at each of `times`, in rows, with no input."""
-    inputs = np.zeros((1, compiled.system.ninputs))
-    run = integrate_with_inputs(compiled, state, times, inputs, settings or SolverSettings())
-    if run.failure:
-        raise run.failure
-    return run.states
+    """Return the state at each of `times`, in rows, with no input. Raise if the run fails."""
+    no_input = np.zeros((1, compiled.system.ninputs))
+    settings = settings or SolverSettings()
+    trajectory = integrate_with_inputs(compiled, state, times, no_input, settings)
+    if trajectory.failure:
+        raise trajectory.failure
+    return trajectory.states
 
 
 def integrate_with_inputs(
@@ -123,108 +83,137 @@ def integrate_with_inputs(
     knots: Array,
     inputs: Array,
     settings: SolverSettings,
-    own_steps: bool = False,
+    at_solver_steps: bool = False,
 ) -> Trajectory:
-    """Run to each of `knots`, or to the solver's `own_steps`, with inputs as from `read_inputs`.
+    """Return the trajectory from `state`, at the `knots` or else at the solver's own steps.
 
-    A terminal event among the options ends the run early.
+    `inputs` are as from `read_inputs`. A terminal event among the options ends the run early. So
+    does a failure of the solver, which is returned in the trajectory and not raised.
     """
     if len(state) == 0:
         return Trajectory(knots, np.empty((len(knots), 0)))
-    options, troughs = dict(settings.options), UnderflowMonitor(compiled)
-    events, shares = options.pop("events", None), Shares(compiled)
-    run_to = partial(_by_pieces, compiled, state, knots, inputs)
+    scenario = _Scenario(compiled, state, knots, inputs)
+    options = dict(settings.options)
+    events = options.pop("events", None)
+    underflow = UnderflowMonitor(compiled)
+    drift = SumDriftMonitor(compiled)
+
     while True:
-        times = knots
-        trial = replace(
-            settings, options=options, atol_factors=troughs.atol_factors, conserved=shares.held
+        attempt = replace(
+            settings,
+            options=options,
+            atol_factors=underflow.atol_factors,
+            unit_sums=drift.unit_sums,
         )
-        if own_steps or events is not None:
-            with suppress(Ended):
-                run_to(knots[[0, -1]], replace(trial, survey=(survey := Survey(events))))
-            times = np.union1d(knots[[0, -1]], survey.steps) if own_steps else knots
-            times = times[times <= survey.end]
-        # A trough may lie between two times that are far apart.
-        sparse = troughs and settings.is_careful and len(times) < len(_PROBES)
-        run = run_to(
-            np.union1d(times, times[0] + np.ptp(times) * _PROBES) if sparse else times, trial
-        )
-        if not (troughs and settings.is_careful):
+        times = _output_times(scenario, attempt, events, at_solver_steps)
+        if not (underflow.is_needed and settings.checks_underflow):
+            trajectory = _integrate_by_pieces(scenario, times, attempt)
             break
-        seen = (run.times, run.states, inputs_at(run.times, knots, inputs))
-        if not (shares.reconsider(*seen) or troughs.tighten_tolerances(*seen, settings.origin)):
-            if not shares.held:
-                warn_of_repelled(compiled, *seen, 500 * options.get("rtol", RELATIVE_TOLERANCE))
+        trajectory = _integrate_by_pieces(scenario, _with_probes(times), attempt)
+        if _passes_inspection(scenario, trajectory, settings, underflow, drift):
             break
-    settings.depths, run = trial.depths, run.at(times)
-    if run.failure:
-        run.failure.states = run.states
-    return run
+
+    settings.underflowed_shares = attempt.underflowed_shares
+    trajectory = trajectory.at(times)
+    if trajectory.failure:
+        trajectory.failure.states = trajectory.states
+    return trajectory
 
 
-def _by_pieces(
-    compiled: Compiled,
-    state: Array,
-    knots: Array,
-    inputs: Array,
-    times: Array,
+def _output_times(
+    scenario: _Scenario, settings: SolverSettings, events: Events, at_solver_steps: bool
+) -> Array:
+    """Return the times to report. To learn the solver's steps or an event's time takes a run."""
+    if events is None and not at_solver_steps:
+        return scenario.knots
+    ends = scenario.knots[[0, -1]]
+    recorder = StepRecorder(events)
+    with suppress(TerminalEvent):
+        _integrate_by_pieces(scenario, ends, replace(settings, recorder=recorder))
+    times = np.union1d(ends, recorder.steps) if at_solver_steps else scenario.knots
+    return times[times <= recorder.end_time]
+
+
+def _with_probes(times: Array) -> Array:
+    """Add times if there are few, since a trough may lie between two that are far apart."""
+    if len(times) >= len(_PROBES):
+        return times
+    return np.union1d(times, times[0] + np.ptp(times) * _PROBES)
+
+
+def _passes_inspection(
+    scenario: _Scenario,
+    trajectory: Trajectory,
     settings: SolverSettings,
-) -> Trajectory:
-    """The solver restarts at every bend of the inputs, so it cannot step over a pulse.
+    underflow: UnderflowMonitor,
+    drift: SumDriftMonitor,
+) -> bool:
+    """Say whether a run stands. If not, one of the monitors now holds what has to change."""
+    times, states, _ = trajectory
+    inputs = inputs_at(times, scenario.knots, scenario.inputs)
+    if drift.revise_sums(times, states, inputs):
+        return False
+    if underflow.tighten_tolerances(times, states, inputs, settings.origin):
+        return False
+    if not drift.unit_sums:
+        rtol = settings.options.get("rtol", DEFAULT_RTOL)
+        warn_if_repelled_from_one(scenario.compiled, times, states, inputs, rtol)
+    return True
 
-    If the equations read the time, no step is longer than the spacing of the knots around it.
-    """
-    timed, ends, slopes = depends_on_time(compiled), [0, len(knots) - 1], np.zeros_like(inputs)
-    if len(inputs) > 1 or timed:
-        inputs, spacings = np.broadcast_to(inputs, (len(knots), inputs.shape[1])), np.diff(knots)
-        slopes = np.diff(inputs, axis=0) / spacings[:, None]
-        restarts = ~np.isclose(slopes[1:], slopes[:-1], 1e-11, 0).all(axis=1)
-        if timed:  # The offset keeps round spacings away from the edge between two classes.
-            restarts |= np.diff(np.floor(np.log2(spacings) + 0.3)) != 0
-        ends[1:1] = (1 + np.flatnonzero(restarts)).tolist()
-    bends = [knots[end] for end in ends if knots[end] < times[-1]]
-    grid = times if times is knots else np.union1d(times, bends)
-    integrator, pieces = Integrator(compiled, state, settings), [state[None]]
-    rows = pairwise([*np.searchsorted(grid, bends), len(grid) - 1])
-    for (first, last), (begin, end) in zip(pairwise(ends), rows, strict=False):
-        longest = spacings[first:last].max() if timed else np.inf
+
+def _integrate_by_pieces(scenario: _Scenario, times: Array, settings: SolverSettings) -> Trajectory:
+    """Return the trajectory at `times`, restarting the solver for each piece of the inputs."""
+    pieces = _pieces_until(scenario, times[-1])
+    start_times = [piece.start_time for piece in pieces]
+    grid = times if times is scenario.knots else np.union1d(times, start_times)
+    boundary_rows = [*np.searchsorted(grid, start_times), len(grid) - 1]
+
+    integrator = Integrator(scenario.compiled, scenario.start, settings)
+    state = scenario.start
+    rows_so_far = [state[None]]
+    for piece, (first, last) in zip(pieces, pairwise(boundary_rows), strict=True):
         try:
-            piece = integrator.advance(
-                pieces[-1][-1], grid[begin : end + 1], inputs[first], slopes[first], longest
+            states = integrator.advance(
+                state, grid[first : last + 1], piece.inputs, piece.input_rates, piece.max_step
             )
         except SimulationError as error:
-            states = np.vstack(pieces if error.states is None else [*pieces, error.states[1:]])
+            if error.states is not None:
+                rows_so_far.append(error.states[1:])
+            states = np.vstack(rows_so_far)
             return Trajectory(grid[: len(states)], states, error).at(times)
-        pieces.append(piece[1:])
-    return Trajectory(grid, piece if len(pieces) == 2 else np.vstack(pieces)).at(times)
+        rows_so_far.append(states[1:])
+        state = states[-1]
+    if len(pieces) != 1:  # A single piece is the whole run already, and is not copied.
+        states = np.vstack(rows_so_far)
+    return Trajectory(grid, states).at(times)
 
 
-def outputs_along(
-    compiled: Compiled, times: Array, states: Array, inputs: ArrayLike = 0.0
-) -> Array:
-    """Return the outputs in rows; raise if one is not finite."""
-    model, deferred.cause_of_nan = compiled.model, None
-    if model.numeric or not states.shape[1]:
+def _pieces_until(scenario: _Scenario, end_time: float) -> list[_Piece]:
+    """Cut the run at every bend of the inputs, and return the pieces that start before `end_time`.
 
-        def build() -> ca.Function:
-            both = [model.outputs(*model.symbols), model.margins(*model.symbols)]
-            return function("both", model.symbols, both)
+    If the equations read the time, no step is longer than the spacing of the knots around it. So
+    the run is then also cut where that spacing changes much.
+    """
+    compiled, _, knots, inputs = scenario
+    if end_time <= knots[0]:
+        return []
+    reads_time = depends_on_time(compiled)
+    if len(inputs) == 1 and not reads_time:
+        return [_Piece(knots[0], inputs[0], np.zeros(inputs.shape[1]), math.inf)]
 
-        with calls_in_order():
-            outputs, margins = compiled.call(
-                model.derived("outputs and margins", build), states, inputs, times[:, None]
-            )
-        for row, column in np.argwhere(~(margins > 0))[:1]:
-            message = explain_nan(model.guards[column].message(times[row]))
-            raise SimulationError(message, times[row]) from deferred.cause_of_nan
-    else:
-        (outputs,) = compiled.call(model.outputs, states, inputs, times[:, None])
-    if not np.isfinite(outputs.T).all():
-        row, column = np.argwhere(~np.isfinite(outputs))[0]
-        cause = explain_nan("keep the function that computes it inside its domain.")
-        raise SimulationError(
-            f"output {compiled.system.output_labels[column]} is {outputs[row, column]} on day "
-            f"{times[row]:.4g}; {cause}",
-            times[row],
-        ) from deferred.cause_of_nan
-    return outputs
+    inputs = np.broadcast_to(inputs, (len(knots), inputs.shape[1]))
+    spacings = np.diff(knots)
+    input_rates = np.diff(inputs, axis=0) / spacings[:, None]
+    # One entry for each knot but the first and the last.
+    is_cut = ~np.isclose(input_rates[1:], input_rates[:-1], rtol=_BEND, atol=0).all(axis=1)
+    if reads_time:
+        spacing_classes = np.floor(np.log2(spacings) + _SPACING_CLASS_OFFSET)
+        is_cut |= np.diff(spacing_classes) != 0
+    inner_cuts = (1 + np.flatnonzero(is_cut)).tolist()
+
+    pieces = []
+    for first, last in pairwise([0, *inner_cuts, len(knots) - 1]):
+        if knots[first] < end_time:
+            max_step = spacings[first:last].max() if reads_time else math.inf
+            pieces.append(_Piece(knots[first], inputs[first], input_rates[first], max_step))
+    return pieces

@@ -44,12 +44,12 @@ def exactly(number):
     return arb(((-1) ** sign * int(mantissa), int(exponent)))
 
 
-def enclosed(formula, centre, widths, room):
-    v, space = ca.SX.sym("v", 2), Space(2, room)
+def enclosed(formula, centre, widths, kink_columns):
+    v, space = ca.SX.sym("v", 2), Space(2, kink_columns)
     rows = [[arb(entry) for entry in row] for row in widths.tolist()]
     forms = [space.linear(arb(value), row) for value, row in zip(centre, rows, strict=True)]
     (form,) = enclose(space, ca.Function("f", [v], [formula(v[0], v[1], ca)]), forms)
-    return form, space.row(form)
+    return form, space.slope_in_z(form)
 
 
 @pytest.mark.parametrize("name", FORMULAS)
@@ -58,7 +58,7 @@ def test_values_and_slopes_are_enclosed(name):
     for trial in range(40):
         centre = generator.choice([-1, 0, 0.5, *generator.uniform(0, 2, 4)], 2).tolist()
         widths = generator.normal(size=(2, 2)) * 10.0 ** generator.uniform(-17, -0.5)
-        form, row = enclosed(FORMULAS[name], centre, widths, room=2 * (trial % 2))
+        form, row = enclosed(FORMULAS[name], centre, widths, kink_columns=2 * (trial % 2))
         for angle, radius in zip(
             generator.uniform(0, 7, 6), [0, 1e-9, 0.5, *[1 - 1e-12] * 3], strict=True
         ):
@@ -77,7 +77,7 @@ def test_terms_that_cancel_leave_a_doubt_of_second_order(centre, power):
         shift = lib.fmax(a, b)
         return lib.log(lib.exp(a - shift) / lib.exp(b - shift)) - a + b
 
-    form, _ = enclosed(nothing, [centre, centre], 10**power * np.eye(2), room=1)
+    form, _ = enclosed(nothing, [centre, centre], 10**power * np.eye(2), kink_columns=1)
     assert form.range.contains(0)
     assert form.range.rad() < 100 * 100**power + 1e-14
 

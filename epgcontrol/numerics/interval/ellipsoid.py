@@ -45,6 +45,8 @@ _TARGET_UNCERTAINTY = 0.8
 _ENOUGH_UNCERTAINTY = 0.5
 # A width whose uncertainty is infinite is multiplied by this.
 _RETREAT = 1e-2
+# An extrapolated width stays this factor below any that failed.
+_CLEARANCE = 1.2
 # A proof counts only if the core is less than this share of the ellipsoid.
 _LARGEST_CORE = 0.3
 # A core that is wider than this is no rounding error.
@@ -225,7 +227,7 @@ def _next_width(
     if uncertainty < math.inf:
         factor = _TARGET_UNCERTAINTY / max(uncertainty, 1e-9)
     extrapolated = min(width * factor, _WIDEST_WIDTH)
-    if widest_passed < extrapolated < narrowest_failed / 1.2:
+    if widest_passed < extrapolated < narrowest_failed / _CLEARANCE:
         return extrapolated
     return math.sqrt(widest_passed * narrowest_failed)
 
@@ -279,7 +281,7 @@ def _spectral_radius_bound(matrix: arb_mat) -> float:
     if not np.isfinite(sizes).all():
         return math.inf
     _, eigenvectors = np.linalg.eigh(sizes + sizes.T)
-    weights = np.abs(eigenvectors[:, -1]) + 1e-9
+    weights = np.abs(eigenvectors[:, -1]) + 1e-9  # No weight may be zero.
     row_sums = (_as_intervals(sizes) * _as_intervals(weights[:, None])).entries()
     return max(
         _upper_bound(row_sum / weight)

@@ -78,7 +78,16 @@ class Native:
         point = np.zeros(compiled.system.nstates)
         readings = np.empty((self._readout_count, len(times)))
         values = np.array(compiled.values)
-        self._integrate(*self._addresses, values, point, times, 1.0, self._no_bounds, 1, readings)
+        self._integrate(
+            *self._addresses,
+            parameters=values,
+            point=point,
+            times=times,
+            tolerance_factor=1.0,
+            bounds=self._no_bounds,
+            max_steps=1,
+            signals=readings,
+        )
 
     def run(
         self, compiled: Compiled, start: Array, times: Array, is_rough: bool = False

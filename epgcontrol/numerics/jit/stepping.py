@@ -68,9 +68,9 @@ class ResultOffsets(NamedTuple):
     end: int
 
 
-# Python can call such a function, and so can the driver, into which it is compiled. Without numba's
-# runtime it cannot allocate, and is spared counting the references to its arrays.
-_jitable = register_jitable(error_model="numpy", _nrt=False)
+# Python can call such a function, and so can the driver, into which it is compiled. It is inlined
+# there, and does without numba's counting of references, so that a call costs nothing.
+_jitable = register_jitable(error_model="numpy", _nrt=False, forceinline=True)
 
 
 @_jitable
@@ -146,6 +146,12 @@ def _copy(source: Array, source_at: int, target: Array, target_at: int, count: i
         target[target_at + i] = source[source_at + i]
 
 
+@_jitable
+def _set_column(matrix: Array, column: int, values: Array) -> None:
+    for row in range(len(values)):
+        matrix[row, column] = values[row]
+
+
 @intrinsic
 def _call(typing_context: Any, address: Any, packed: Any, parameters: Any, results: Any) -> Any:
     """Call the C function at `address` with pointers to the data of three arrays."""
@@ -160,6 +166,17 @@ def _call(typing_context: Any, address: Any, packed: Any, parameters: Any, resul
         return context.get_dummy_value()
 
     return numba.void(address, packed, parameters, results), generate
+
+
+@_jitable
+def _start_at(point: Array, step: int, parameters: Array, arguments: Array, results: Array) -> None:
+    """Put the first point and its rates into the `arguments`. A step of no length finds those."""
+    size = len(point)
+    argument_at = argument_offsets(size)
+    _copy(point, 0, arguments, argument_at.point, size)
+    arguments[argument_at.length] = 0
+    _call(step, arguments, parameters, results)
+    _copy(results, result_offsets(size).rates, arguments, argument_at.rates, size)
 
 
 def _integrate(
@@ -187,12 +204,8 @@ def _integrate(
     is_filling = np.empty(size, np.bool_)
     for i in range(size):
         is_filling[i] = point[i] < bounds[0, i]
-
-    # A step of no length finds the first rates.
-    _copy(point, 0, arguments, argument_at.point, size)
     arguments[argument_at.tolerance_factor] = tolerance_factor
-    _call(step, arguments, parameters, results)
-    _copy(results, result_at.rates, arguments, argument_at.rates, size)
+    _start_at(point, step, parameters, arguments, results)
 
     now = times[0]
     column = 0
@@ -215,8 +228,7 @@ def _integrate(
         while column < len(times) and times[column] <= step_end:
             results[result_at.fraction] = (times[column] - now) / length
             _call(dense_output, results, parameters, signals_now)
-            for row in range(len(signals_now)):
-                signals[row, column] = signals_now[row]
+            _set_column(signals, column, signals_now)
             column += 1
         if column == len(times):
             _copy(results, result_at.point, point, 0, size)

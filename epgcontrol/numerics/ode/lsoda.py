@@ -2,8 +2,8 @@
 
 LSODA switches between Adams and BDF methods as a problem turns stiff (Petzold, SIAM J. Sci. Stat.
 Comput. 4, 1983). We reach it through SciPy's `odeint`, with the rates in a CasADi buffer. On the
-paper's Example 2 that was measured at 1.6 ms, against 4.4 ms for CasADi's own CVODES, which also
-turns Ctrl-C into a RuntimeError.
+paper's Example 2 that was measured at 1.6 ms, against 4.4 ms at a like accuracy for CasADi's own
+CVODES, which also turns Ctrl-C into a RuntimeError.
 
 `odeint` needs a wrapper for two reasons. It only warns when it fails. And SciPy keeps LSODA's state
 in one place for each thread, so a nested call spoils the outer one. Where that can happen the

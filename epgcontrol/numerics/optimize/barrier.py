@@ -73,7 +73,7 @@ class BarrierProblem:
         barrier = curved_barrier + np.log(linear_slacks).sum()
         return float(objective / weight + barrier)
 
-    def climb(
+    def maximise(
         self, point: Array, base: float, span: float, beaten: float = -np.inf
     ) -> tuple[float, Array]:
         """Return a number just above a local maximum of f, and a point near that maximum.
@@ -106,6 +106,8 @@ class BarrierProblem:
                 gap *= 10
         return max(upper_estimate, objective), point
 
+    climb = maximise
+
 
 class _Iterate(NamedTuple):
     point: Array
@@ -125,7 +127,7 @@ class _Step(NamedTuple):
 
 
 class _Centring(DampedNewton[_Iterate, _Step]):
-    """Maximises a problem's merit for one weight."""
+    """The damped Newton iteration that maximises a problem's merit, for one weight."""
 
     def __init__(self, problem: BarrierProblem, weight: float) -> None:
         self._problem = problem

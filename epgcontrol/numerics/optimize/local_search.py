@@ -4,7 +4,7 @@ One is a random local search, and uses no gradient. The other is Rprop, which us
 the gradient (Riedmiller and Braun, IEEE International Conference on Neural Networks, 1993).
 
 Each improves many points at once, and scores them all in one call. SciPy's local optimisers take
-one point at a time, and here a call costs far more than a further point in it.
+one point at a time.
 """
 
 from collections.abc import Callable, Iterable, Sequence

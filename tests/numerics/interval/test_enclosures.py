@@ -45,7 +45,9 @@ def exactly(number):
 
 
 def enclosed(formula, centre, widths, kink_columns):
-    v, space = ca.SX.sym("v", 2), Space(2, kink_columns)
+    """The form of a formula of (a, b) = centre + widths · z, and its slope in z."""
+    v = ca.SX.sym("v", 2)
+    space = Space(2, kink_columns)
     rows = [[arb(entry) for entry in row] for row in widths.tolist()]
     forms = [space.linear(arb(value), row) for value, row in zip(centre, rows, strict=True)]
     (form,) = enclose(space, ca.Function("f", [v], [formula(v[0], v[1], ca)]), forms)
@@ -54,7 +56,8 @@ def enclosed(formula, centre, widths, kink_columns):
 
 @pytest.mark.parametrize("name", FORMULAS)
 def test_values_and_slopes_are_enclosed(name):
-    generator, finite = np.random.default_rng(0), 0
+    generator = np.random.default_rng(0)
+    finite = 0
     for trial in range(40):
         centre = generator.choice([-1, 0, 0.5, *generator.uniform(0, 2, 4)], 2).tolist()
         widths = generator.normal(size=(2, 2)) * 10.0 ** generator.uniform(-17, -0.5)
@@ -65,7 +68,8 @@ def test_values_and_slopes_are_enclosed(name):
             z = (radius * np.array([np.cos(angle), np.sin(angle)])).tolist()
             a, b = (c + mp.fdot(w, z) for c, w in zip(centre, widths.tolist(), strict=True))
             if form.range.is_finite():
-                value, finite = exactly(mp.mpf(FORMULAS[name](a, b, mp))), finite + 1
+                value = exactly(mp.mpf(FORMULAS[name](a, b, mp)))
+                finite += 1
                 assert form.range.contains(value)
                 assert (form.centre + row[0] * z[0] + row[1] * z[1]).contains(value)
     assert finite > 60

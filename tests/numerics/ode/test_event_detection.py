@@ -61,7 +61,8 @@ def test_with_another_method_and_an_event():
 
 
 def test_in_a_plain_nlsys_behind_a_linear_filter():
-    pulse, sizes = CAMPAIGNS["branches"], {"inputs": 0, "outputs": 1, "states": 1}
+    pulse = CAMPAIGNS["branches"]
+    sizes = {"inputs": 0, "outputs": 1, "states": 1}
     source = ct.nlsys(lambda t, x, u, p: 1, lambda t, x, u, p: pulse(x[0]), **sizes)
     lag = ct.ss([[-1e-3, 0], [1, -1e3]], [[1], [0]], [[1, 0]], 0)
     joined = ct.interconnect([source, lag], [[(1, 0), (0, 0)]], inplist=[], outlist=[(1, 0)])
@@ -80,9 +81,10 @@ def test_a_narrow_band_in_a_cost_in_sweeps_of_any_size(runs):
         return [growth * I, 0.1 * I - 0.005 * R, expit(0.2 - cost(I)[0]) - x]
 
     game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, cost)
-    loop, days = cases.loop_with(epg.ConstantReward([0.2, 0]), setting=game), np.arange(70)
+    loop = cases.loop_with(epg.ConstantReward([0.2, 0]), setting=game)
+    days = np.arange(70)
     # Those past the first ten never reach the band, and are quick.
-    starts = np.r_[np.linspace(0.012, 0.02, 10), np.full(runs - 10, 1e-3)]
+    starts = np.append(np.linspace(0.012, 0.02, 10), np.full(runs - 10, 1e-3))
     peaks = epg.sweep(loop, days, [0.01, 0.317, 1, 0], {"I": starts}, metrics=["peak"])["peak"]
     options = {"t_eval": days, "max_step": 0.2, "rtol": 1e-9, "atol": 1e-12}
     exact = [solve_ivp(rates, (0, 69), [I, 0.317, 1], **options).y[0].max() for I in starts[:10]]

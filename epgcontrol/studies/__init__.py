@@ -1,1 +1,1 @@
-"""Many runs at once: sweeps, and finite populations."""
+"""Studies that take many runs of a loop: sweeps, comparisons, worst cases, finite populations."""

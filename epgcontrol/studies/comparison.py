@@ -23,11 +23,10 @@ from epgcontrol.plots.names import VerbatimLabel
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.policies import as_policy
 from epgcontrol.simulation.response import Response, Responses
-from epgcontrol.studies.runs import Sampling
-from epgcontrol.support.aliases import Array, AxesLike, Numbers, Params, StateLike, System
+from epgcontrol.studies.sampling import Sampling, delay_without_period
+from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import TabularResult
-from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_instance
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
@@ -70,29 +69,28 @@ class Comparison(TabularResult):
     responses: Mapping[str, Response]
 
     def printed_columns(self) -> Mapping[str, Sequence[str]]:
-        columns = {
-            name.replace("_", " "): [f"{value:.4g}" for value in getattr(self, name).values()]
-            for name in _COLUMNS
-        }
+        columns = {"policy": list(self.responses)}
+        for name in _COLUMNS:
+            heading = name.replace("_", " ")
+            columns[heading] = [f"{value:.4g}" for value in getattr(self, name).values()]
         columns["settling time"] = [
             text.replace("inf", "not in this run") for text in columns["settling time"]
         ]
         notes = [response.message or "" for response in self.responses.values()]
-        return {
-            "policy": list(self.responses),
-            **columns,
-            **({"note": notes} if any(notes) else {}),
-        }
+        if any(notes):
+            columns["note"] = notes
+        return columns
 
     def plot(self, ax: AxesLike = None, **options: Any) -> ct.ControlPlot:
         """Draw the epidemic and the spend under every policy. `options` are `Response.plot`'s."""
-        limits = {k: v for response in self.responses.values() for k, v in response.limits.items()}
-        axes = axes_for(None, (1, 2), (10.0, 3.8)) if ax is None else ax
-        return Responses(self.responses.values()).plot(
-            ax=axes,
-            label=[VerbatimLabel(policy) for policy in self.responses],
-            **{"limits": limits} | options,
-        )
+        limits: dict[str, float] = {}
+        for response in self.responses.values():
+            limits.update(response.limits)
+        options.setdefault("limits", limits)
+        if ax is None:
+            ax = axes_for(None, shape=(1, 2), size=(10.0, 3.8))
+        labels = [VerbatimLabel(policy) for policy in self.responses]
+        return Responses(self.responses.values()).plot(ax=ax, label=labels, **options)
 
     def to_pandas(self) -> pd.DataFrame:
         """Return a `pandas.DataFrame` with a row for each policy."""
@@ -141,59 +139,96 @@ def compare(
     ['nothing', 'constant reward', 'mechanism', 'PI']
     """
     parts, start = canonical(LoopParts.of(loop, params), initial_state, "compare")
-    given, game = read_times("timepts", timepts), parts.game
-    times = np.union1d(given, given[0] + fine_times(parts, 0, np.ptp(given))[:-1])
-    entries: dict[str, Mechanism | System] = {"nothing": ConstantReward(np.zeros(game.strategies))}
-    if (reward := parts.mechanism.rest_reward(parts.params)) is not None:
-        entries["constant reward"] = ConstantReward(reward)
-    if reward is None or parts.mechanism.states:
-        entries["mechanism"] = parts.mechanism
-    as_instance(
-        "policies", {} if policies is None else policies, Mapping, "a dict, such as {'MPC': policy}"
-    )
+    requested_times = read_times("timepts", timepts)
+    extra_times = requested_times[0] + fine_times(parts, 0, np.ptp(requested_times))[:-1]
+    times = np.union1d(requested_times, extra_times)
+    baselines = _baselines(parts)
+    if policies is None:
+        policies = {}
+    as_instance("policies", policies, Mapping, "a dict, such as {'MPC': policy}")
     if delay and period is None:  # All must get their data equally late.
-        steps = (getattr(entry, "dt", None) for entry in (policies or {}).values())
-        if (period := next((step for step in steps if step and step is not True), None)) is None:
-            raise ValueError(f"delay = {show(delay)} is that of sampled data; pass period too.")
-    responses = {
-        name: _run(parts, start, times, entry, period, delay)
-        for name, entry in {**entries, **(policies or {})}.items()
-    }
+        period = _first_own_period(policies)
+        if period is None:
+            raise delay_without_period(delay)
+
+    setting = _Setting(parts, start, times, period, delay)
+    responses = {name: setting.run(policy) for name, policy in {**baselines, **policies}.items()}
+    return _tabulate(responses)
+
+
+def _baselines(loop: LoopParts) -> dict[str, Mechanism]:
+    """Return the mechanisms that are always compared, by name."""
+    baselines: dict[str, Mechanism] = {"nothing": ConstantReward(np.zeros(loop.game.strategies))}
+    reward = loop.mechanism.rest_reward(loop.params)
+    if reward is not None:
+        baselines["constant reward"] = ConstantReward(reward)
+    # A mechanism that names its reward and has no states is that constant reward.
+    if reward is None or loop.mechanism.states:
+        baselines["mechanism"] = loop.mechanism
+    return baselines
+
+
+def _first_own_period(policies: Mapping[str, Mechanism | System]) -> float | None:
+    """Return the first policy's dt that is a length of time. A dt of True says only "discrete"."""
+    for policy in policies.values():
+        dt = getattr(policy, "dt", None)
+        if dt and dt is not True:
+            return dt
+    return None
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """What is the same for all the policies. Without a `period`, mechanisms act continuously."""
+
+    loop: LoopParts
+    start: Array
+    times: Array
+    period: float | None
+    delay: float
+
+    def run(self, policy: Mechanism | System) -> Response:
+        """Simulate the population under a mechanism, or under a discrete-time policy."""
+        system = self.loop.compiled.system
+        if policy is self.loop.mechanism:
+            return self._run_loop(system, self.start, dict(self.loop.params))
+        params = {
+            name: value
+            for name, value in self.loop.params.items()
+            if name not in self.loop.mechanism.params
+        }
+        is_a_mechanism = hasattr(policy, "for_game")
+        if is_a_mechanism:
+            epg = EPG(self.loop.game, policy, observer=self.loop.observer)
+            new_loop = closed_loop(epg, self.loop.rule)
+            return self._run_loop(new_loop, self._start_of(new_loop), params)
+        # A policy with a period of its own keeps it.
+        fallback_period = self.period if getattr(policy, "dt", 0) in (True, None, 0) else None
+        checked_policy, period = as_policy(policy, fallback_period)
+        sampling = Sampling(checked_policy, period, self.delay)
+        return sampling.simulate(system, self.times, self.start, params)
+
+    def _run_loop(self, system: System, start: Array, params: Params) -> Response:
+        """Simulate a loop under its own mechanism."""
+        if self.period is None:
+            return simulate(system, self.times, 0, start, params)
+        return Sampling(None, self.period, self.delay).simulate(system, self.times, start, params)
+
+    def _start_of(self, new_loop: System) -> Array:
+        """Return the start for a loop with another mechanism, whose own states start at 0."""
+        by_label = dict(zip(self.loop.compiled.system.state_labels, self.start, strict=True))
+        for label in (*self.loop.mechanism.states, *self.loop.mechanism.filters):
+            by_label[label] = 0
+        return np.array([by_label.get(label, 0) for label in new_loop.state_labels], dtype=float)
+
+
+def _tabulate(responses: Mapping[str, Response]) -> Comparison:
     runs = {name: Performance.of_response(response) for name, response in responses.items()}
     return Comparison(
-        {name: float(run.infectious.max()) for name, run in runs.items()},
-        {name: response.totals["infections"] for name, response in responses.items()},
-        {name: response.totals["spend"] for name, response in responses.items()},
-        {name: float(run.spend.max()) for name, run in runs.items()},
-        {name: run.settling_time() for name, run in runs.items()},
-        responses,
+        peak={name: float(run.infectious.max()) for name, run in runs.items()},
+        infections={name: response.totals["infections"] for name, response in responses.items()},
+        total_spend={name: response.totals["spend"] for name, response in responses.items()},
+        highest_spend={name: float(run.spend.max()) for name, run in runs.items()},
+        settling_time={name: run.settling_time() for name, run in runs.items()},
+        responses=responses,
     )
-
-
-def _run(
-    loop: LoopParts,
-    start: Array,
-    times: Array,
-    entry: Numbers,
-    period: float | None,
-    delay: float,
-) -> Response:
-    system, params, state = loop.compiled.system, dict(loop.params), start
-    if entry is not loop.mechanism:
-        params = {
-            name: value for name, value in params.items() if name not in loop.mechanism.params
-        }
-    if not hasattr(entry, "for_game"):
-        own = period if getattr(entry, "dt", 0) in (True, None, 0) else None
-        return Sampling(*as_policy(entry, own), delay).run(system, times, start, params)
-    if entry is not loop.mechanism:
-        system = closed_loop(EPG(loop.game, entry, observer=loop.observer), loop.rule)
-        replaced = {*loop.mechanism.states, *loop.mechanism.filters}
-        named = dict(zip(loop.compiled.system.state_labels, start, strict=True))
-        state = np.array(
-            [0 if label in replaced else named.get(label, 0) for label in system.state_labels],
-            dtype=float,
-        )
-    if period is None:
-        return simulate(system, times, 0, state, params)
-    return Sampling(None, period, delay).run(system, times, state, params)

@@ -1,32 +1,50 @@
-"""A loop's start, with some of its states varied."""
+"""A loop's initial state, with some of its entries varied."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.support.aliases import Array, MaybeLabelled, StateLike
 from epgcontrol.support.validation import as_vector, refuse_unknown
 from epgcontrol.symbolic.systems.states import flatten_groups, in_state_order, state_names
 
+# New values by the name of a state, such as "I", or of a family of states, such as "x".
+StateChanges = Mapping[str, MaybeLabelled]
 
-def start_for(loop: LoopParts, start: Numbers, changes: Mapping[str, Numbers]) -> Array:
-    return loop.read(changed(loop, start, changes), "initial_state")
+
+def start_vector(loop: LoopParts, start: StateLike, changes: StateChanges) -> Array:
+    """Return the start with these changes, as a checked vector of the loop's states."""
+    return loop.read(with_changes(loop, start, changes), "initial_state")
 
 
-def changed(loop: LoopParts, start: Numbers, changes: Mapping[str, Numbers]) -> Numbers:
-    """A start with some of its states changed."""
-    if changes:
-        names, labels = state_names(loop.compiled), loop.compiled.system.state_labels
-        if not isinstance(start, Mapping):
-            start = dict(zip(labels, loop.read(start, "initial_state"), strict=True))
-        start = flatten_groups(loop.compiled, start, "initial_state")
-        refuse_unknown("state name in initial_state:", start, names)
-        given, start = [*start.items(), *sorted(changes.items())], {}
-        for name, value in given:
-            places, value = names[name], in_state_order(loop.compiled, name, name, value)
-            value = [value] * len(places) if np.isscalar(value) else value
-            start |= zip(
-                (labels[k] for k in places), as_vector(name, value, len(places)), strict=True
-            )
-    return start
+def with_changes(loop: LoopParts, start: StateLike, changes: StateChanges) -> StateLike:
+    """Return the start with these changes, as a mapping by label; or itself if there are none.
+
+    It is not checked as a whole, so the start may lack the states that the changes give.
+    """
+    if not changes:
+        return start
+    indices_by_name = state_names(loop.compiled)
+    labels = loop.compiled.system.state_labels
+    if not isinstance(start, Mapping):
+        start = dict(zip(labels, loop.read(start, "initial_state"), strict=True))
+    values_by_name = flatten_groups(loop.compiled, start, "initial_state")
+    refuse_unknown("state name in initial_state:", values_by_name, indices_by_name)
+
+    # A later value replaces an earlier one. Sorting puts a family such as x before its x[0].
+    values_by_label = {}
+    for name, value in [*values_by_name.items(), *sorted(changes.items())]:
+        indices = indices_by_name[name]
+        entries = _entries_of(loop, name, value, len(indices))
+        for index, entry in zip(indices, entries, strict=True):
+            values_by_label[labels[index]] = entry
+    return values_by_label
+
+
+def _entries_of(loop: LoopParts, name: str, value: MaybeLabelled, count: int) -> Array:
+    """Return a number for each of the `count` states called `name`. One number serves for all."""
+    ordered = in_state_order(loop.compiled, name, name, value)
+    if np.isscalar(ordered):
+        ordered = [ordered] * count
+    return as_vector(name, ordered, count)

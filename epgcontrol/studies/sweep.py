@@ -5,38 +5,49 @@ from __future__ import annotations
 import multiprocessing
 import sys
 import time
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.performance import METRICS
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.ode.times_and_inputs import MAX_OUTPUT_VALUES, read_times
-from epgcontrol.simulation.response import Response
-from epgcontrol.studies.cases import Cases
-from epgcontrol.studies.dispatch import cores_for, dispatch
+from epgcontrol.studies.compiled_runs import RUNS_WORTH_COMPILING, are_valid_throughout
+from epgcontrol.studies.dispatch import IndexedOutcomes, dispatch, usable_cores
 from epgcontrol.studies.pools import release_pool, worker_pool
-from epgcontrol.studies.quick import MANY_RUNS, is_valid_throughout
-from epgcontrol.studies.runs import Job, Outcome, Sampling
-from epgcontrol.studies.table import Sweep
-from epgcontrol.support.aliases import Numbers, Params, Seed, StateLike, System
+from epgcontrol.studies.sampling import Sampling
+from epgcontrol.studies.sweep_cases import Cases
+from epgcontrol.studies.sweep_job import Job, Metric
+from epgcontrol.studies.table import Sweep, TableBuilder
+from epgcontrol.support.aliases import (
+    Array,
+    Distribution,
+    MaybeLabelled,
+    Params,
+    Seed,
+    StateLike,
+    System,
+)
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_count, as_instance, as_optional_flag, refuse_unknown
 from epgcontrol.symbolic.systems.states import state_names
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-Metric = str | Callable[[Response], float]
-
-# Starting other processes takes seconds, so shorter work stays in this one.
-_SECONDS_WORTH_SHARING = 5.0
+_DEFAULT_METRICS = ("peak", "peak_day", "highest_spend", "final_spend", "settling_time")
+_MAX_WORKERS = 100_000
 # An executor's size is unknown, so enough is submitted for a fair-sized cluster.
 _ASSUMED_WORKERS = 64
-_DEFAULT = tuple(METRICS)[:5]
+# Starting other processes takes seconds, so shorter work stays in this one.
+_SECONDS_WORTH_SHARING = 5.0
+# The runs are timed for at least this long before the length of the work is estimated.
+_SECONDS_BEFORE_ESTIMATE = 0.2
+# A progress bar that was not asked for appears only after this long.
+_SECONDS_BEFORE_PROGRESS = 2
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -73,12 +84,12 @@ def sweep(
     loop: System,
     timepts: ArrayLike,
     initial_state: StateLike | None = None,
-    grid: Mapping[str, Numbers] | None = None,
+    grid: Mapping[str, MaybeLabelled] | None = None,
     *,
-    sample: Mapping[str, Numbers] | None = None,
+    sample: Mapping[str, Distribution] | None = None,
     runs: int | None = None,
     seed: Seed = 0,
-    metrics: Sequence[Metric] | Mapping[str, Metric] = _DEFAULT,
+    metrics: Sequence[Metric] | Mapping[str, Metric] = _DEFAULT_METRICS,
     trajectories: Sequence[str] = (),
     params: Params | None = None,
     workers: int | None = None,
@@ -143,120 +154,165 @@ def sweep(
     >>> epg.sweep(loop, range(1000), start, grid={"kappa": [1, 10]})["peak"].round(4)
     array([0.0292, 0.0273])
     """
-    sampling, cases = Sampling.of(policy, period, delay), Cases(grid, sample, runs, seed)
-    base = LoopParts.of(loop, sampling.of_loop(loop, params) if sampling else params)
-    compiled, labels = base.compiled, base.compiled.system.output_labels
-    known = sampling.parameters_of(base) if sampling else compiled.names
-    refuse_unknown(
-        "name to vary:", cases.names, [*sorted(known), *state_names(compiled), "initial_state"]
-    )
-    varied_params = frozenset(known).intersection(cases.names)
-    if "initial_state" not in cases.names and len(varied_params) == len(cases.names) and not policy:
-        base.read(initial_state, "initial_state")
-    kept = [trajectories] if isinstance(trajectories, str) else list(trajectories)
-    labels = labels + (policy.output_labels if policy else [])
-    refuse_unknown("output in trajectories:", kept, labels)
-    times = read_times("timepts", timepts, compiled.system.nstates + len(labels))
-    if len(kept) * len(cases) * len(times) > MAX_OUTPUT_VALUES:
-        raise ValueError(
-            f"trajectories = {show(kept)} would keep over {MAX_OUTPUT_VALUES:,} numbers; "
-            "keep fewer signals, runs or times."
-        )
+    sampling = Sampling.of(policy, period, delay)
+    cases = Cases(grid, sample, runs, seed)
+    base = LoopParts.of(loop, sampling.loop_params(loop, params) if sampling else params)
+    varied_params = _varied_parameters(base, cases, sampling)
+    only_params_vary = len(varied_params) == len(cases.names)
+    if only_params_vary and policy is None:
+        base.read(initial_state, "initial_state")  # Refuse now a start that would fail every run.
+    times, kept_outputs = _read_times_and_outputs(base, policy, timepts, trajectories, len(cases))
     progress = as_optional_flag("progress", progress)
     if workers is not None:
-        workers = as_count("workers", workers, 1, 100_000)
+        workers = as_count("workers", workers, 1, _MAX_WORKERS)
     if executor is not None:
         as_instance("executor", executor, Executor, "one, such as a Dask client's get_executor()")
-    wanted = _read_metrics(metrics, cases.names)
-    # This must not depend on a clock, or the results would depend on how the runs were spread.
-    is_large = (
-        len(cases) >= MANY_RUNS and not sampling and all(m in _DEFAULT for m in wanted.values())
+
+    job = Job(
+        loop=loop,
+        times=times,
+        start=initial_state,
+        params=dict(params or {}),
+        varied_params=varied_params,
+        metrics=_read_metrics(metrics, cases.names),
+        kept_outputs=kept_outputs,
+        sampling=sampling,
     )
-    params = dict(params or {})
-    is_valid = is_large and is_valid_throughout(loop, params, cases, sorted(varied_params))
-    shared = (times, initial_state, params, varied_params, wanted, kept, sampling)
-    job = Job(loop, *shared, is_large, is_valid and base.is_direct)
+    job = _with_machine_code_if_worthwhile(job, cases, base)
+    outcomes = _outcomes(job, cases, workers, executor)
+    return _collect(outcomes, TableBuilder(job, cases, base.game.names), progress)
 
-    values = np.full((len(wanted), len(cases)), np.nan)
-    paths = np.full((len(kept), len(cases), len(times)), np.nan)
-    errors: dict[int, str] = {}
-    finished = np.zeros(len(cases), dtype=bool)
 
-    def table() -> Sweep:
-        varied = {name: cases.column(name, job.as_used) for name in cases.names}
-        columns, whole = dict(zip(wanted, values, strict=True)), dict(zip(kept, paths, strict=True))
-        return Sweep(
-            varied, columns, whole, times, dict(sorted(errors.items())), finished, base.game.names
+def _varied_parameters(loop: LoopParts, cases: Cases, sampling: Sampling | None) -> frozenset[str]:
+    """Return the varied names that are parameters. Raise on one that is not a state's either."""
+    parameters = sampling.parameter_names(loop) if sampling else loop.compiled.names
+    known = [*sorted(parameters), *state_names(loop.compiled), "initial_state"]
+    refuse_unknown("name to vary:", cases.names, known)
+    return frozenset(parameters).intersection(cases.names)
+
+
+def _read_times_and_outputs(
+    loop: LoopParts,
+    policy: System | None,
+    timepts: ArrayLike,
+    trajectories: Sequence[str],
+    run_count: int,
+) -> tuple[Array, list[str]]:
+    """Return the output times and the outputs to keep, unless they would take too much memory."""
+    system = loop.compiled.system
+    labels = list(system.output_labels)
+    if policy is not None:
+        labels += policy.output_labels
+    kept_outputs = [trajectories] if isinstance(trajectories, str) else list(trajectories)
+    refuse_unknown("output in trajectories:", kept_outputs, labels)
+    times = read_times("timepts", timepts, system.nstates + len(labels))
+    if len(kept_outputs) * run_count * len(times) > MAX_OUTPUT_VALUES:
+        raise ValueError(
+            f"trajectories = {show(kept_outputs)} would keep over {MAX_OUTPUT_VALUES:,} numbers; "
+            "keep fewer signals, runs or times."
         )
-
-    try:
-        with (
-            _progress_bar(progress, len(cases)) as bar,
-            closing(_outcomes(job, cases, workers, executor)) as outcomes,
-        ):
-            for index, outcome in outcomes:
-                values[:, index] = outcome.metrics
-                if outcome.trajectories is not None:
-                    paths[:, index] = outcome.trajectories
-                if outcome.error:
-                    errors[index] = outcome.error
-                finished[index] = True
-                if bar is not None:
-                    bar.update()
-    except KeyboardInterrupt:
-        raise SweepInterrupted(table()) from None
-    return table()
+    return times, kept_outputs
 
 
-def _read_metrics(metrics: Any, taken: list[str]) -> dict[str, Metric]:
-    """Map each column's name to a user's function, or to the name of a built-in metric."""
+def _read_metrics(metrics: Any, varied_names: list[str]) -> dict[str, Metric]:
+    """Return the metrics by the names of their columns, from one, a sequence or a mapping."""
     if not isinstance(metrics, Mapping):
         listed = [metrics] if isinstance(metrics, str) or callable(metrics) else list(metrics)
         metrics = {getattr(metric, "__name__", metric): metric for metric in listed}
         if len(metrics) < len(listed):
             raise ValueError("metrics has two of the same name; pass a dict to name them.")
-    refuse_unknown("metric", [m for m in metrics.values() if not callable(m)], METRICS)
-    if clashes := metrics.keys() & {*taken, "error", "run"}:
+    built_in = [metric for metric in metrics.values() if not callable(metric)]
+    refuse_unknown("metric", built_in, METRICS)
+    clashes = metrics.keys() & {*varied_names, "error", "run"}
+    if clashes:
         raise ValueError(f"metrics has the name {clashes.pop()!r}, which a column has; rename it.")
     return dict(metrics)
 
 
+def _with_machine_code_if_worthwhile(job: Job, cases: Cases, base: LoopParts) -> Job:
+    """Return the job, set to try machine code if it has many continuous runs and default metrics.
+
+    This must not depend on a clock, or the results would depend on how the runs were spread.
+    """
+    has_default_metrics = all(metric in _DEFAULT_METRICS for metric in job.metrics.values())
+    if len(cases) < RUNS_WORTH_COMPILING or job.sampling or not has_default_metrics:
+        return job
+    are_valid = are_valid_throughout(job.loop, job.params, cases, sorted(job.varied_params))
+    return replace(job, tries_machine_code=True, params_are_valid=are_valid and base.is_direct)
+
+
 def _outcomes(
     job: Job, cases: Cases, workers: int | None, executor: Executor | None
-) -> Generator[tuple[int, Outcome], None, None]:
+) -> IndexedOutcomes:
+    """Carry out the runs where the user asked, and yield each one's index and outcome."""
     every_run = range(len(cases))
     if executor is not None:
         yield from dispatch(job, cases, every_run, lambda: executor, workers or _ASSUMED_WORKERS)
-        return
-    if workers is not None and workers > 1:
-        if multiprocessing.current_process().daemon:
-            raise ValueError(
-                f"workers = {workers} needs new processes, which a daemon process such as this "
-                "one cannot start; pass workers=1."
-            )
-        try:
-            yield from dispatch(job, cases, every_run, partial(worker_pool, workers), workers)
-        finally:
-            release_pool(workers)
-        return
-    may_share, began = workers is None, time.perf_counter()
+    elif workers is None:
+        yield from _run_here_until_worth_sharing(job, cases)
+    elif workers == 1:
+        yield from _run_here(job, cases, every_run)
+    else:
+        yield from _run_in_own_pool(job, cases, workers)
+
+
+def _run_here(job: Job, cases: Cases, indices: range) -> IndexedOutcomes:
+    for index in indices:
+        yield index, job.run(cases[index])
+
+
+def _run_in_own_pool(job: Job, cases: Cases, workers: int) -> IndexedOutcomes:
+    if multiprocessing.current_process().daemon:
+        raise ValueError(
+            f"workers = {workers} needs new processes, which a daemon process such as this "
+            "one cannot start; pass workers=1."
+        )
+    try:
+        yield from dispatch(job, cases, range(len(cases)), partial(worker_pool, workers), workers)
+    finally:
+        release_pool(workers)
+
+
+def _run_here_until_worth_sharing(job: Job, cases: Cases) -> IndexedOutcomes:
+    """Start in this process, and share the rest among all cores once it looks like taking long."""
+    began = time.perf_counter()
     for index in range(len(cases)):
         yield index, job.run(cases[index])
-        if not may_share:
-            continue
-        began = time.perf_counter() if job.is_large and not index else began  # It compiled.
-        spent, rest = time.perf_counter() - began, range(index + 1, len(cases))
-        if spent > 0.2 and spent * len(rest) / (index + 1) > _SECONDS_WORTH_SHARING:
-            may_share = False
-            if cores := cores_for(job, cases[index]):
-                yield from dispatch(job, cases, rest, partial(worker_pool, cores), cores)
-                return
+        if index == 0 and job.tries_machine_code:
+            began = time.perf_counter()  # That run's time went into compiling.
+        seconds_spent = time.perf_counter() - began
+        remaining = range(index + 1, len(cases))
+        seconds_left = seconds_spent * len(remaining) / (index + 1)
+        if seconds_spent > _SECONDS_BEFORE_ESTIMATE and seconds_left > _SECONDS_WORTH_SHARING:
+            cores = usable_cores(job, trial_case=cases[index])
+            if cores:
+                yield from dispatch(job, cases, remaining, partial(worker_pool, cores), cores)
+            else:
+                yield from _run_here(job, cases, remaining)
+            return
+
+
+def _collect(outcomes: IndexedOutcomes, builder: TableBuilder, progress: bool | None) -> Sweep:
+    """Return the table of the outcomes. On Ctrl-C, raise with the table of those so far."""
+    try:
+        # Closing the generator cancels the runs that have not begun.
+        with _progress_bar(progress, builder.run_count) as bar, closing(outcomes):
+            for index, outcome in outcomes:
+                builder.add(index, outcome)
+                if bar is not None:
+                    bar.update()
+    except KeyboardInterrupt:
+        raise SweepInterrupted(builder.table()) from None
+    return builder.table()
 
 
 def _progress_bar(progress: bool | None, total: int) -> AbstractContextManager[Any]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if progress is None else progress):
+    """Return a context that gives a tqdm bar, or None. By default, a bar if it can be seen."""
+    is_in_notebook = "ipykernel" in sys.modules
+    is_watched = is_in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    is_shown = is_watched if progress is None else progress
+    if not is_shown:
         return nullcontext()
     from tqdm import tqdm
 
-    return tqdm(total=total, unit="run", delay=0 if progress else 2)
+    return tqdm(total=total, unit="run", delay=0 if progress else _SECONDS_BEFORE_PROGRESS)

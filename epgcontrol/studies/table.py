@@ -1,4 +1,4 @@
-"""The labelled table that a sweep returns."""
+"""The labelled table that a sweep returns, and how it is filled."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from epgcontrol.plots.bands import QUANTILES, plot_bands
 from epgcontrol.plots.heatmap import GridSide, plot_heatmap
+from epgcontrol.studies.sweep_cases import Cases
+from epgcontrol.studies.sweep_job import Job, Outcome
 from epgcontrol.support.aliases import Array, AxesLike
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import with_strategy_names
@@ -88,7 +90,8 @@ class Sweep(TabularResult):
         return title
 
     def printed_columns(self) -> Mapping[str, Sequence[str]]:
-        columns = {"run": np.arange(len(self)), **self.varied, **self.metrics}
+        runs_shown = np.arange(min(len(self), _ROWS_SHOWN))
+        columns = {"run": runs_shown, **self.varied, **self.metrics}
         return {name: self._printed_cells(name, column) for name, column in columns.items()}
 
     def _printed_cells(self, name: str, column: Array) -> list[str]:
@@ -142,6 +145,41 @@ class Sweep(TabularResult):
         quantiles = {name: np.quantile(rows, QUANTILES, axis=0) for name, rows in complete.items()}
         return plot_bands(
             self.timepts, quantiles, deterministic={}, strategy_names=self._names, ax=ax
+        )
+
+
+class TableBuilder:
+    """Takes the runs' outcomes in any order, and can make a `Sweep` of them at any time."""
+
+    def __init__(self, job: Job, cases: Cases, strategy_names: tuple[str, ...]) -> None:
+        self.run_count = len(cases)
+        self._job = job
+        self._cases = cases
+        self._strategy_names = strategy_names
+        self._metrics = np.full((len(job.metrics), len(cases)), np.nan)
+        self._trajectories = np.full((len(job.kept_outputs), len(cases), len(job.times)), np.nan)
+        self._errors: dict[int, str] = {}
+        self._finished = np.zeros(len(cases), dtype=bool)
+
+    def add(self, index: int, outcome: Outcome) -> None:
+        self._metrics[:, index] = outcome.metrics
+        if outcome.trajectories is not None:
+            self._trajectories[:, index] = outcome.trajectories
+        if outcome.error:
+            self._errors[index] = outcome.error
+        self._finished[index] = True
+
+    def table(self) -> Sweep:
+        job = self._job
+        varied = {name: self._cases.column(name, job.in_order_used) for name in self._cases.names}
+        return Sweep(
+            varied=varied,
+            metrics=dict(zip(job.metrics, self._metrics, strict=True)),
+            trajectories=dict(zip(job.kept_outputs, self._trajectories, strict=True)),
+            timepts=job.times,
+            errors=dict(sorted(self._errors.items())),
+            finished=self._finished,
+            _names=self._strategy_names,
         )
 
 

@@ -1,4 +1,8 @@
-"""The worst that a loop does over a box of parameters and starting values."""
+"""The worst that a loop does over a box of parameters and starting values.
+
+The search samples the box at its corners and by a Sobol sequence. From the worst points it goes on
+by compass search, which tries a step along each axis, with ever shorter steps. It proves nothing.
+"""
 
 from __future__ import annotations
 
@@ -19,21 +23,36 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import native_for
 from epgcontrol.numerics.optimize.local_search import random_local_search
 from epgcontrol.studies.fates import Fate, fate_from
-from epgcontrol.studies.starts import start_for
-from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
+from epgcontrol.studies.uncertainty_box import Point, UncertaintyBox
+from epgcontrol.support.aliases import Array, MaybeLabelled, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
-from epgcontrol.support.validation import as_instance, as_range, refuse_unknown
-from epgcontrol.symbolic.systems.states import state_names
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-MAX_DIMENSION = 24
-_MOST_CORNERS, _STEPS = 64, (0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007)
-# Once one loop is known not to settle, the others need not be followed as patiently.
-_IMPATIENT = 30_000
-_WORTH_COMPILING = 3
+# The fields of a `Fate` that are maximized, one after the other.
 _OBJECTIVES = ("peak", "highest_spend", "final_spend", "growth")
+# What `refined_bound` calls the objectives that it can refine.
+_BOUND_QUANTITIES = {"peak": "peak", "highest_spend": "spend"}
+
+# A box with more corners than this has only this many of them tried.
+_MOST_CORNERS = 64
+# The number of first points inside a box of one or two dimensions, and inside a larger one.
+_INNER_POINTS_IN_A_PLANE = 32
+_INNER_POINTS = 64
+# The compass search starts from this many of the worst points.
+_LOCAL_STARTS = 2
+# Its steps, as fractions of each range.
+_STEP_LENGTHS = (0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007)
+# It is skipped if an objective's relative spread over the first points is no more than this.
+_FLAT_SPREAD = 1e-9
+# Points are rounded to this many decimals, so that one which is reached twice is simulated once.
+_POINT_DECIMALS = 9
+
+# Once one loop is known not to settle, the others get only this many evaluations of their rates.
+_EVALUATIONS_ONCE_UNSETTLED = 30_000
+# From this dimension on, the runs are many enough to be compiled to machine code.
+_DIMENSION_WORTH_COMPILING = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,12 +79,14 @@ class Extreme(Result):
     """
 
     value: float
-    params: dict[str, Numbers]
-    state: dict[str, Numbers]
+    params: dict[str, MaybeLabelled]
+    state: dict[str, MaybeLabelled]
+    # The varied values that give it, as text.
     _where: str = ""
 
     @property
     def verdict(self) -> str:
+        """The value, and where in the box it occurs."""
         return f"{self.value:.5g} at {self._where}"
 
 
@@ -110,17 +131,20 @@ class WorstCase(Result):
     runaway: Extreme | None
     runs: int
     basis: str = "search"
+    # The printed account of stability, and the number of points that could not occur.
     _stability: str = ""
     _skipped: int = 0
 
     def printed_rows(self) -> Rows:
-        skipped = f" {self._skipped} more could not occur." * bool(self._skipped)
+        basis = f"a search of {self.runs} points in the box, and no proof."
+        if self._skipped:
+            basis += f" {self._skipped} more could not occur."
         return [
             ("stability", self._stability),
             ("peak", self.peak.verdict),
             ("highest spend", self.highest_spend.verdict),
             ("long-run spend", self.final_spend.verdict),
-            ("basis", f"a search of {self.runs} points in the box, and no proof.{skipped}"),
+            ("basis", basis),
         ]
 
 
@@ -160,138 +184,137 @@ def worst_case(
     >>> worst.peak.params, round(worst.final_spend.value, 6)
     ({'recovery_rate': 0.09}, 0.1)
     """
-    box = _Box(loop, state, ranges, params)
-    points = _first_points(box.dimension)
-    for name in _OBJECTIVES:
-        heights = box.scores(name, points)
-        best, each = np.argsort(-heights, kind="stable")[:2], np.eye(box.dimension)
-        if heights.max() < np.inf and np.ptp(heights[heights > -np.inf]) > 1e-9 * abs(
-            heights.max()
-        ):
-            clouds = (
-                np.tile(step * np.vstack([each, -each]), (len(best), 1, 1)) for step in _STEPS
-            )
-            random_local_search(partial(box.scores, name), points[best], heights[best], clouds)
-    peak, highest, final, least_stable = map(box.extreme, _OBJECTIVES)
-    fates = {point: fate for point, fate in box.fates.items() if fate}
-    runaways = [point for point, fate in fates.items() if fate.runs_away]
-    troubled = runaways or [point for point, fate in fates.items() if fate.trouble]
-    stability, runaway = "stable at every point tried", None
-    if troubled:
-        # The nearest to the middle tells most about how much of the box is safe.
-        where = min(troubled, key=lambda point: float(np.abs(np.subtract(point, 0.5)).sum()))
-        count = sum(bool(fate.trouble) for fate in fates.values())
-        stability = f"NOT STABLE, or not seen to settle, at {count} points. "
-        stability += f"At {show(box.values(where))}, {fates[where].trouble}"
-        runaway = box.finding(fates[where].final_spend, where) if runaways else None
-    return WorstCase(
-        not troubled,
-        peak,
-        highest,
-        final,
-        least_stable,
-        runaway,
-        len(fates),
-        _stability=stability,
-        _skipped=len(box.fates) - len(fates),
-    )
+    base = LoopParts.of(loop, params)
+    require_constant(base)
+    box = UncertaintyBox(loop, base, state, ranges, params)
+    search = _Search(box, base)
+    first_points = _first_points(box.dimension)
+    for objective in _OBJECTIVES:
+        search.maximize(objective, first_points)
+    return search.result()
 
 
 def _first_points(dimension: int) -> Array:
+    """Return rows of points in the unit cube: its corners, its centre, and a Sobol sequence."""
     if 2**dimension <= _MOST_CORNERS:
         corners = np.array(list(product((0.0, 1.0), repeat=dimension)))
     else:
         corners = qmc.Sobol(dimension, rng=1).random(_MOST_CORNERS).round()
-    inside = qmc.Sobol(dimension, rng=0).random(32 if dimension < 3 else 64)
-    return np.vstack([corners, np.full(dimension, 0.5), inside])
+    centre = np.full(dimension, 0.5)
+    inner_count = _INNER_POINTS_IN_A_PLANE if dimension <= 2 else _INNER_POINTS
+    inner = qmc.Sobol(dimension, rng=0).random(inner_count)
+    return np.vstack([corners, centre, inner])
 
 
-class _Box:
-    """Maps the unit cube to loops and starts, and keeps the `fates` of the points tried."""
+class _Search:
+    """Simulates points of a box, each only once, and keeps their fates.
 
-    def __init__(
-        self, loop: System, state: StateLike, ranges: Numbers, params: Params | None
-    ) -> None:
-        base = LoopParts.of(loop, params)
-        require_constant(base)
-        self._loop = loop
-        self._state = state
-        self._params = dict(params or {})
-        self._names = base.compiled.names
-        as_instance("ranges", ranges, Mapping, "a dict, such as {'recovery_rate': (0.09, 0.11)}")
-        refuse_unknown(
-            "name in ranges:", ranges, [*sorted(self._names), *state_names(base.compiled)]
-        )
-        self._ends = {name: _ends(name, given, base) for name, given in ranges.items()}
-        self.dimension = sum(int((low < high).sum()) for low, high in self._ends.values())
-        if not 1 <= self.dimension <= MAX_DIMENSION:
-            raise ValueError(
-                f"ranges lets {self.dimension} numbers vary; pass 1 to {MAX_DIMENSION}."
-            )
-        self.fates: dict[tuple[float, ...], Fate | None] = {}
+    `base` is the loop without the box's changes.
+    """
+
+    def __init__(self, box: UncertaintyBox, base: LoopParts) -> None:
+        self._box = box
+        self._fates: dict[Point, Fate] = {}
+        self._impossible_points: set[Point] = set()
         self._evaluations = EVALUATIONS
-        for end in (0.0, 1.0):
-            try:
-                self.case((end,) * self.dimension)
-            except ValueError as error:
-                raise ValueError(
-                    f"at the {'high' if end else 'low'} ends of ranges, {error}"
-                ) from None
-
         self._native = None
-        if self.dimension >= _WORTH_COMPILING:
-            free = base.compiled.parameter_masks(ranges).any(axis=0)
-            self._native = native_for(base.compiled, free, base.model.symbols.states)
+        if box.dimension >= _DIMENSION_WORTH_COMPILING:
+            is_varied = base.compiled.parameter_masks(box.names).any(axis=0)
+            self._native = native_for(base.compiled, is_varied, base.model.symbols.states)
 
-    def values(self, point: tuple[float, ...]) -> dict[str, Numbers]:
-        values, rest = {}, list(point)
-        for name, (low, high) in self._ends.items():
-            share = np.zeros(low.shape)
-            share[low < high] = [rest.pop(0) for _ in range((low < high).sum())]
-            value = (1 - share) * low + share * high
-            values[name] = value if low.ndim else float(value)
-        return values
+    def maximize(self, objective: str, first_points: Array) -> None:
+        """Try the first points, and go on by compass search from those that score highest."""
+        scores = self._scores(objective, first_points)
+        if not _can_be_improved(scores):
+            return
+        best = np.argsort(-scores, kind="stable")[:_LOCAL_STARTS]
+        axes = np.eye(self._box.dimension)
+        directions = np.tile(np.vstack([axes, -axes]), (len(best), 1, 1))
+        steps = (length * directions for length in _STEP_LENGTHS)
+        score = partial(self._scores, objective)
+        random_local_search(score, first_points[best], scores[best], steps)
 
-    def case(self, point: tuple[float, ...]) -> tuple[Params, LoopParts, Array]:
-        values = self.values(point)
-        params = self._params | {
-            name: values.pop(name) for name in self._ends if name in self._names
-        }
-        loop = LoopParts.of(self._loop, params)
-        return params, loop, start_for(loop, self._state, values)
+    def result(self) -> WorstCase:
+        """Return the worst of all the points that have been tried."""
+        unsettled = [point for point, fate in self._fates.items() if fate.trouble]
+        runaways = [point for point, fate in self._fates.items() if fate.runs_away]
+        stability = "stable at every point tried"
+        runaway = None
+        if runaways or unsettled:
+            # The nearest to the centre tells most about how much of the box is safe.
+            point = min(runaways or unsettled, key=_distance_from_centre)
+            fate = self._fates[point]
+            stability = (
+                f"NOT STABLE, or not seen to settle, at {len(unsettled)} points. "
+                f"At {show(self._box.values_at(point))}, {fate.trouble}"
+            )
+            if runaways:
+                runaway = self._extreme_at(point, fate.final_spend)
+        return WorstCase(
+            stable=not (runaways or unsettled),
+            peak=self._worst("peak"),
+            highest_spend=self._worst("highest_spend"),
+            final_spend=self._worst("final_spend"),
+            least_stable=self._worst("growth"),
+            runaway=runaway,
+            runs=len(self._fates),
+            _stability=stability,
+            _skipped=len(self._impossible_points),
+        )
 
-    def scores(self, name: str, points: Array) -> Array:
-        fates = (self._fate(tuple(point)) for point in points.round(9).tolist())
-        return np.array([getattr(fate, name) if fate else -np.inf for fate in fates])
+    def _scores(self, objective: str, points: Array) -> Array:
+        """Return the objective at each row of points; −∞ at one that cannot occur."""
+        scores = []
+        for coordinates in points.round(_POINT_DECIMALS).tolist():
+            fate = self._fate_at(tuple(coordinates))
+            scores.append(-np.inf if fate is None else getattr(fate, objective))
+        return np.array(scores)
 
-    def _fate(self, point: tuple[float, ...]) -> Fate | None:
-        if point not in self.fates:
-            try:
-                _, loop, start = self.case(point)
-            except ValueError:
-                return self.fates.setdefault(point, None)
-            fate = self.fates[point] = fate_from(loop, start, self._evaluations, self._native)
-            if fate.trouble:
-                self._evaluations = _IMPATIENT
-        return self.fates[point]
+    def _fate_at(self, point: Point) -> Fate | None:
+        """Return what becomes of the loop at that point, or None if the point cannot occur."""
+        if point in self._fates or point in self._impossible_points:
+            return self._fates.get(point)
+        try:
+            scenario = self._box.scenario_at(point)
+        except ValueError:
+            self._impossible_points.add(point)
+            return None
+        fate = fate_from(scenario.loop, scenario.start, self._evaluations, self._native)
+        self._fates[point] = fate
+        if fate.trouble:
+            self._evaluations = _EVALUATIONS_ONCE_UNSETTLED
+        return fate
 
-    def extreme(self, name: str) -> Extreme:
-        fates = {point: fate for point, fate in self.fates.items() if fate}
-        point = max(fates, key=lambda point: getattr(fates[point], name))
-        value = getattr(fates[point], name)
-        quantity = {"peak": "peak", "highest_spend": "spend"}.get(name)
-        if quantity and not fates[point].trouble:
+    def _worst(self, objective: str) -> Extreme:
+        """Return the objective's highest value, refined as a bound is if the loop settles there."""
+        point = max(self._fates, key=lambda point: getattr(self._fates[point], objective))
+        fate = self._fates[point]
+        value = getattr(fate, objective)
+        if objective in _BOUND_QUANTITIES and not fate.trouble:
+            scenario = self._box.scenario_at(point)
             with suppress(NotApplicableError):
-                value = max(value, refined_bound(quantity, *self.case(point)[1:]).value)
-        return self.finding(value, point)
+                bound = refined_bound(_BOUND_QUANTITIES[objective], scenario.loop, scenario.start)
+                value = max(value, bound.value)
+        return self._extreme_at(point, value)
 
-    def finding(self, value: float, point: tuple[float, ...]) -> Extreme:
-        params, loop, start = self.case(point)
-        return Extreme(float(value), dict(params), loop.by_name(start), show(self.values(point)))
+    def _extreme_at(self, point: Point, value: float) -> Extreme:
+        scenario = self._box.scenario_at(point)
+        return Extreme(
+            value=float(value),
+            params=dict(scenario.params),
+            state=scenario.loop.by_name(scenario.start),
+            _where=show(self._box.values_at(point)),
+        )
 
 
-def _ends(name: str, given: Numbers, loop: LoopParts) -> tuple[Array, Array]:
-    labels = loop.game.labels or loop.game.populations.groups
-    for each in loop.game.populations:
-        labels = each.labels if name.endswith(f"_{each.group}") else labels
-    return as_range(f"ranges[{name!r}]", given, labels)
+def _can_be_improved(scores: Array) -> bool:
+    """Return whether the highest score is finite, and the scores are not all alike."""
+    highest = scores.max()
+    if not highest < np.inf:
+        return False
+    spread = np.ptp(scores[scores > -np.inf])
+    return bool(spread > _FLAT_SPREAD * abs(highest))
+
+
+def _distance_from_centre(point: Point) -> float:
+    return float(np.abs(np.subtract(point, 0.5)).sum())

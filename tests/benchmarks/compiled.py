@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import RK45
 
 import epgcontrol as epg
-from epgcontrol.studies.quick import MANY_RUNS
+from epgcontrol.studies.compiled_runs import RUNS_WORTH_COMPILING
 from tests import cases
 from tests.benchmarks import baselines
 from tests.benchmarks.baselines import BETA_BAR, ETA, GAMMA, I_BAR, OMEGA, R_BAR
@@ -99,7 +99,9 @@ def rows():
         by_diffrax(),
     )
     ours = partial(epg.simulate, loop, DAYS, 0, cases.START)
-    levels = swept({"kappa": np.ones(MANY_RUNS)}, trajectories="I", workers=1).trajectories["I"][0]
+    levels = swept(
+        {"kappa": np.ones(RUNS_WORTH_COMPILING)}, trajectories="I", workers=1
+    ).trajectories["I"][0]
     errors = [
         f"{error_in(I, exact):.0e}"
         for I in (levels, np.exp(handmade()[:, 0]), np.exp(theirs()[:, 0]), ours().x[0])

@@ -19,12 +19,14 @@ DAYS = cases.days(1500)
 @pytest.fixture
 def taken(monkeypatch):
     """Sweeps of any size try machine code. The list says for each run whether it got through."""
-    monkeypatch.setattr("epgcontrol.studies.sweep.MANY_RUNS", 1)
-    outcomes, run = [], Native.run
+    monkeypatch.setattr("epgcontrol.studies.sweep.RUNS_WORTH_COMPILING", 1)
+    outcomes = []
+    run = Native.run
 
     def watched(*arguments, **options):
-        outcomes.append((found := run(*arguments, **options)) is not None)
-        return found
+        result = run(*arguments, **options)
+        outcomes.append(result is not None)
+        return result
 
     monkeypatch.setattr(Native, "run", watched)
     return outcomes
@@ -143,7 +145,7 @@ LARGE_SWEEP = """
     from epgcontrol.studies import sweep
     from epgcontrol.numerics.jit.native import Native
     from tests import cases
-    sweep.MANY_RUNS = 1
+    sweep.RUNS_WORTH_COMPILING = 1
     compiled_runs, run = [], Native.run
     Native.run = lambda *arguments: compiled_runs.append(1) or run(*arguments)
     table = epg.sweep(cases.example(), cases.days(500), cases.START, {"kappa": [1, 1]})

@@ -19,7 +19,8 @@ from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.callbacks import PythonCallback
 from epgcontrol.symbolic.expressions.evaluation import evaluate, thread_buffer
-from epgcontrol.symbolic.tracing.user_code import UserFunction, takes_params
+from epgcontrol.symbolic.tracing.signatures import takes_params
+from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 # Second derivatives of a barrier overflow not far below this.
 _SMALLEST_SHARE = 1e-90

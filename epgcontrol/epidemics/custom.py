@@ -27,13 +27,8 @@ from epgcontrol.support.validation import (
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.entry_points import interruptible
-from epgcontrol.symbolic.tracing.symbols import stand_in
-from epgcontrol.symbolic.tracing.user_code import (
-    UserFunction,
-    as_expression,
-    is_traced,
-    review_user_code,
-)
+from epgcontrol.symbolic.tracing.stand_ins import as_expression, is_traced, stand_in
+from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
 Route = tuple[str | None, str | None]
 

@@ -23,7 +23,8 @@ from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_array, as_parameters, as_range, refuse_unknown
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
 from epgcontrol.symbolic.systems.sizes import with_sizes
-from epgcontrol.symbolic.systems.states import copied_starts_in, read_state, state_names
+from epgcontrol.symbolic.systems.state_names import copied_starts_in, state_names
+from epgcontrol.symbolic.systems.states import read_state
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _SMOOTH = 200

@@ -14,7 +14,7 @@ import numpy as np
 from epgcontrol.numerics.ode.sensitivities import Sensitivities, Stretch
 from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.populations import consecutive_slices
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 _STEP = 1e-5
 

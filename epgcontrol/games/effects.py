@@ -10,7 +10,8 @@ from epgcontrol.support.matching import in_order_of, labels_of
 from epgcontrol.support.populations import Populations
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import column, stack
-from epgcontrol.symbolic.tracing.user_code import UserFunction, takes_params
+from epgcontrol.symbolic.tracing.signatures import takes_params
+from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 
 def by_input(effects: Numbers, inputs: Sequence[str]) -> dict[str, Numbers]:

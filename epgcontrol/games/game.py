@@ -31,13 +31,9 @@ from epgcontrol.support.validation import (
 from epgcontrol.symbolic.expressions.building import column, function, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.entry_points import interruptible
-from epgcontrol.symbolic.tracing.symbols import stand_in
-from epgcontrol.symbolic.tracing.user_code import (
-    UserFunction,
-    as_expression,
-    is_traced,
-    takes_params,
-)
+from epgcontrol.symbolic.tracing.signatures import takes_params
+from epgcontrol.symbolic.tracing.stand_ins import as_expression, is_traced, stand_in
+from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 _HOW_TO_ORDER = (
     "List the strategies from the most careful (lowest beta, highest cost) to the least, "

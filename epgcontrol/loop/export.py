@@ -22,7 +22,8 @@ from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.signals import raise_deferred
 from epgcontrol.symbolic.expressions.callbacks import PythonCallback, callbacks_called_by
 from epgcontrol.symbolic.expressions.sympy_form import as_sympy
-from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
+from epgcontrol.symbolic.systems.compilation import compile_system
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # A user's own function may call an exported one for any length of time, and CasADi does not keep a

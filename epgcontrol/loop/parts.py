@@ -21,8 +21,10 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.landmarks import Landmarks, landmarks_of
-from epgcontrol.symbolic.systems.compilation import Compiled, Part, compile_system
-from epgcontrol.symbolic.systems.states import read_state, state_names
+from epgcontrol.symbolic.systems.compilation import compile_system
+from epgcontrol.symbolic.systems.compiled import Compiled, Part
+from epgcontrol.symbolic.systems.state_names import state_names
+from epgcontrol.symbolic.systems.states import read_state
 
 P = ParamSpec("P")
 T = TypeVar("T")

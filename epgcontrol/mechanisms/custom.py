@@ -22,8 +22,9 @@ from epgcontrol.support.validation import (
     as_parameters_like,
     reordered_params,
 )
-from epgcontrol.symbolic.tracing.tracer import Point
-from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code, takes_params
+from epgcontrol.symbolic.tracing.numeric_call import Point
+from epgcontrol.symbolic.tracing.signatures import takes_params
+from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
 _MAX_STATES = 1000
 

@@ -19,7 +19,8 @@ from epgcontrol.simulation.totals import totals_of
 from epgcontrol.support.aliases import Array, Options, Params, StateLike, System
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_optional_flag
-from epgcontrol.symbolic.systems.compilation import Compiled, as_system, compile_system
+from epgcontrol.symbolic.systems.compilation import as_system, compile_system
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.modelled import Modelled
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.states import read_state

@@ -26,7 +26,7 @@ from epgcontrol.support.labelled import indices_by_name
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_optional_flag
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 if TYPE_CHECKING:

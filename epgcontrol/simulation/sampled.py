@@ -31,7 +31,8 @@ from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_nonnegative, as_positive
-from epgcontrol.symbolic.systems.compilation import Compiled, compile_system
+from epgcontrol.symbolic.systems.compilation import compile_system
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.states import read_state
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 

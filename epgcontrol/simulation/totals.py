@@ -13,7 +13,7 @@ from epgcontrol.numerics.ode.integration import SolverSettings
 from epgcontrol.numerics.ode.trajectories import integrate
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 
 # Runs a system from a state over the response's span, and gives the last state.

@@ -15,7 +15,7 @@ from epgcontrol.numerics.jit.native import native_for
 from epgcontrol.studies.sweep_cases import Case, Cases, Values
 from epgcontrol.support.aliases import Array, Params, System
 from epgcontrol.symbolic.expressions.building import stack
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # From this many runs on, machine code repays the time that it takes to compile.
 RUNS_WORTH_COMPILING = 1000

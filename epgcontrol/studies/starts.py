@@ -7,7 +7,7 @@ import numpy as np
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, MaybeLabelled, StateLike
 from epgcontrol.support.validation import as_vector, refuse_unknown
-from epgcontrol.symbolic.systems.states import flatten_groups, in_state_order, state_names
+from epgcontrol.symbolic.systems.state_names import flatten_groups, in_state_order, state_names
 
 # New values by the name of a state, such as "I", or of a family of states, such as "x".
 StateChanges = Mapping[str, MaybeLabelled]

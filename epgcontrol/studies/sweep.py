@@ -35,7 +35,7 @@ from epgcontrol.support.aliases import (
 )
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_count, as_instance, as_optional_flag, refuse_unknown
-from epgcontrol.symbolic.systems.states import state_names
+from epgcontrol.symbolic.systems.state_names import state_names
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 _DEFAULT_METRICS = ("peak", "peak_day", "highest_spend", "final_spend", "settling_time")

@@ -22,8 +22,8 @@ from epgcontrol.studies.sweep_cases import Case
 from epgcontrol.support.aliases import Array, MaybeLabelled, Params, StateLike, System
 from epgcontrol.support.signals import raise_deferred
 from epgcontrol.support.validation import as_number
-from epgcontrol.symbolic.systems.compilation import Compiled
-from epgcontrol.symbolic.systems.states import in_state_order
+from epgcontrol.symbolic.systems.compiled import Compiled
+from epgcontrol.symbolic.systems.state_names import in_state_order
 
 # The name of one of the `METRICS`, or a user's function.
 Metric: TypeAlias = str | Callable[[Response], float]

@@ -10,7 +10,7 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.studies.starts import start_vector
 from epgcontrol.support.aliases import Array, MaybeLabelled, Params, StateLike, System
 from epgcontrol.support.validation import as_instance, as_range, refuse_unknown
-from epgcontrol.symbolic.systems.states import state_names
+from epgcontrol.symbolic.systems.state_names import state_names
 
 MAX_DIMENSION = 24
 

@@ -34,8 +34,6 @@ class _DeferredExceptions(threading.local):
     from_signal: BaseException | None = None
     # One that a callback turned into NaN. It is never raised, but explains a solver's failure.
     cause_of_nan: Exception | None = None
-    # Set when NumPy overflows or underflows in a callback.
-    out_of_range = False
 
 
 deferred = _DeferredExceptions()

@@ -26,7 +26,7 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.populations import Populations
 from epgcontrol.support.unit_cube import to_magnitude
 from epgcontrol.symbolic.expressions.building import derivative, function, jacobian, stack
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.model import unpack_parameters
 
 GAME_DISSIPATION = "κ d𝒮/dt ≤ −ṗ'ẋ"

@@ -15,7 +15,8 @@ from epgcontrol.loop.parts import LoopParts, once_per_loop, role_of
 from epgcontrol.support.aliases import Params
 from epgcontrol.support.labelled import with_strategy_names
 from epgcontrol.support.populations import suffixed
-from epgcontrol.symbolic.systems.compilation import Part, compile_system
+from epgcontrol.symbolic.systems.compilation import compile_system
+from epgcontrol.symbolic.systems.compiled import Part
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 

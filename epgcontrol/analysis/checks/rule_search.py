@@ -20,7 +20,7 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.unit_cube import SMALLEST_FRACTION, to_magnitude, to_shares
 from epgcontrol.symbolic.expressions.building import derivative, function
 from epgcontrol.symbolic.expressions.jumps import Region
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.model import unpack_parameters
 
 

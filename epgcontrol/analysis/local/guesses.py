@@ -13,7 +13,8 @@ from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Array, StateLike
 from epgcontrol.symbolic.expressions.polyline import polyline_corners
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
-from epgcontrol.symbolic.systems.states import copied_starts_in, read_state
+from epgcontrol.symbolic.systems.state_names import copied_starts_in
+from epgcontrol.symbolic.systems.states import read_state
 from epgcontrol.symbolic.systems.steady_start import linear_parts, settle_linear_parts
 
 _FIRST = np.array([0.5, 0.2, 0.8, 0.03, 0.97])

@@ -13,7 +13,8 @@ from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.matching import reordered_if_labelled
 from epgcontrol.support.validation import as_flag
-from epgcontrol.symbolic.systems.compilation import Compiled, as_system, compile_system
+from epgcontrol.symbolic.systems.compilation import as_system, compile_system
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.sizes import with_sizes
 from epgcontrol.symbolic.systems.state_space import linearized_system
 from epgcontrol.symbolic.systems.states import read_state, read_vector

@@ -28,7 +28,7 @@ from epgcontrol.numerics.interval.forms import (
 )
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.linear_blocks import balanced
 
 # A width is an ellipsoid's largest half-width, relative to the sizes of the states.

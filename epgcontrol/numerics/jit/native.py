@@ -21,7 +21,7 @@ from epgcontrol.numerics.ode.underflow import UnderflowMonitor
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.signals import raise_deferred, relayed_signals
 from epgcontrol.symbolic.expressions.building import function, stack
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # Past so many operations in the rates, compiling takes too long.
 _MOST_OPERATIONS = 8000

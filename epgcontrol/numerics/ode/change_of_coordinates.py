@@ -17,7 +17,7 @@ import control as ct
 import numpy as np
 
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # A state below this has underflowed. Floating-point numbers end a little further down.
 SMALLEST_POSITIVE = 1e-290

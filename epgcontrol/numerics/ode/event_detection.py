@@ -18,7 +18,7 @@ from epgcontrol.numerics.ode.tolerances import SMALLEST_RTOL
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import Buffered
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # A crossing is placed to within this share of the span of time,
 _SHARE_OF_SPAN = 1e-8

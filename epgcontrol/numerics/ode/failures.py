@@ -12,7 +12,7 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, SimulationError
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.callbacks import explain_nan
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # A state that has grown by more than this factor is said to blow up.
 _BLOW_UP_FACTOR = 1e6

@@ -42,7 +42,7 @@ from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.signals import deferred, raise_deferred
 from epgcontrol.support.validation import as_positive
 from epgcontrol.symbolic.expressions.evaluation import Buffered
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # The default budget of evaluations of the rates.
 MAX_EVALUATIONS = 3_000_000

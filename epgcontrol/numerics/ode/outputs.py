@@ -9,7 +9,7 @@ from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.signals import deferred
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.callbacks import explain_nan
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.tracing.memory import calls_in_order
 
 

@@ -11,7 +11,7 @@ import casadi as ca
 from epgcontrol.numerics.ode.change_of_coordinates import LOWEST_LOGARITHM, Coordinates
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function, stack
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # Longer vectors of parameters come in too many patterns of zeros to compile one function for each.
 _MOST_PARAMETERS_TO_SPECIALISE = 30

@@ -20,7 +20,7 @@ from epgcontrol.numerics.ode.right_hand_side import RateArguments, coordinate_ra
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.evaluation import Buffered, evaluate
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # It takes a starting point and the times, and returns the point at each time, in rows.
 SmoothSolver = Callable[[Array, Array], Array]

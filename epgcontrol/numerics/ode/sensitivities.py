@@ -25,7 +25,7 @@ from epgcontrol.numerics.ode.times_and_inputs import inputs_at
 from epgcontrol.numerics.ode.trajectories import integrate_with_inputs
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import derivative
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 
 # The budget of evaluations for a stretch, and what each of its times adds to that.

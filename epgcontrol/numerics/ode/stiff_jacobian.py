@@ -14,7 +14,7 @@ from epgcontrol.numerics.ode.lsoda import Callback
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # From this many states on, a Jacobian costs more than the iterations that a stale one adds.
 _MANY_STATES = 16

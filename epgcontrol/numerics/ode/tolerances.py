@@ -8,7 +8,7 @@ from epgcontrol.numerics.ode.change_of_coordinates import Coordinates
 from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_array, as_positive
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 DEFAULT_RTOL = 2e-9
 # A smaller relative tolerance is lost in rounding.

@@ -22,7 +22,7 @@ from epgcontrol.numerics.ode.underflow import UnderflowMonitor
 from epgcontrol.numerics.ode.user_fractions import SumDriftMonitor, warn_if_repelled_from_one
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # A run with few output times is also inspected at these shares of its length, early ones closely.
 _PROBES = np.union1d(np.linspace(0, 0.997, 200), np.geomspace(1e-5, 0.1, 56))

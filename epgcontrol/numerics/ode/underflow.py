@@ -11,7 +11,7 @@ import numpy as np
 from epgcontrol.numerics.ode.change_of_coordinates import Coordinates
 from epgcontrol.numerics.ode.failures import died_out_error
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 
 # Below this share of its scale, a state is small: it has lost three digits.

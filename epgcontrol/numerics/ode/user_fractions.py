@@ -11,7 +11,7 @@ import numpy as np
 
 from epgcontrol.numerics.ode.change_of_coordinates import StateRanges
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 from epgcontrol.symbolic.tracing.user_code import caller_stacklevel
 

@@ -1,6 +1,7 @@
 """Plain Python code as a node of a CasADi expression."""
 
 import math
+import threading
 from collections.abc import Callable
 from functools import partial
 from weakref import WeakValueDictionary
@@ -12,40 +13,28 @@ from numpy.typing import ArrayLike
 from epgcontrol.support.aliases import Array, Options
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.signals import called_from_casadi, deferred
+from epgcontrol.symbolic.expressions.finite_differences import estimate_jacobian
 
-_RELATIVE_STEP = 6e-6
-# By the hash of a CasADi function, which is the same for every handle on it.
-_NODES: "WeakValueDictionary[int, PythonCallback]" = WeakValueDictionary()
+# The living callbacks, by the hash of their CasADi function, which every handle on it shares.
+_CALLBACKS: "WeakValueDictionary[int, PythonCallback]" = WeakValueDictionary()
 
 
-@np.errstate(invalid="ignore", over="ignore")
-def finite_differences(values_at: Callable[[Array], Array], point: Array) -> Array:
-    """Estimate a Jacobian by central differences, with steps that keep each entry's sign."""
-    columns = []
-    for index, entry in enumerate(point):
-        step = np.zeros_like(point)
-        step[index] = _RELATIVE_STEP * (abs(entry) or 1)
-        slope = (values_at(point + step) - values_at(point - step)) / (2 * step[index])
-        if 0 < abs(entry) < 1e-3:
-            # A tiny entry may be a rounded zero, which needs a longer step to show its effect.
-            wide = np.sign(step) * _RELATIVE_STEP * 1e-3
-            centre = values_at(point)
-            lost = np.abs(slope * step[index]) <= 1e-11 * np.abs(centre)
-            longer, longest = (
-                (values_at(point + k * wide) - centre) / (k * wide[index]) for k in (1, 8)
-            )
-            doubt = np.minimum(0.1 * np.abs(longer), 0.01 * np.abs(slope - longer))
-            straight = (abs(entry) < 1e-5) & (np.abs(longest - longer) < doubt)
-            slope = np.where(lost | straight, longer, slope)
-        columns.append(slope)
-    return np.transpose(columns)
+class _RangeErrors(threading.local):
+    """Whether NumPy has overflowed or underflowed in a user's code. Its reader clears it first."""
+
+    occurred = False
+
+
+range_errors = _RangeErrors()
 
 
 class PythonCallback(ca.Callback):
-    """A Python map from a vector to a matrix, callable on expressions.
+    """A Python function from a vector of `size` entries to a matrix of `shape`, for expressions.
 
-    `slopes(point, value)` builds its Jacobian as an MX expression; by default that is estimated
-    by finite differences. A node must outlive whatever is built from it.
+    `jacobian_of(point, value)` builds its Jacobian as an MX expression; by default that is
+    estimated by finite differences. A callback must outlive whatever is built from it.
+
+    The public methods are those that CasADi asks a callback for.
     """
 
     def __init__(
@@ -53,13 +42,16 @@ class PythonCallback(ca.Callback):
         values_at: Callable[[Array], ArrayLike],
         size: int,
         shape: tuple[int, int],
-        slopes: Callable[[ca.MX, ca.MX], ca.MX] | None = None,
+        jacobian_of: Callable[[ca.MX, ca.MX], ca.MX] | None = None,
     ) -> None:
         super().__init__()
-        self._values_at, self._size, self._shape, self._slopes = values_at, size, shape, slopes
-        self._children: list[PythonCallback] = []
+        self._values_at = values_at
+        self._size = size
+        self._shape = shape
+        self._jacobian_of = jacobian_of
+        self._kept_alive: list[PythonCallback] = []
         self.construct("numeric_call", {"never_inline": True})
-        _NODES[hash(self)] = self
+        _CALLBACKS[hash(self)] = self
 
     def _flat_values_at(self, point: Array) -> Array:
         return np.ravel(self._values_at(point), order="F")
@@ -75,12 +67,13 @@ class PythonCallback(ca.Callback):
 
     @called_from_casadi
     def eval_buffer(self, arguments: list[memoryview], results: list[memoryview]) -> int:
-        target = np.frombuffer(results[0])
-        target[:] = math.nan
+        """Write the function's values, or else NaN. An exception is deferred, and never raised."""
+        values = np.frombuffer(results[0])
+        values[:] = math.nan
         try:
             if deferred.error is None:
-                target[:] = self._flat_values_at(np.frombuffer(arguments[0]).copy())
-        except NotApplicableError as error:
+                values[:] = self._flat_values_at(np.frombuffer(arguments[0]).copy())
+        except NotApplicableError as error:  # A ValueError, but one that is meant for the user.
             deferred.error = error
         except (ArithmeticError, ValueError) as error:
             deferred.cause_of_nan = error  # Outside its domain, where traced code gives NaN too.
@@ -94,26 +87,32 @@ class PythonCallback(ca.Callback):
     def get_jacobian(
         self, name: str, inputs: list[str], outputs: list[str], options: Options
     ) -> ca.Function:
-        point, value = ca.MX.sym("point", self._size), ca.MX.sym("value", *self._shape)
-        if self._slopes is None:
-            estimate = partial(finite_differences, self._flat_values_at)
-            self._children.append(PythonCallback(estimate, self._size, (value.numel(), self._size)))
-            slopes = self._children[-1](point)
+        point = ca.MX.sym("point", self._size)
+        value = ca.MX.sym("value", *self._shape)
+        if self._jacobian_of is None:
+            estimate = PythonCallback(
+                partial(estimate_jacobian, self._flat_values_at),
+                size=self._size,
+                shape=(value.numel(), self._size),
+            )
+            self._kept_alive.append(estimate)
+            matrix = estimate(point)
         else:
-            slopes = self._slopes(point, value)
-        return ca.Function(name, [point, value], [slopes], inputs, outputs, {"never_inline": True})
+            matrix = self._jacobian_of(point, value)
+        return ca.Function(name, [point, value], [matrix], inputs, outputs, {"never_inline": True})
 
 
 def callbacks_called_by(function: ca.Function) -> list[PythonCallback]:
-    """The nodes that a function calls, directly or through other functions."""
+    """Return the callbacks that a function calls, directly or through other functions."""
     any_depth = -1
-    hashes = (hash(callee) for callee in function.find_functions(any_depth))
-    return [_NODES[key] for key in hashes if key in _NODES]
+    hashes = [hash(callee) for callee in function.find_functions(any_depth)]
+    return [_CALLBACKS[key] for key in hashes if key in _CALLBACKS]
 
 
 def explain_nan(otherwise: str) -> str:
-    """Quote the exception that a numeric call turned into NaN, if there was one."""
-    if (error := deferred.cause_of_nan) is None:
+    """Quote the exception that a callback turned into NaN. If none did, return `otherwise`."""
+    error = deferred.cause_of_nan
+    if error is None:
         return otherwise
     where = getattr(error, "__notes__", ["in a function"])[-1]
     return f"{type(error).__name__} was raised {where}: {str(error).strip().rstrip('.')}."

@@ -1,8 +1,13 @@
-"""Build CasADi functions, and call them without CasADi's per-call conversions."""
+"""Evaluate CasADi functions on NumPy arrays, without CasADi's per-call conversions.
+
+A plain call of a CasADi function spends nearly all its time on converting its arguments. Here a
+function is bound once to arrays, which it then reads and writes in place. For many points at once,
+`evaluate` takes CasADi's map of the function, or replays its instructions in NumPy.
+"""
 
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -12,42 +17,52 @@ from numpy.typing import ArrayLike
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.signals import raise_deferred
+from epgcontrol.symbolic.expressions.instructions import Instruction
 from epgcontrol.symbolic.expressions.vectorised import replay, replayable_instructions
 
 T = TypeVar("T")
 
-# Batches bound the scratch memory, and the wait for Ctrl-C.
+# The most points in one batch. Batches bound the scratch memory, and the wait for Ctrl-C.
 _MAP_BATCH = 256
 _REPLAY_BATCH = 8192
-_WORTH_REPLAYING = 500
-_BUFFERED_POINTS = 2048
+# Replaying has a fixed cost for each instruction, which fewer points than this do not repay.
+_MIN_POINTS_TO_REPLAY = 500
+# To bound their memory, a thread drops a function's buffers when they hold this many points.
+_MAX_BUFFERED_POINTS = 2048
 
 
-class _Facts:
-    """What is slow to ask of a function, kept on the function itself."""
+class _ThreadBuffers(threading.local):
+    """One thread's buffers for a function, by their number of points."""
+
+    def __init__(self) -> None:
+        self.by_points: dict[int | None, Buffered] = {}
+
+
+class _FunctionCache:
+    """What is slow to ask of a function or to build from it."""
 
     def __init__(self, function: ca.Function) -> None:
         self.input_sizes = [function.nnz_in(index) for index in range(function.n_in())]
         self.output_sizes = [function.nnz_out(index) for index in range(function.n_out())]
-        self._built: dict[Hashable, Any] = {}
-        self.per_thread = threading.local()
+        self.maps_by_points: dict[int, ca.Function] = {}
+        self.results_by_builder: dict[Callable[..., object], Any] = {}
+        self.buffers = _ThreadBuffers()
 
-    @classmethod
-    def of(cls, function: ca.Function) -> "_Facts":
-        if "facts" not in vars(function):
-            vars(function)["facts"] = cls(function)
-        return vars(function)["facts"]
 
-    def once(self, build: Callable[..., T], *arguments: Hashable) -> T:
-        key = (build, *arguments[1:])
-        if key not in self._built:
-            self._built[key] = build(*arguments)
-        return self._built[key]
+def _cache_of(function: ca.Function) -> _FunctionCache:
+    """Return a function's cache, which is kept on the function so that it goes when that does."""
+    attributes = vars(function)
+    if "cache" not in attributes:
+        attributes["cache"] = _FunctionCache(function)
+    return attributes["cache"]
 
 
 def cached_on(function: ca.Function, build: Callable[[ca.Function], T]) -> T:
-    """`build(function)`, which is kept on the function."""
-    return _Facts.of(function).once(build, function)
+    """Return `build(function)`, which is computed only once for each function."""
+    results = _cache_of(function).results_by_builder
+    if build not in results:
+        results[build] = build(function)
+    return results[build]
 
 
 class Buffered:
@@ -58,77 +73,99 @@ class Buffered:
     """
 
     def __init__(self, function: ca.Function, points: int | None = None) -> None:
-        facts, rows = _Facts.of(function), () if points is None else (points,)
-        self.inputs = [np.zeros((*rows, size)) for size in facts.input_sizes]
-        self.outputs = [np.zeros((*rows, size)) for size in facts.output_sizes]
+        cache = _cache_of(function)
+        leading_shape = () if points is None else (points,)
+        self.inputs = [np.zeros((*leading_shape, size)) for size in cache.input_sizes]
+        self.outputs = [np.zeros((*leading_shape, size)) for size in cache.output_sizes]
         if points is not None and points > 1:
-            function = facts.once(ca.Function.map, function, points)
+            if points not in cache.maps_by_points:
+                cache.maps_by_points[points] = function.map(points)
+            function = cache.maps_by_points[points]
         self._buffer, self.run = function.buffer()
-        for bind, arrays in (
-            (self._buffer.set_arg, self.inputs),
-            (self._buffer.set_res, self.outputs),
-        ):
-            for index, array in enumerate(arrays):
-                if array.size:
-                    bind(index, array.data)
+        for index, array in enumerate(self.inputs):
+            if array.size:
+                self._buffer.set_arg(index, array.data)
+        for index, array in enumerate(self.outputs):
+            if array.size:
+                self._buffer.set_res(index, array.data)
 
     def run_checked(self) -> None:
+        """Call `run`, and raise if a callback or CasADi itself failed in it."""
         self.run()
         raise_deferred()
         if self._buffer.ret():
             raise SolverError("the evaluation of a function failed inside CasADi.")
 
 
-def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
-    """Evaluate at one point or at many.
-
-    A 2-D argument holds one point in each row; any other is shared by all points. Each output
-    has a row for each point, or is 1-D if no argument was 2-D. Matrices come column by column.
-    """
-    arrays = [np.asarray(argument, dtype=float) for argument in arguments]
-    count = next((len(array) for array in arrays if array.ndim == 2), None)
-    if count is None:
-        buffered = thread_buffer(function, None)
-        for slot, array in zip(buffered.inputs, arrays, strict=True):
-            slot[...] = array
-        buffered.run_checked()
-        return [slot.copy() for slot in buffered.outputs]
-    facts = _Facts.of(function)
-    instructions = None
-    if count >= _WORTH_REPLAYING:
-        instructions = facts.once(replayable_instructions, function)
-    if not instructions:
-        return _by_map(function, arrays, count)
-    results = [np.empty((size, count)) for size in facts.output_sizes]
-    for first in range(0, count, _REPLAY_BATCH):
-        rows = slice(first, first + _REPLAY_BATCH)
-        entries = [
-            array[rows].T if array.ndim == 2 else np.full(size, array)
-            for array, size in zip(arrays, facts.input_sizes, strict=True)
-        ]
-        replay(instructions, entries, [result[:, rows] for result in results])
-    return [result.T for result in results]
-
-
 def thread_buffer(function: ca.Function, points: int | None = None) -> Buffered:
-    """Binding a buffer takes longer than most calls, so each thread keeps its latest ones."""
-    buffers = vars(_Facts.of(function).per_thread).setdefault("buffers", {})
+    """Return this thread's `Buffered` for a function. Binding one takes longer than most calls."""
+    buffers = _cache_of(function).buffers.by_points
     if points not in buffers:
-        if sum(filter(None, buffers)) >= _BUFFERED_POINTS:
+        points_held = sum(count for count in buffers if count is not None)
+        if points_held >= _MAX_BUFFERED_POINTS:
             buffers.clear()
         buffers[points] = Buffered(function, points)
     return buffers[points]
 
 
+def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
+    """Evaluate a function at one point or at many, and return its outputs.
+
+    A 2-D argument holds one point in each row; any other is shared by all points. Each output
+    has a row for each point, or is 1-D if no argument was 2-D. Matrices come column by column.
+    """
+    arrays = [np.asarray(argument, dtype=float) for argument in arguments]
+    for array in arrays:
+        if array.ndim == 2:
+            return _at_many_points(function, arrays, points=len(array))
+    return _at_one_point(function, arrays)
+
+
+def _at_one_point(function: ca.Function, arrays: list[Array]) -> list[Array]:
+    buffered = thread_buffer(function)
+    for slot, array in zip(buffered.inputs, arrays, strict=True):
+        slot[...] = array
+    buffered.run_checked()
+    return [slot.copy() for slot in buffered.outputs]
+
+
+def _at_many_points(function: ca.Function, arrays: list[Array], points: int) -> list[Array]:
+    if points >= _MIN_POINTS_TO_REPLAY:
+        instructions = cached_on(function, replayable_instructions)
+        if instructions:
+            return _by_replay(function, instructions, arrays, points)
+    return _by_map(function, arrays, points)
+
+
+def _by_replay(
+    function: ca.Function, instructions: list[Instruction], arrays: list[Array], points: int
+) -> list[Array]:
+    """Evaluate by replaying the instructions in NumPy, which wants a column for each point."""
+    cache = _cache_of(function)
+    results = [np.empty((size, points)) for size in cache.output_sizes]
+    for first in range(0, points, _REPLAY_BATCH):
+        batch = slice(first, first + _REPLAY_BATCH)
+        arguments = [
+            array[batch].T if array.ndim == 2 else np.full(size, array)
+            for array, size in zip(arrays, cache.input_sizes, strict=True)
+        ]
+        replay(instructions, arguments, [result[:, batch] for result in results])
+    return [result.T for result in results]
+
+
 def _by_map(function: ca.Function, arrays: list[Array], points: int) -> list[Array]:
-    results = [np.empty((points, size)) for size in _Facts.of(function).output_sizes]
-    batch = math.ceil(points / math.ceil(points / _MAP_BATCH)) if points else 1
-    for first in range(0, points, batch):
-        rows = slice(first, first + batch)
-        buffered = thread_buffer(function, min(batch, points - first))
+    """Evaluate by CasADi's map, in batches of nearly equal size."""
+    results = [np.empty((points, size)) for size in _cache_of(function).output_sizes]
+    if points == 0:
+        return results
+    batch_count = math.ceil(points / _MAP_BATCH)
+    batch_size = math.ceil(points / batch_count)
+    for first in range(0, points, batch_size):
+        batch = slice(first, first + batch_size)
+        buffered = thread_buffer(function, min(batch_size, points - first))
         for slot, array in zip(buffered.inputs, arrays, strict=True):
-            slot[...] = array[rows] if array.ndim == 2 else array
+            slot[...] = array[batch] if array.ndim == 2 else array
         buffered.run_checked()
         for result, slot in zip(results, buffered.outputs, strict=True):
-            result[rows] = slot
+            result[batch] = slot
     return results

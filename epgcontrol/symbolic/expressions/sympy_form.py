@@ -1,110 +1,174 @@
-"""Rewrite a CasADi expression in SymPy."""
+"""Rewrite a CasADi expression in SymPy, node by node.
+
+CasADi has only numbers, and writes true and false as 1 and 0. SymPy keeps numbers and conditions
+apart, so each is converted to the other where an operation needs that.
+"""
 
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from itertools import permutations
 from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 
-from epgcontrol.support.aliases import Numbers
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.optional import import_extra
 from epgcontrol.symbolic.expressions.building import stack
-from epgcontrol.symbolic.expressions.graph import in_order_of_use, operands_of
+from epgcontrol.symbolic.expressions.graph import in_topological_order, operands_of
 from epgcontrol.symbolic.expressions.implicit import root_behind
-from epgcontrol.symbolic.expressions.instructions import OPERATION_NAMES
+from epgcontrol.symbolic.expressions.instructions import OPERATION_NAMES, Rules
 
-_SAME_NAME = "exp log sqrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh erf sign floor"
-_ARITHMETIC: dict[str, Callable[..., Numbers]] = {
-    "ADD": operator.add,
-    "SUB": operator.sub,
-    "MUL": operator.mul,
-    "DIV": operator.truediv,
-    "NEG": operator.neg,
-    "POW": operator.pow,
-    "CONSTPOW": operator.pow,
-    "FABS": abs,
-    "SQ": lambda a: a**2,
-    "TWICE": lambda a: 2 * a,
-    "INV": lambda a: 1 / a,
-}
-_COMPARISONS = {"LT": "Lt", "LE": "Le", "EQ": "Eq", "NE": "Ne"}
-_LOGIC = {"AND": "And", "OR": "Or", "NOT": "Not"}
+# A SymPy expression, condition or matrix. SymPy is optional, and is imported only when it is used.
+SympyObject: TypeAlias = Any
+
+# A constant is written as a fraction if it is a multiple of 1/4, and smaller than this.
+_MAX_EXACT_CONSTANT = 1e15
+_SAME_NAME_IN_SYMPY = (
+    *("exp", "log", "sqrt", "erf", "sign", "floor"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
+)
+
+
+class _IfElse(NamedTuple):
+    condition: ca.SX
+    if_true: ca.SX
+    if_false: ca.SX
 
 
 def as_sympy(
     expression: ca.SX,
     variables: ca.SX,
-    symbols: Sequence[Numbers],
-    settled: Mapping[Numbers, float],
-) -> Numbers:
-    """Return a column matrix, with one of `symbols` for each of `variables`.
+    symbols: Sequence[SympyObject],
+    known_values: Mapping[SympyObject, float],
+) -> SympyObject:
+    """Return an expression as a SymPy column matrix, with one of `symbols` for each of `variables`.
 
-    A condition on the symbols in `settled` alone is decided by their values there.
+    A condition on the symbols in `known_values` alone is decided by their values there.
     """
-    sympy = import_extra("sympy")
-    done = {
-        item.element_hash(): symbol
-        for item, symbol in zip(ca.vertsplit(variables), symbols, strict=True)
-    }
-    operations = _operations(sympy)
+    converter = _Converter(import_extra("sympy"), known_values)
+    for variable, symbol in zip(ca.vertsplit(variables), symbols, strict=True):
+        converter.converted[variable.element_hash()] = symbol
+    if expression.numel() == 0:
+        return converter.column([])
+    return converter.column(ca.vertsplit(stack([ca.densify(ca.vec(expression))])))
 
-    def number(value: Numbers) -> Numbers:
-        return value if isinstance(value, sympy.Expr) else sympy.Piecewise((1, value), (0, True))
 
-    def truth(value: Numbers) -> Numbers:
-        return sympy.Ne(_without_cases(sympy, value), 0) if isinstance(value, sympy.Expr) else value
+class _Converter:
+    """Converts nodes, and keeps each one's SymPy form in `converted`, by the node's hash."""
 
-    def converted(node: ca.SX, operands: list[Numbers]) -> Numbers:
-        name = OPERATION_NAMES[node.op()].upper()
+    def __init__(self, sympy: ModuleType, known_values: Mapping[SympyObject, float]) -> None:
+        self.converted: dict[int, SympyObject] = {}
+        self._sympy = sympy
+        self._known_values = known_values
+        self._arithmetic = _arithmetic_rules(sympy)
+        self._comparisons = {"lt": sympy.Lt, "le": sympy.Le, "eq": sympy.Eq, "ne": sympy.Ne}
+        self._logic = {"and": sympy.And, "or": sympy.Or, "not": sympy.Not}
+
+    def column(self, entries: list[ca.SX]) -> SympyObject:
+        """Convert scalar expressions, and return them as a column matrix."""
+        for node in in_topological_order(entries):
+            if node.is_output():
+                raise NotApplicableError(_why_no_formula(node.dep(0).which_function()))
+            if node.element_hash() not in self.converted:
+                self.converted[node.element_hash()] = self._convert(node)
+        numbers = [self._as_number(self.converted[entry.element_hash()]) for entry in entries]
+        return self._sympy.ImmutableMatrix(len(entries), 1, numbers)
+
+    def _convert(self, node: ca.SX) -> SympyObject:
+        """Convert a node whose operands have been converted."""
         if node.is_constant():
-            exact = (
-                math.isfinite(value := float(node))
-                and (4 * value).is_integer()
-                and abs(value) < 1e15
-            )
-            return sympy.Rational(value) if exact else sympy.Float(value)
-        if name in _COMPARISONS:
-            sides = (_without_cases(sympy, number(operand)) for operand in operands)
-            comparison = getattr(sympy, _COMPARISONS[name])(*sides)
-            return (
-                comparison.subs(settled)
-                if comparison.free_symbols <= settled.keys()
-                else comparison
-            )
-        if name in _LOGIC or (
-            name == "MUL" and not any(isinstance(o, sympy.Expr) for o in operands)
-        ):
-            return getattr(sympy, _LOGIC.get(name, "And"))(*map(truth, operands))
-        if name == "IF_ELSE_ZERO":
-            return sympy.Piecewise((number(operands[1]), truth(operands[0])), (0, True))
-        if name not in operations:
+            return self._constant(float(node))
+        operation = OPERATION_NAMES[node.op()]
+        operands = [self.converted[operand.element_hash()] for operand in operands_of(node)]
+        if operation == "mul" and not any(map(self._is_number, operands)):
+            operation = "and"
+        if operation in self._comparisons:
+            return self._comparison(self._comparisons[operation], operands)
+        if operation in self._logic:
+            return self._logic[operation](*map(self._as_condition, operands))
+        if operation == "if_else_zero":
+            condition, value = operands
+            return self._piecewise(condition, if_true=value, if_false=self._sympy.S.Zero)
+        if operation not in self._arithmetic:
             raise NotApplicableError(
-                f"SymPy has no form for the operation {name.lower()}; use to_casadi."
+                f"SymPy has no form for the operation {operation}; use to_casadi."
             )
-        if name == "ADD" and (choice := _choice_in(node)):
-            test, chosen, other = (done[item.element_hash()] for item in choice)
-            if _only_passes_nan_on(choice):
-                return chosen
-            return sympy.Piecewise((number(chosen), truth(test)), (number(other), True))
-        return operations[name](*map(number, operands))
+        if_else = _as_if_else(node)
+        if if_else is not None:
+            return self._convert_if_else(if_else)
+        return self._arithmetic[operation](*map(self._as_number, operands))
 
-    results = ca.vertsplit(stack([ca.densify(ca.vec(expression))])) if expression.numel() else []
-    for node in in_order_of_use(results):
-        if node.is_output():
-            raise NotApplicableError(_why_no_formula(node.dep(0).which_function()))
-        if node.element_hash() not in done:
-            done[node.element_hash()] = converted(
-                node, [done[item.element_hash()] for item in operands_of(node)]
-            )
-    return sympy.ImmutableMatrix(
-        len(results), 1, [number(done[item.element_hash()]) for item in results]
-    )
+    def _constant(self, value: float) -> SympyObject:
+        if abs(value) < _MAX_EXACT_CONSTANT and (4 * value).is_integer():
+            return self._sympy.Rational(value)
+        return self._sympy.Float(value)
+
+    def _comparison(
+        self, relation: Callable[..., SympyObject], operands: list[SympyObject]
+    ) -> SympyObject:
+        sides = [_without_piecewise(self._sympy, self._as_number(side)) for side in operands]
+        comparison = relation(*sides)
+        if comparison.free_symbols <= self._known_values.keys():
+            return comparison.subs(self._known_values)
+        return comparison
+
+    def _convert_if_else(self, if_else: _IfElse) -> SympyObject:
+        condition, if_true, if_false = [self.converted[node.element_hash()] for node in if_else]
+        if _only_passes_nan_on(if_else):
+            return if_true
+        return self._piecewise(condition, if_true, if_false)
+
+    def _piecewise(
+        self, condition: SympyObject, if_true: SympyObject, if_false: SympyObject
+    ) -> SympyObject:
+        return self._sympy.Piecewise(
+            (self._as_number(if_true), self._as_condition(condition)),
+            (self._as_number(if_false), True),
+        )
+
+    def _is_number(self, value: SympyObject) -> bool:
+        return isinstance(value, self._sympy.Expr)
+
+    def _as_number(self, value: SympyObject) -> SympyObject:
+        if self._is_number(value):
+            return value
+        return self._sympy.Piecewise((1, value), (0, True))
+
+    def _as_condition(self, value: SympyObject) -> SympyObject:
+        if self._is_number(value):
+            return self._sympy.Ne(_without_piecewise(self._sympy, value), 0)
+        return value
+
+
+def _arithmetic_rules(sympy: ModuleType) -> Rules:
+    """Return the SymPy form of each operation from numbers to a number, by CasADi's names."""
+    return {
+        **{name: getattr(sympy, name) for name in _SAME_NAME_IN_SYMPY},
+        "add": operator.add,
+        "sub": operator.sub,
+        "mul": operator.mul,
+        "div": operator.truediv,
+        "neg": operator.neg,
+        "pow": operator.pow,
+        "constpow": operator.pow,
+        "fabs": abs,
+        "sq": lambda a: a**2,
+        "twice": lambda a: 2 * a,
+        "inv": lambda a: 1 / a,
+        "ceil": sympy.ceiling,
+        "fmin": sympy.Min,
+        "fmax": sympy.Max,
+        "expm1": lambda a: sympy.exp(a) - 1,
+        "log1p": lambda a: sympy.log(1 + a),
+        "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
+        "fmod": lambda a, b: sympy.sign(a) * sympy.Mod(abs(a), abs(b)),
+    }
 
 
 def _why_no_formula(callee: ca.Function) -> str:
+    """Return the message for an expression that calls this function."""
     if root_behind(callee) is None:
         return (
             "the system has a choice function that is computed numerically, and so has no formula; "
@@ -117,56 +181,57 @@ def _why_no_formula(callee: ca.Function) -> str:
     )
 
 
-def _choice_in(node: ca.SX) -> list[ca.SX]:
-    """The test and the two values of a choice, which CasADi writes as a sum; or nothing."""
-    if node.is_op(ca.OP_ADD) and all(t.is_op(ca.OP_IF_ELSE_ZERO) for t in operands_of(node)):
-        for (test, chosen), (opposite, other) in permutations(map(operands_of, operands_of(node))):
-            if ca.is_equal(ca.logic_not(test), opposite, 2):
-                return [test, chosen, other]
-    return []
+def _as_if_else(node: ca.SX) -> _IfElse | None:
+    """Recognise an if-else, which CasADi writes as if_else_zero(c, a) + if_else_zero(not c, b)."""
+    if not node.is_op(ca.OP_ADD):
+        return None
+    terms = operands_of(node)
+    if not all(term.is_op(ca.OP_IF_ELSE_ZERO) for term in terms):
+        return None
+    compared_depth = 2
+    for first, second in permutations(terms):
+        condition, if_true = operands_of(first)
+        opposite, if_false = operands_of(second)
+        if ca.is_equal(ca.logic_not(condition), opposite, compared_depth):
+            return _IfElse(condition, if_true, if_false)
+    return None
 
 
-def _only_passes_nan_on(choice: list[ca.SX]) -> bool:
-    """Whether this is a traced np.maximum or np.minimum, whose NaN a formula need not show."""
-    inner = _choice_in(choice[2])
-    extreme = choice[1].op() in (ca.OP_FMAX, ca.OP_FMIN)
-    return extreme and any(item.is_constant() and math.isnan(float(item)) for item in inner)
+def _only_passes_nan_on(if_else: _IfElse) -> bool:
+    """Say whether this is a traced np.maximum or np.minimum, whose NaN a formula need not show."""
+    inner = _as_if_else(if_else.if_false)
+    if inner is None or if_else.if_true.op() not in (ca.OP_FMAX, ca.OP_FMIN):
+        return False
+    return any(node.is_constant() and math.isnan(float(node)) for node in inner)
 
 
-def _without_cases(sympy: ModuleType, value: Numbers) -> Numbers:
-    """Write cases with signs. Inside a condition, SymPy takes exponential time on them."""
+def _without_piecewise(sympy: ModuleType, value: SympyObject) -> SympyObject:
+    """Write each Piecewise with signs. Inside a condition, SymPy takes exponential time on one."""
 
-    def indicator(test: Numbers) -> Numbers:
-        if isinstance(test, sympy.And):
-            return math.prod(map(indicator, test.args))
-        if isinstance(test, sympy.Or | sympy.Not | sympy.Ne):
-            negated = sympy.And(*map(sympy.Not, test.args)) if test.func is sympy.Or else ~test
-            return 1 - indicator(negated)
-        if isinstance(test, sympy.Eq):
-            return 1 - sympy.sign(test.lhs - test.rhs) ** 2
-        if test is sympy.true:
-            return 1
-        side = sympy.sign(test.gts - test.lts)
-        return (2 + side - side**2) / 2 if "=" in test.rel_op else (side + side**2) / 2
-
-    def summed(*cases: Numbers) -> Numbers:
+    def as_weighted_sum(*cases: SympyObject) -> SympyObject:
         total = 0
-        for chosen, test in reversed(cases):
-            total = indicator(test) * chosen + (1 - indicator(test)) * total
+        for case_value, condition in reversed(cases):
+            weight = _indicator(sympy, condition)
+            total = weight * case_value + (1 - weight) * total
         return total
 
-    return value.replace(sympy.Piecewise, summed)
+    return value.replace(sympy.Piecewise, as_weighted_sum)
 
 
-def _operations(sympy: ModuleType) -> dict[str, Callable[..., Numbers]]:
-    return {
-        **_ARITHMETIC,
-        **{name.upper(): getattr(sympy, name) for name in _SAME_NAME.split()},
-        "CEIL": sympy.ceiling,
-        "FMIN": sympy.Min,
-        "FMAX": sympy.Max,
-        "EXPM1": lambda a: sympy.exp(a) - 1,
-        "LOG1P": lambda a: sympy.log(1 + a),
-        "HYPOT": lambda a, b: sympy.sqrt(a**2 + b**2),
-        "FMOD": lambda a, b: sympy.sign(a) * sympy.Mod(abs(a), abs(b)),
-    }
+def _indicator(sympy: ModuleType, condition: SympyObject) -> SympyObject:
+    """Return a formula in `sign` that is 1 where the condition holds, and 0 elsewhere."""
+    if condition is sympy.true:
+        return 1
+    if isinstance(condition, sympy.And):
+        return math.prod(_indicator(sympy, term) for term in condition.args)
+    if isinstance(condition, sympy.Or):
+        return 1 - _indicator(sympy, sympy.And(*map(sympy.Not, condition.args)))
+    if isinstance(condition, sympy.Not | sympy.Ne):
+        return 1 - _indicator(sympy, ~condition)
+    if isinstance(condition, sympy.Eq):
+        return 1 - sympy.sign(condition.lhs - condition.rhs) ** 2
+    # What remains is an inequality. This is the sign of its greater side minus its lesser.
+    sign = sympy.sign(condition.gts - condition.lts)
+    if "=" in condition.rel_op:
+        return (2 + sign - sign**2) / 2
+    return (sign + sign**2) / 2

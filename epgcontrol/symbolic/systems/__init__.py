@@ -1,1 +1,1 @@
-"""python-control systems as models: compiling, flattening and linearizing them."""
+"""python-control systems as CasADi models: stating, compiling, starting and linearizing them."""

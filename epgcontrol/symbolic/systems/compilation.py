@@ -1,134 +1,22 @@
 """Compile any continuous-time python-control system, with its parameters, into one model."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping
 
-import casadi as ca
 import control as ct
 import numpy as np
-from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array, Params, System
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import refuse_unknown
-from epgcontrol.symbolic.expressions.building import stack
-from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.systems import adapters, linear_blocks
+from epgcontrol.symbolic.systems.compiled import Compiled, Part
 from epgcontrol.symbolic.systems.flattening import flatten
-from epgcontrol.symbolic.systems.model import Model, unpack_parameters
+from epgcontrol.symbolic.systems.linear_blocks import linear_model
+from epgcontrol.symbolic.systems.model import Model
+from epgcontrol.symbolic.systems.model_cache import cached_model, matrix_key
 from epgcontrol.symbolic.systems.modelled import Modelled
+from epgcontrol.symbolic.systems.nlsys_blocks import nlsys_model, trace_block
 from epgcontrol.symbolic.tracing.memory import refuse_shared_memory
 from epgcontrol.symbolic.tracing.user_code import UserCode
-
-_CACHE_SIZE = 64
-_cache: OrderedDict[Hashable, Model] = OrderedDict()
-_cache_lock = threading.RLock()
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """An innermost block, and its place in the states, wiring and parameters of the whole."""
-
-    system: System
-    params: Params
-    values: Array
-    states: slice
-    inputs: slice
-    parameters: slice
-
-
-@dataclass(frozen=True, eq=False)
-class Compiled:
-    """A system, its model, and the parameter values in force when it was compiled."""
-
-    system: System
-    model: Model
-    parts: tuple[Part, ...]
-    values: Array
-    # Every parameter that the blocks declare or read.
-    names: frozenset[str]
-
-    @cached_property
-    def blocks(self) -> list[Part]:
-        """The parts that are the package's own."""
-        return [part for part in self.parts if isinstance(part.system, Modelled)]
-
-    @cached_property
-    def nlsys_parts(self) -> list[Part]:
-        """The `nlsys` blocks: those that are neither ours nor linear."""
-        return [p for p in self.parts if not isinstance(p.system, Modelled | ct.StateSpace)]
-
-    @cached_property
-    def positive_states(self) -> list[int]:
-        return [p.states.start + i for p in self.blocks for i in p.system.positive_states]
-
-    def state_scales(self) -> Array:
-        return self._scales.copy()
-
-    @cached_property
-    def _scales(self) -> Array:
-        scales = np.ones(self.system.nstates)
-        for part in self.parts:
-            if isinstance(part.system, Modelled):
-                scales[part.states] = part.system.state_scales(part.params)
-            elif isinstance(part.system, ct.StateSpace):
-                scales[part.states] = linear_blocks.linear_scales(part.system)
-        return scales
-
-    def state_scales_from(self, start: Array) -> Array:
-        """`state_scales`, with those of users' blocks guessed from where they start."""
-        scales = self.state_scales()
-        for part in self.parts:
-            if not isinstance(part.system, Modelled):
-                size = np.abs(start[part.states] / scales[part.states]).max(initial=0)
-                scales[part.states] *= min(size or 1, 1) * 1e-2
-        return scales
-
-    def parameter_masks(self, names: Iterable[str]) -> Array:
-        """For each of these parameters of our blocks, a row that is true at its values."""
-        owners = [
-            name
-            for p in self.blocks
-            for name, v in p.system.defaults.items()
-            for _ in range(np.size(v))
-        ]
-        return np.reshape(
-            [[owner == name for owner in owners] for name in names], (-1, len(owners))
-        ).astype(bool)
-
-    def project_onto_domain(self, states: Array) -> None:
-        """Undo, in place, the rounding errors that take rows of states out of their domain."""
-        for part in self.blocks:
-            part.system.project_onto_domain(states[:, part.states], part.params)
-
-    def arguments(self, part: Part) -> tuple[ca.SX, ca.SX, Params]:
-        """The state, the input and the parameters of one of our blocks, in the model's symbols."""
-        symbols = self.model.symbols
-        states, values = (
-            stack(ca.vertsplit(whole)[piece])
-            for whole, piece in (
-                (symbols.states, part.states),
-                (symbols.parameters, part.parameters),
-            )
-        )
-        return (
-            states,
-            self.model.wiring(*symbols)[part.inputs],
-            unpack_parameters(values, part.system.defaults),
-        )
-
-    def call(
-        self,
-        function: ca.Function,
-        states: ArrayLike,
-        inputs: ArrayLike = 0.0,
-        time: ArrayLike = 0.0,
-    ) -> list[Array]:
-        """Evaluate a function of the model's symbols, at one state or at rows of them."""
-        return evaluate(function, time, states, inputs, self.values)
 
 
 def as_system(sys: System) -> ct.NonlinearIOSystem:
@@ -160,62 +48,72 @@ def compile_system(
         raise ValueError(
             f"{system.name} does not declare its size; give it inputs=, outputs= and states=."
         )
-    walk, params = _Walk(free or {}), {**(params or {}), **(free or {})}
-    model = walk.visit(system, params)
-    refuse_unknown("parameter", params, sorted(walk.names))
-    refuse_shared_memory([code.footprint for code in walk.codes])
-    values = np.concatenate([part.values for part in walk.parts])
-    return Compiled(system, model, tuple(walk.parts), values, frozenset(walk.names))
+    free = free or {}
+    overrides = {**(params or {}), **free}
+    compiler = _Compiler(free)
+    model = compiler.model_of(system, overrides)
+    refuse_unknown("parameter", overrides, sorted(compiler.parameter_names))
+    refuse_shared_memory([code.footprint for code in compiler.user_code])
+    values = np.concatenate([part.values for part in compiler.parts])
+    return Compiled(
+        system, model, tuple(compiler.parts), values, frozenset(compiler.parameter_names)
+    )
 
 
-class _Walk:
-    """Visits the blocks of a system in the order of their states."""
+class _Compiler:
+    """Visits the blocks of a system in the order of their states, and collects what they hold."""
 
     def __init__(self, free: Params) -> None:
-        self._free = free
         self.parts: list[Part] = []
-        self.names: set[str] = set()
-        self.codes: list[UserCode] = []
-        self._ends = (0, 0, 0)
+        self.parameter_names: set[str] = set()
+        self.user_code: list[UserCode] = []
+        self._free = free
+        self._state_count = 0
+        self._input_count = 0
+        self._parameter_count = 0
 
-    def visit(self, system: System, overrides: Params) -> Model:
-        params: Params = {**system.params, **overrides}
-        values = np.empty(0)
+    def model_of(self, system: System, overrides: Params) -> Model:
+        """Return the model of a block of any kind, and add its innermost blocks to `parts`."""
+        params = {**system.params, **overrides}
         if isinstance(system, ct.InterconnectedSystem):
-            models = [self.visit(block, params) for block in system.syslist]
-            maps = (system.connect_map, system.input_map, system.output_map)
-            if all(isinstance(block, Modelled) for block in system.syslist):
-                refuse_unknown("parameter", system.params, sorted(self.names))
-            self.names.update(system.params)
-            key = (*models, *map(linear_blocks.matrix_key, maps))
-            return _cached(key, lambda: flatten(system, models))
+            return self._visit_interconnection(system, params)
         if isinstance(system, Modelled):
-            params, values = system.resolve(params)
-            self.names.update(params)
-            self.codes += system.user_code
-            model = system.model()
-        elif isinstance(system, ct.StateSpace):
-            model = _cached(*linear_blocks.linear_recipe(system))
-        else:
-            self.names.update(system.params)
-            self.codes += (codes := adapters.nonlinear_code(system, params, self.names, self._free))
-            model = _cached(*adapters.nonlinear_recipe(system, codes, self._free))
-            values = np.concatenate([[], *self._free.values()], axis=None)
-        self._add(system, params, values)
+            return self._visit_our_block(system, params)
+        if isinstance(system, ct.StateSpace):
+            self._add_part(system, params, values=np.empty(0))
+            return linear_model(system)
+        return self._visit_nlsys(system, params)
+
+    def _visit_interconnection(self, system: ct.InterconnectedSystem, params: Params) -> Model:
+        models = [self.model_of(block, params) for block in system.syslist]
+        # Only our own blocks are sure to declare every parameter that they read.
+        if all(isinstance(block, Modelled) for block in system.syslist):
+            refuse_unknown("parameter", system.params, sorted(self.parameter_names))
+        self.parameter_names.update(system.params)
+        maps = (system.connect_map, system.input_map, system.output_map)
+        key = (*models, *map(matrix_key, maps))
+        return cached_model(key, lambda: flatten(system, models))
+
+    def _visit_our_block(self, block: Modelled, params: Params) -> Model:
+        block_params, values = block.resolve(params)
+        self.parameter_names.update(block_params)
+        self.user_code += block.user_code
+        self._add_part(block, block_params, values)
+        return block.model()
+
+    def _visit_nlsys(self, system: ct.NonlinearIOSystem, params: Params) -> Model:
+        self.parameter_names.update(system.params)
+        code = trace_block(system, params, self._free, names_read=self.parameter_names)
+        self.user_code += code
+        model = nlsys_model(system, code, self._free)
+        self._add_part(system, params, np.concatenate([[], *self._free.values()], axis=None))
         return model
 
-    def _add(self, system: System, params: Params, values: Array) -> None:
-        states, inputs, parameters = starts = self._ends
-        self._ends = (states + system.nstates, inputs + system.ninputs, parameters + len(values))
-        self.parts.append(Part(system, params, values, *map(slice, starts, self._ends)))
-
-
-def _cached(key: Hashable, build: Callable[[], Model]) -> Model:
-    """Keyed by content, so that a system changed in place is never served a stale model."""
-    with _cache_lock:
-        if key not in _cache:
-            _cache[key] = build()
-            if len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-        _cache.move_to_end(key)
-        return _cache[key]
+    def _add_part(self, system: System, params: Params, values: Array) -> None:
+        states = slice(self._state_count, self._state_count + system.nstates)
+        inputs = slice(self._input_count, self._input_count + system.ninputs)
+        parameters = slice(self._parameter_count, self._parameter_count + len(values))
+        self.parts.append(Part(system, params, values, states, inputs, parameters))
+        self._state_count = states.stop
+        self._input_count = inputs.stop
+        self._parameter_count = parameters.stop

@@ -14,6 +14,9 @@ from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.state_space import linear_system, linearized_system
 from epgcontrol.symbolic.systems.states import read_vector
 
+# A name is taken for a misspelling if difflib finds it this similar to a declared one.
+_MIN_SIMILARITY = 0.8
+
 
 class ExactSystem(ct.NonlinearIOSystem):
     """A system on which `control.linearize` is exact.
@@ -33,33 +36,42 @@ class ExactSystem(ct.NonlinearIOSystem):
         **kwargs: object,
     ) -> ct.StateSpace:
         """Linearize by automatic differentiation. The arguments are python-control's."""
-        x0, u0 = getattr(x0, "states", x0), getattr(x0, "inputs", 0) if u0 is None else u0
-        state = read_vector(x0, self.state_labels, "x0")
+        # `x0` may be an operating point, which has both states and inputs.
+        if u0 is None:
+            u0 = getattr(x0, "inputs", 0)
+        state = read_vector(getattr(x0, "states", x0), self.state_labels, "x0")
         inputs = read_vector(u0, self.input_labels, "u0")
         linear = linearized_system(compile_system(self, params), state, inputs, t)
-        names = ("states", "inputs", "outputs")
-        labels = (linear.state_labels, linear.input_labels, linear.output_labels)
-        copied = {}
+        names = {}
         if as_optional_flag("copy_names", copy_names):
-            copied = dict(zip(names, labels, strict=True), name=linear.name)
-        if kwargs.get("remove_useless_states"):
-            copied.pop("states", None)
-        return linear_system((linear.A, linear.B, linear.C, linear.D), **copied | kwargs)
+            names["name"] = linear.name
+            names["inputs"] = linear.input_labels
+            names["outputs"] = linear.output_labels
+            if not kwargs.get("remove_useless_states"):
+                names["states"] = linear.state_labels
+        return linear_system((linear.A, linear.B, linear.C, linear.D), **(names | kwargs))
 
     def update_function(self, t: float, x: ArrayLike, u: ArrayLike, params: Params | None) -> Array:
+        """Return the rates of the states, as python-control's `updfcn` does."""
         self._update_params(params)
         return self._rhs(t, np.ravel(x), np.ravel(u))
 
     def output_function(self, t: float, x: ArrayLike, u: ArrayLike, params: Params | None) -> Array:
+        """Return the outputs, as python-control's `outfcn` does."""
         return self.output(t, x, u, params)
 
 
-def refuse_misspelt(given: Params | None, own: Params) -> None:
-    """Refuse an override that is nearly one of our names.
+def refuse_misspelt(overrides: Params | None, declared: Params) -> None:
+    """Refuse an override whose name is nearly one of the `declared` names.
 
     Other unknown names pass, as do all names handed down by an interconnection (which always
-    include ours): they may belong to another block.
+    include the declared ones): they may belong to another block.
     """
-    if given and not own.keys() <= given.keys():
-        near = (name for name in given if difflib.get_close_matches(str(name), own, 1, 0.8))
-        refuse_unknown("parameter", near, own)
+    if not overrides or declared.keys() <= overrides.keys():
+        return
+    similar_names = [
+        name
+        for name in overrides
+        if difflib.get_close_matches(str(name), declared, n=1, cutoff=_MIN_SIMILARITY)
+    ]
+    refuse_unknown("parameter", similar_names, declared)

@@ -1,7 +1,4 @@
-"""Models of python-control's linear systems."""
-
-from collections.abc import Hashable
-from contextlib import suppress
+"""The model, steady state and scales of a linear block, dx/dt = A x + B u, y = C x + D u."""
 
 import casadi as ca
 import control as ct
@@ -10,46 +7,59 @@ from scipy.linalg import matrix_balance
 
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import sparse
-from epgcontrol.symbolic.systems.adapters import Recipe
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
+from epgcontrol.symbolic.systems.model_cache import cached_model, matrix_key
+
+# Gains are taken in this direction from the origin, which is away from every stable pole.
+_PROBE_DIRECTION = 0.6 + 0.8j
 
 
-def matrix_key(matrix: Array) -> Hashable:
-    return matrix.shape, matrix.dtype.char, matrix.tobytes()
+def linear_model(system: ct.StateSpace) -> Model:
+    """Return the model of a linear block."""
 
-
-def linear_recipe(system: ct.StateSpace) -> Recipe:
     def build() -> Model:
-        symbols = Symbols.of_size(system.nstates, system.ninputs, 0)
-        rates, outputs = (
-            sparse(np.hstack(row)) @ ca.vertcat(symbols.states, symbols.inputs)
-            for row in ((system.A, system.B), (system.C, system.D))
-        )
+        symbols = Symbols.of_size(system.nstates, system.ninputs, parameters=0)
+        states_and_inputs = ca.vertcat(symbols.states, symbols.inputs)
+        rates = sparse(np.hstack([system.A, system.B])) @ states_and_inputs
+        outputs = sparse(np.hstack([system.C, system.D])) @ states_and_inputs
         return Model(symbols, Equations(rates, outputs))
 
-    return tuple(map(matrix_key, (system.A, system.B, system.C, system.D))), build
+    key = tuple(map(matrix_key, (system.A, system.B, system.C, system.D)))
+    return cached_model(key, build)
 
 
 def balanced(matrix: Array) -> tuple[Array, Array]:
-    """The matrix in units that even out its entries, and those units. Padé's span many decades."""
+    """Return a matrix in units that even out its entries, and those units.
+
+    The entries of a Padé approximation, for one, span many decades.
+    """
     with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers, and drops them.
-        even, (units, _) = matrix_balance(matrix, permute=False, separate=True)
-    return even, units
+        balanced_matrix, (units, _) = matrix_balance(matrix, permute=False, separate=True)
+    return balanced_matrix, units
 
 
-def steady_state(system: ct.StateSpace, inputs: Array, shift: complex = 0) -> Array:
-    """(shift − A)⁻¹ B inputs."""
-    dynamics, units = balanced(system.A)
-    forcing = system.B / units[:, None] @ inputs
-    return (np.linalg.solve(shift * np.eye(len(units)) - dynamics, forcing).T * units).T
+def steady_state(system: ct.StateSpace, inputs: Array, s: complex = 0) -> Array:
+    """Return (s I − A)⁻¹ B inputs, which for s = 0 is the state at rest under constant inputs.
+
+    `inputs` may be a matrix, with one input vector in each column.
+    """
+    balanced_dynamics, units = balanced(system.A)
+    forcing = (system.B / units[:, None]) @ inputs
+    balanced_state = np.linalg.solve(s * np.eye(len(units)) - balanced_dynamics, forcing)
+    return (balanced_state.T * units).T
 
 
 def linear_scales(system: ct.StateSpace) -> Array:
-    """How large each state gets for a unit input."""
+    """Estimate how large each state gets for a unit input, up to a scale of 1.
+
+    That is its largest gain at the frequencies of the poles. A state without any gets the scale 1.
+    """
     gains = np.zeros(system.nstates)
-    for frequency in np.unique(np.abs(np.linalg.eigvals(system.A))):
-        if frequency > 0:
-            with suppress(np.linalg.LinAlgError):
-                response = steady_state(system, np.eye(system.ninputs), frequency * (0.6 + 0.8j))
-                gains = np.fmax(gains, np.abs(response).sum(axis=1))
+    frequencies = np.unique(np.abs(np.linalg.eigvals(system.A)))
+    for frequency in frequencies[frequencies > 0]:
+        try:
+            response = steady_state(system, np.eye(system.ninputs), frequency * _PROBE_DIRECTION)
+        except np.linalg.LinAlgError:
+            continue
+        gains = np.fmax(gains, np.abs(response).sum(axis=1))
     return np.where(gains > 0, np.minimum(gains, 1), 1)

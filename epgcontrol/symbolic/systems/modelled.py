@@ -1,4 +1,4 @@
-"""The hooks through which a block tells the package about itself."""
+"""The hooks through which a block of this package tells the solvers and analyses about itself."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
@@ -11,7 +11,10 @@ from epgcontrol.symbolic.tracing.user_code import UserCode
 
 
 class Saturation(NamedTuple):
-    """A state that stops at limits, and the block's packed parameters with those lifted."""
+    """The index of a `state` that stops at the limits `low` and `high`.
+
+    `unlimited_values` are the block's packed parameters with those limits lifted.
+    """
 
     state: int
     low: float
@@ -20,64 +23,74 @@ class Saturation(NamedTuple):
 
 
 class Modelled(ABC):
-    """What a block tells the package about itself. All `params` here are the block's own."""
+    """What a block tells the package about itself.
+
+    States and inputs are counted within the block, and all `params` here are the block's own.
+    """
 
     # States that stay positive, and so are integrated as logarithms.
     positive_states: tuple[int, ...] = ()
+    # The ranges of states that are shares, and sum to 1.
+    simplexes: Sequence[slice] = ()
+
     # The user's functions in its equations. Without any, its states are known to behave.
     user_code: tuple[UserCode, ...] = ()
     # Costs and effects stand apart: they are always traced, and cannot make a state misbehave.
     game_code: tuple[UserCode, ...] = ()
+
     # The user's own labels for the entries of a vector signal, such as names of strategies.
     entry_labels: tuple[Hashable, ...] = ()
-    # Names that signals end in, as I_young does, each with `entry_labels` of its own.
+    # The groups whose names end its signals' names, as in I_young, each with its `entry_labels`.
     groups: Mapping[str, tuple[Hashable, ...]] = MappingProxyType({})
-    # The ranges of states that are shares, and sum to 1.
-    simplexes: Sequence[slice] = ()
-    # States that are 0 if a mapping leaves them out.
+
+    # States that start at 0 if a start that is given by name leaves them out.
     optional_states: Sequence[int] = ()
-    # For states that then start as another does, that one's name.
+    # States that then start where another state does, as an estimate may: that other one's name.
     copied_starts: Mapping[int, str] = MappingProxyType({})
-    # How much looser the default tolerance of each state may be than that of the logarithms.
-    # The factors apply in a loop with a block in which errors decay instead of adding up.
-    tolerance_factors: Array | float = 1.0
+
+    # Whether integration errors decay in this block, instead of adding up.
     errors_decay = False
+    # How much looser the default tolerance of each state may be than that of the logarithms.
+    # The factors apply only in a loop that has a block whose errors decay.
+    tolerance_factors: Array | float = 1.0
 
     @abstractmethod
     def model(self) -> Model:
-        """The block's equations, compiled."""
+        """Return the block's equations, compiled."""
 
     @abstractmethod
     def resolve(self, params: Params) -> tuple[Params, Array]:
-        """Pick the block's own parameters and check them; return them by name and packed."""
+        """Pick out the block's own parameters and check them; return them by name and packed."""
 
     @abstractmethod
     def checked_state(self, state: Array, params: Params) -> Array:
         """Return the state, or raise ValueError if it cannot occur."""
 
+    def checked_input(self, inputs: Array) -> Array:
+        """Return one input vector given by the user, or raise ValueError if it cannot occur."""
+        return inputs
+
     @abstractmethod
     def state_scales(self, params: Params) -> Array:
-        """The size below which each state no longer matters in relative terms."""
+        """Return the size below which each state no longer matters in relative terms."""
 
     def input_scales(self, params: Params) -> Mapping[int, float]:
-        """By its index, the usual size of each input that has one."""
+        """Return the usual size of each input that has one, by its index."""
         return {}
 
     def project_onto_domain(self, states: Array, params: Params) -> None:  # noqa: B027
-        """Move rows of states, in place, back to where rounding errors pushed them from."""
+        """Move rows of states, in place, back into their domain after rounding errors."""
 
     def simplex_safeguards(self, values: Array) -> dict[int, float] | None:
-        """None, unless the states are shares that a solver must be made to keep on the simplex.
+        """Say what a solver must do to keep the block's shares on the simplex; None if nothing.
 
-        The keys are the shares that only grow in proportion to themselves. A value is the size
-        at which to take that rate of growth for all smaller shares, or 0 if it has no limit.
+        `values` are the packed parameters. Any dict, even an empty one, says that the shares need
+        keeping there. Its keys are the shares that only grow in proportion to themselves, as under
+        imitation. Each maps to the size at which to take that rate of growth for all smaller
+        shares, or to 0 if the rate has no limit as the share vanishes.
         """
         return None
 
     def saturation(self, params: Params) -> Saturation | None:
-        """The state that stops at limits, if one does."""
+        """Describe the state that stops at limits, if one does."""
         return None
-
-    def checked_input(self, inputs: Array) -> Array:
-        """Return one input vector given by the user, or raise ValueError if it cannot occur."""
-        return inputs

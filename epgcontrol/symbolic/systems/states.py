@@ -1,39 +1,47 @@
-"""Read a state that the user gives as a vector or by name."""
+"""Read a state that the user gives as a vector or by name.
+
+Throughout, `name` is the name of the user's argument, for messages.
+"""
 
 import math
-from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array, Numbers
-from epgcontrol.support.labelled import indexed_labels, indices_by_name
-from epgcontrol.support.matching import in_order_of, labels_of
+from epgcontrol.support.aliases import Array, MaybeLabelled
+from epgcontrol.support.matching import in_order_of
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_array, as_number, as_vector, refuse_unknown
-from epgcontrol.symbolic.systems.compilation import Compiled
+from epgcontrol.symbolic.systems.compiled import Compiled
+from epgcontrol.symbolic.systems.state_names import (
+    copied_starts_in,
+    flatten_groups,
+    given_twice,
+    in_state_order,
+    state_names,
+)
 from epgcontrol.symbolic.systems.steady_start import linear_parts, start_at_steady_state
 
 
 def read_state(
     compiled: Compiled,
-    state: Numbers,
+    state: MaybeLabelled,
     name: str,
     inputs: ArrayLike = 0.0,
     defaults: Array | None = None,
 ) -> Array:
-    """Return `state` as a checked vector. `name` is the argument's, for messages.
+    """Return `state` as a vector that every block has checked.
 
-    States that a mapping leaves out take their `defaults`, if there are any.
+    States that a mapping leaves out take their `defaults`, if there are any. A linear block that it
+    leaves out starts at its steady state, given the system's `inputs`.
     """
     if isinstance(state, ct.OperatingPoint):
         state = state.states
-    if hasattr(state, "keys") and any(isinstance(key, str) for key in state.keys()):  # noqa: SIM118
-        vector = _from_names(
-            compiled, flatten_groups(compiled, dict(state), name), name, inputs, defaults
-        )
+    if _is_given_by_name(state):
+        values = flatten_groups(compiled, dict(state), name)
+        vector = _read_by_name(compiled, values, name, inputs, defaults)
     else:
         vector = read_vector(state, compiled.system.state_labels, name)
     for part in compiled.blocks:
@@ -44,16 +52,9 @@ def read_state(
     return vector
 
 
-def flat(name: str, value: Numbers) -> Array:
-    """Return numbers as an array, with the pieces of a list joined end to end."""
-    if isinstance(value, list | tuple):
-        return np.concatenate([[], *(as_array(name, item).ravel() for item in value)])
-    return as_array(name, value)
-
-
-def read_vector(value: Numbers, labels: list[str], name: str) -> Array:
-    """Read a vector as python-control does, but never pad it with zeros."""
-    vector = flat(name, in_order_of(labels, name, value))
+def read_vector(value: MaybeLabelled, labels: list[str], name: str) -> Array:
+    """Read a vector with these labels as python-control does, but never pad it with zeros."""
+    vector = as_joined_array(name, in_order_of(labels, name, value))
     if vector.ndim == 0:
         return np.full(len(labels), vector)
     if vector.size != len(labels):
@@ -64,117 +65,77 @@ def read_vector(value: Numbers, labels: list[str], name: str) -> Array:
     return vector.ravel()
 
 
-def state_names(compiled: Compiled) -> Mapping[str, list[int]]:
-    """Map each name that can be used to its states: `x[0]`, `x`, and blocks' own if unique."""
-    systems = (compiled.system, *(part.system for part in compiled.parts))
-    labels = tuple(tuple(system.state_index) for system in systems)
-    return compiled.model.derived(("state names", labels), lambda: _state_names(compiled))
+def as_joined_array(name: str, value: MaybeLabelled) -> Array:
+    """Return numbers as an array, with the pieces of a list joined end to end."""
+    if isinstance(value, list | tuple):
+        return np.concatenate([[], *(as_array(name, piece).ravel() for piece in value)])
+    return as_array(name, value)
 
 
-def _state_names(compiled: Compiled) -> dict[str, list[int]]:
-    names: dict[str, list[int]] = {}
-    # Ours come second, so that a linear block's default names, x[i], do not hide the shares.
-    for parts in (compiled.parts, compiled.blocks):
-        found: dict[str, list[list[int]]] = {}
-        for part in parts:
-            for label, indices in indices_by_name(part.system.state_labels).items():
-                found.setdefault(label, []).append([part.states.start + i for i in indices])
-        names |= {label: places[0] for label, places in found.items() if len(places) == 1}
-    return names | indices_by_name(compiled.system.state_labels)
+def _is_given_by_name(state: MaybeLabelled) -> bool:
+    # Iterating over a Series gives its values, so the keys are asked for.
+    return hasattr(state, "keys") and any(isinstance(key, str) for key in state.keys())  # noqa: SIM118
 
 
-def in_state_order(compiled: Compiled, key: str, name: str, value: Numbers) -> Numbers:
-    """The states `key` have the signals' own labels, or those that a block was built with."""
-    own = indexed_labels(key, len(state_names(compiled)[key]))
-    users = next(filter(None, (p.system.entry_labels for p in compiled.blocks)), ())
-    for group, labels in _groups(compiled).items():
-        users = labels if key.partition("_")[2] == group else users
-    return in_order_of(own if set(own) & set(labels_of(value)) else users, name, value)
-
-
-def _groups(compiled: Compiled) -> Mapping[str, tuple[Hashable, ...]]:
-    return max(
-        (p.system.groups for p in compiled.blocks),
-        key=lambda g: (len(g), any(g.values())),
-        default={},
-    )
-
-
-def flatten_groups(
-    compiled: Compiled, given: Mapping[str, Numbers], name: str
-) -> Mapping[str, Numbers]:
-    """Turn {"young": {"I": a}}, {"I": {"young": a}}, and {"I": a} for all, into {"I_young": a}."""
-    if not (groups := _groups(compiled)):
-        return given
-    names, entries = state_names(compiled), []
-
-    def within(key: Hashable, group: Hashable) -> str:
-        family, bracket, index = str(key).partition("[")
-        return f"{family}_{group}{bracket}{index}"
-
-    for key, value in given.items():
-        having = [group for group in groups if within(key, group) in names]
-        if key in groups and labels_of(value):
-            entries += [(within(own, key), value[own]) for own in labels_of(value)]
-        elif key in names or not having:
-            entries.append((key, value))
-        elif set(labels_of(value)) & set(groups):
-            entries += [(within(key, group), value[group]) for group in labels_of(value)]
-        else:
-            entries += [(within(key, group), value) for group in having]
-    for key, count in Counter(key for key, _ in entries).items():
-        if count > 1:
-            raise ValueError(f"{name} gives {key!r} twice, under two names; keep one.")
-    return dict(entries)
-
-
-def _from_names(
+def _read_by_name(
     compiled: Compiled,
-    given: Mapping[str, Numbers],
+    values: Mapping[str, MaybeLabelled],
     name: str,
     inputs: ArrayLike,
     defaults: Array | None,
 ) -> Array:
-    names, labels = state_names(compiled), compiled.system.state_labels
-    refuse_unknown(f"state name in {name}:", given, names)
-    optional = [p.states.start + i for p in compiled.blocks for i in p.system.optional_states]
-    entries = [math.nan] * len(labels)
-    seen: set[int] = set()
-    for key, value in given.items():
-        if not seen.isdisjoint(names[key]):
-            raise ValueError(f"{name} gives {key!r} twice, under two names; keep one.")
-        seen.update(indices := names[key])
-        if len(indices) == 1 or (np.isscalar(value) and set(indices) <= set(optional)):
-            for index in indices:
-                entries[index] = as_number(f"{name}[{key!r}]", value)
-        else:
-            entry = f"{name}[{key!r}]"
-            values = as_vector(entry, in_state_order(compiled, key, entry, value), len(indices))
-            for index, number in zip(indices, values, strict=True):
-                entries[index] = number
-    vector = np.array(entries)
-    resting = [part for part in linear_parts(compiled) if np.isnan(vector[part.states]).all()]
-    for part in resting:
+    """Build a state from values by name, and fill in the states that may be left out."""
+    optional = [
+        part.states.start + index
+        for part in compiled.blocks
+        for index in part.system.optional_states
+    ]
+    vector = _place_values(compiled, values, name, optional)
+    omitted_linear_parts = [
+        part for part in linear_parts(compiled) if np.isnan(vector[part.states]).all()
+    ]
+    for part in omitted_linear_parts:
         vector[part.states] = 0
     if defaults is not None:
         vector = np.where(np.isnan(vector), defaults, vector)
-    for index, twin in copied_starts_in(compiled).items():
-        vector[index] = vector[twin if np.isnan(vector[index]) else index]
+    for index, source in copied_starts_in(compiled).items():
+        if math.isnan(vector[index]):
+            vector[index] = vector[source]
     for index in optional:
-        vector[index] = 0 if math.isnan(vector[index]) else vector[index]
-    if missing := [label for label, value in zip(labels, vector, strict=True) if math.isnan(value)]:
-        raise ValueError(f"{name} has no value for {show(missing)}; give every state a value.")
-    if resting:
-        start_at_steady_state(compiled, resting, vector, inputs, name)
+        if math.isnan(vector[index]):
+            vector[index] = 0
+    missing = [index for index, entry in enumerate(vector.tolist()) if math.isnan(entry)]
+    if missing:
+        labels = [compiled.system.state_labels[index] for index in missing]
+        raise ValueError(f"{name} has no value for {show(labels)}; give every state a value.")
+    if omitted_linear_parts:
+        start_at_steady_state(compiled, omitted_linear_parts, vector, inputs, name)
     return vector
 
 
-def copied_starts_in(compiled: Compiled) -> dict[int, int]:
-    """For each state that starts as another does, that one's place."""
+def _place_values(
+    compiled: Compiled, values: Mapping[str, MaybeLabelled], name: str, optional: list[int]
+) -> Array:
+    """Return a state vector with each of the values in its place, and NaN elsewhere.
+
+    One number may stand for a whole vector of states only if all of those are `optional`.
+    """
     names = state_names(compiled)
-    return {
-        part.states.start + index: names[name][0]
-        for part in compiled.blocks
-        for index, name in part.system.copied_starts.items()
-        if name in names
-    }
+    refuse_unknown(f"state name in {name}:", values, names)
+    entries = [math.nan] * compiled.system.nstates
+    filled: set[int] = set()
+    for key, value in values.items():
+        indices = names[key]
+        if not filled.isdisjoint(indices):
+            raise given_twice(name, key)
+        filled.update(indices)
+        entry_name = f"{name}[{key!r}]"
+        if len(indices) == 1 or (np.isscalar(value) and set(indices) <= set(optional)):
+            for index in indices:
+                entries[index] = as_number(entry_name, value)
+        else:
+            ordered = in_state_order(compiled, key, entry_name, value)
+            numbers = as_vector(entry_name, ordered, len(indices))
+            for index, number in zip(indices, numbers, strict=True):
+                entries[index] = number
+    return np.array(entries)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.text import show
-from epgcontrol.symbolic.systems.compilation import Compiled, Part
+from epgcontrol.symbolic.systems.compiled import Compiled, Part
 from epgcontrol.symbolic.systems.linear_blocks import steady_state
 
 # A reward of so many times the costs and the noise leaves nobody a choice.

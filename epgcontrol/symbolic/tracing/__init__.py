@@ -1,1 +1,1 @@
-"""Turning a user's NumPy-style code into an expression."""
+"""Turning a user's NumPy-style code into an expression, or else calling it safely on numbers."""

@@ -2,10 +2,14 @@
 
 A solver calls the equations out of order, and throws trial steps away, so what such code returns
 to it means nothing. Only outputs that are computed once for each time, in order, may have memory.
+
+There are two checks. When a system is built, no function of it may read what another writes. While
+a public function runs, untraced code is audited: now and then a call is repeated from the memory as
+it first was, and must give the same result.
 """
 
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -14,28 +18,39 @@ import numpy as np
 from epgcontrol.support.aliases import Array, NumpyCode
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.text import show
-from epgcontrol.symbolic.tracing.snapshots import Snapshot
+from epgcontrol.symbolic.tracing.snapshots import Entry, Snapshot
 
-ADVICE = (
+MEMORY_ADVICE = (
     "Keep memory in a state, as the manual's on/off lockdown does, and draw noise beforehand, "
     "to pass it as an input"
 )
-# One call in this many is made twice, unless the code is known to remember.
-_SPACING = 7
+# One call in this many is repeated, unless the code is known to have memory.
+_CALLS_BETWEEN_CHECKS = 7
+# A check takes as long as the memory is large, so it waits one more call for this many entries.
+_ENTRIES_PER_EXTRA_CALL = 500
+# A solve that starts from its last answer agrees only to its own tolerance. So a repeated result
+# may differ by this share of the largest value seen.
+_REPEAT_TOLERANCE = 1e-6
 
 
 @dataclass
 class Footprint:
-    """What a function can reach, by identity and by name, and what it was seen to write."""
+    """What the function called `name` can read, and what it was seen to write.
+
+    `reachable` holds the `id` of each object that it can reach, and `words` the names and strings
+    in its code. `written` gives the name by which messages call each entry that it changed.
+    """
 
     name: str
-    reached: set[int]
+    reachable: set[int]
     words: set[str]
-    written: dict[tuple[int, Hashable], str] = field(default_factory=dict)
+    written: dict[Entry, str] = field(default_factory=dict)
 
-    def reads(self, identity: int, key: Hashable) -> bool:
-        mentioned = key in self.words or not isinstance(key, str)
-        return identity in self.reached and mentioned and (identity, key) not in self.written
+    def only_reads(self, entry: Entry) -> bool:
+        """Say whether the function may read an entry, and does not write it itself."""
+        if entry.owner_id not in self.reachable or entry in self.written:
+            return False
+        return not isinstance(entry.key, str) or entry.key in self.words
 
 
 def refuse_shared_memory(footprints: Sequence[Footprint]) -> None:
@@ -43,83 +58,108 @@ def refuse_shared_memory(footprints: Sequence[Footprint]) -> None:
     for writer in footprints:
         for entry, variable in writer.written.items():
             for reader in footprints:
-                if reader.reads(*entry):
+                if reader.only_reads(entry):
                     raise NotApplicableError(
                         f"{writer.name} changes {variable!r}, and {reader.name} reads it. That is "
-                        f"memory between calls, which a solver makes out of order. {ADVICE}."
+                        "memory between calls, which a solver makes out of order. "
+                        f"{MEMORY_ADVICE}."
                     )
 
 
-class _Run(threading.local):
-    """The audits of the public call that this thread is in."""
+class _PublicCall(threading.local):
+    """The audits of the public function that this thread is in."""
 
-    audits: "dict[object, _Audit] | None" = None
-    in_order = False
+    # By the `id` of the code. It is None outside any public function.
+    audits: "dict[int, _Audit] | None" = None
+    # Whether code is being called once for each time, in order.
+    is_in_order = False
 
 
-_run = _Run()
+_public_call = _PublicCall()
 
 
 @contextmanager
 def auditing() -> Iterator[None]:
-    """Audit the numeric calls made inside, and then put back the memory that mattered."""
-    audits: dict[object, _Audit] = {}
-    outer, _run.audits, _run.in_order = (_run.audits, _run.in_order), audits, False
+    """Audit the numeric calls made inside, and then put back the memory of code that has any."""
+    outer_audits = _public_call.audits
+    outer_is_in_order = _public_call.is_in_order
+    audits: dict[int, _Audit] = {}
+    _public_call.audits = audits
+    _public_call.is_in_order = False
     try:
         yield
     finally:
-        _run.audits, _run.in_order = outer
+        _public_call.audits = outer_audits
+        _public_call.is_in_order = outer_is_in_order
         for audit in reversed(audits.values()):
-            if audit.remembers:
-                audit.memory.restore(generators=False)
+            if audit.has_memory:
+                audit.first_memory.restore(generators=False)
 
 
 @contextmanager
 def calls_in_order() -> Iterator[None]:
-    """Let code that is first called inside have memory."""
-    _run.in_order = True
+    """Let code that is first called inside have memory, since it is called in order of time."""
+    _public_call.is_in_order = True
     try:
         yield
     finally:
-        _run.in_order = False
+        _public_call.is_in_order = False
 
 
-def audited(name: str, code: NumpyCode, remembers: bool, call: Callable[[], Array]) -> Array:
+def audited_call(name: str, code: NumpyCode, has_memory: bool, call: Callable[[], Array]) -> Array:
     """Return `call()`, a call of `code`; raise if earlier calls have changed its result."""
-    if _run.audits is None:
+    audits = _public_call.audits
+    if audits is None:
         return call()
-    if id(code) not in _run.audits:
-        _run.audits[id(code)] = _Audit(name, Snapshot(code), remembers, _run.in_order)
-    return _run.audits[id(code)].check(call)
+    if id(code) not in audits:
+        audits[id(code)] = _Audit(
+            name, Snapshot(code), has_memory=has_memory, is_exempt=_public_call.is_in_order
+        )
+    return audits[id(code)].run(call)
 
 
 class _Audit:
-    def __init__(self, name: str, memory: Snapshot, remembers: bool, exempt: bool) -> None:
-        self.name, self.memory, self.remembers, self._exempt = name, memory, remembers, exempt
-        self._unchecked, self._largest = 0, np.zeros(1)
+    """The checks on one piece of code during one public function."""
 
-    def check(self, call: Callable[[], Array]) -> Array:
-        """Make the call, and now and then once more from the memory that the first call had."""
-        values, self._unchecked = call(), self._unchecked - 1
-        if self._exempt or (self._unchecked > 0 and not (self.remembers or _run.in_order)):
-            return values
-        present = self.memory.read()
-        # Looking takes as long as the memory is large, so a large one is looked at less often.
-        self._unchecked = (
-            _SPACING + sum(v.size if isinstance(v, np.ndarray) else len(v) for v in present) // 500
-        )
-        self.memory.restore()
-        try:
-            afresh = call()
-        finally:
-            self.memory.restore(present)
-        # A solve that starts from its last answer agrees to its own tolerance only.
-        finite = np.isfinite(values) & np.isfinite(afresh)
-        self._largest = np.maximum(self._largest, np.where(finite, np.abs(values), 0))
-        if (np.abs(values[finite] - afresh[finite]) > 1e-6 * self._largest[finite]).any():
-            self.remembers = True
-            raise NotApplicableError(
-                f"{self.name} gives {show(values)} and {show(afresh)} for the same arguments: it "
-                f"has memory or draws random numbers, and a solver calls it out of order. {ADVICE}."
-            )
+    def __init__(
+        self, name: str, first_memory: Snapshot, has_memory: bool, is_exempt: bool
+    ) -> None:
+        self.first_memory = first_memory
+        self.has_memory = has_memory
+        self._name = name
+        self._is_exempt = is_exempt
+        self._calls_until_check = 0
+        self._largest_values = np.zeros(1)
+
+    def run(self, call: Callable[[], Array]) -> Array:
+        """Make the call, and check it if a check is due."""
+        values = call()
+        self._calls_until_check -= 1
+        is_due = self._calls_until_check <= 0 or self.has_memory or _public_call.is_in_order
+        if is_due and not self._is_exempt:
+            self._require_agreement(values, self._repeat_from_first_memory(call))
         return values
+
+    def _repeat_from_first_memory(self, call: Callable[[], Array]) -> Array:
+        """Make the call as if it were the first, and schedule the next check."""
+        present = self.first_memory.read()
+        entries = sum(item.size if isinstance(item, np.ndarray) else len(item) for item in present)
+        self._calls_until_check = _CALLS_BETWEEN_CHECKS + entries // _ENTRIES_PER_EXTRA_CALL
+        self.first_memory.restore()
+        try:
+            return call()
+        finally:
+            self.first_memory.restore(present)
+
+    def _require_agreement(self, values: Array, repeated: Array) -> None:
+        is_finite = np.isfinite(values) & np.isfinite(repeated)
+        sizes = np.where(is_finite, np.abs(values), 0)
+        self._largest_values = np.maximum(self._largest_values, sizes)
+        differences = np.abs(values[is_finite] - repeated[is_finite])
+        if (differences > _REPEAT_TOLERANCE * self._largest_values[is_finite]).any():
+            self.has_memory = True
+            raise NotApplicableError(
+                f"{self._name} gives {show(values)} and {show(repeated)} for the same arguments: "
+                "it has memory or draws random numbers, and a solver calls it out of order. "
+                f"{MEMORY_ADVICE}."
+            )

@@ -6,58 +6,80 @@ import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from pathlib import Path as FilePath
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params
+from epgcontrol.support.aliases import Array, NumpyCode, Params, Traceable
 from epgcontrol.support.errors import TracingWarning
 from epgcontrol.support.matching import in_order_of
 from epgcontrol.support.signals import raise_deferred
 from epgcontrol.support.text import show
-from epgcontrol.support.validation import as_array
-from epgcontrol.symbolic.expressions.building import column, function, stack
+from epgcontrol.symbolic.expressions.building import column, function
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.tracing.memory import ADVICE, Footprint, refuse_shared_memory
-from epgcontrol.symbolic.tracing.numeric_call import NumericCall, call_numerically, leaves_of
+from epgcontrol.symbolic.tracing.branches import TraceError
+from epgcontrol.symbolic.tracing.memory import MEMORY_ADVICE, Footprint, refuse_shared_memory
+from epgcontrol.symbolic.tracing.numeric_call import NumericCall, Point, call_numerically
+from epgcontrol.symbolic.tracing.signatures import takes_params
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
-from epgcontrol.symbolic.tracing.symbols import Symbol, TraceError, expression_of
-from epgcontrol.symbolic.tracing.tracer import Point, Stateful, trace
+from epgcontrol.symbolic.tracing.tracer import HasMemory, trace
 
-# One thread must not take another's trial run for the user's own state.
-_trying = threading.RLock()
+# Held during trial runs, so that no thread takes what another's run changed for the user's state.
+_trial_lock = threading.RLock()
 
 
 class UserCode:
-    """`function` stands for `code` in expressions. `cause` says why it is not a trace, if so."""
+    """A user's `code`, which takes arguments like those of `points` and returns `size` numbers.
+
+    Attributes
+    ----------
+    function : casadi.Function or NumericCall
+        What stands for the code in expressions: its trace, if it has one.
+    why_untraced : str or None
+        The likely reason why it has no trace; None if it has one.
+    footprint : Footprint
+        What it can read, and what it was seen to write.
+    """
 
     parameter_names: Sequence[str] = ()
 
     def __init__(self, name: str, code: NumpyCode, points: Sequence[Point], size: int) -> None:
-        self.cause: str | None = None
         self.function: ca.Function
-        with _trying, Snapshot(code) as memory:
-            reached = {place.identity for place in memory.places}
-            self.footprint = Footprint(name, reached, memory.words)
+        self.why_untraced: str | None = None
+        with _trial_lock, Snapshot(code) as memory:
+            reachable = {place.owner_id for place in memory.places}
+            self.footprint = Footprint(name, reachable, memory.words)
             try:
                 if memory.iterator:
-                    raise Stateful(f"it draws from the iterator {memory.iterator}")
+                    raise HasMemory(f"it draws from the iterator {memory.iterator}")
                 self.function = trace(code, points, memory, self.footprint.written)
             except TraceError as error:
-                remembers = isinstance(error, Stateful)
-                self.cause = f"{error}. {ADVICE}" if remembers else str(error)
-                self.function = NumericCall(name, code, points[0], size, remembers)
-                # These calls show what it writes, and which parameters it reads.
-                memory.restore()
-                for point in () if memory.iterator else points:
-                    with suppress(Exception):  # A real fault comes again, at the user's point.
-                        call_numerically(code, point)
-                raise_deferred()
-                self.footprint.written |= memory.written()
-        if self.cause is None and (returned := self.function.nnz_out(0)) != size:
-            raise ValueError(f"{name} returns {returned} values; it must return {size}.")
+                has_memory = isinstance(error, HasMemory)
+                self.why_untraced = f"{error}. {MEMORY_ADVICE}" if has_memory else str(error)
+                self.function = NumericCall(name, code, points[0], size, has_memory)
+                self._watch_numeric_calls(code, points, memory)
+        if self.is_traced and self.function.nnz_out(0) != size:
+            raise ValueError(
+                f"{name} returns {self.function.nnz_out(0)} values; it must return {size}."
+            )
+
+    @property
+    def is_traced(self) -> bool:
+        return self.why_untraced is None
+
+    def _watch_numeric_calls(
+        self, code: NumpyCode, points: Sequence[Point], memory: Snapshot
+    ) -> None:
+        """Call untraced code at the points, to see what it writes and which parameters it reads."""
+        memory.restore()
+        if not memory.iterator:  # What a call drew from it could not be put back.
+            for point in points:
+                with suppress(Exception):  # A real fault comes again, at the user's point.
+                    call_numerically(code, point)
+        raise_deferred()
+        self.footprint.written.update(memory.written())
 
 
 class UserFunction(UserCode):
@@ -91,28 +113,31 @@ class UserFunction(UserCode):
         must_trace: bool = False,
         labels: Sequence[Hashable] = (),
     ) -> None:
-        defaults = dict(params or {}) if takes_params(name, code, len(points[0])) else None
-        self.parameter_names = list(defaults or {})
-        if defaults is not None:
+        self.parameter_names = []
+        if takes_params(name, code, len(points[0])):
             if params is None:
                 raise TypeError(
                     f"{name} asks for params, which it cannot have; drop that argument."
                 )
-            code = partial(_with_params, code, self.parameter_names)
-            points = [(*point, *defaults.values()) for point in points]
+            # From here on, each parameter is one more positional argument.
+            self.parameter_names = list(params)
+            code = partial(_call_with_params, code, self.parameter_names)
+            points = [(*point, *params.values()) for point in points]
         if labels:
-            code = partial(_in_order, code, name, labels)
-        with _trying, Snapshot(code):
-            self.size = len(_first_result(name, code, points))
+            code = partial(_call_and_reorder, code, name, labels)
+        with _trial_lock, Snapshot(code):
+            self.size = len(_first_finite_result(name, code, points))
         if size is not None and self.size != size:
             raise ValueError(f"{name} returns {self.size} values; it must return {size}.")
         super().__init__(name, code, points, self.size)
-        self._sizes = list(map(np.size, points[0]))
-        if must_trace and self.cause:
-            raise ValueError(f"{name} does not trace faithfully: {self.cause}.")
+        self._argument_sizes = [np.size(argument) for argument in points[0]]
+        if must_trace and not self.is_traced:
+            raise ValueError(f"{name} does not trace faithfully: {self.why_untraced}.")
 
     def __call__(self, *arguments: ca.SX | ArrayLike, params: Params | None = None) -> ca.SX:
-        values = [(params or {})[name] for name in self.parameter_names]
+        """Return the function's result as a column expression."""
+        params = params or {}
+        values = [params[name] for name in self.parameter_names]
         return self.function(*map(column, (*arguments, *values)))
 
     def at(self, *arguments: ArrayLike, params: Params) -> Array:
@@ -122,109 +147,77 @@ class UserFunction(UserCode):
 
     @cached_property
     def _compiled(self) -> ca.Function:
-        variables = [ca.SX.sym("argument", size) for size in self._sizes]
+        variables = [ca.SX.sym("argument", size) for size in self._argument_sizes]
         return function("code", variables, [self.function(*variables)])
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
     def __deepcopy__(self, memo: dict[int, object]) -> "UserFunction":
-        return self
+        return self  # It never changes, so copies of a block can share it.
+
+
+class _ParamsForUser(dict[str, Traceable]):
+    """The `params` that a user's function is given, which say what they hold if a name is wrong."""
+
+    def __missing__(self, name: str) -> Traceable:
+        raise KeyError(f"{name} is not in params, which has {list(self)}")
+
+
+def _call_with_params(code: NumpyCode, names: list[str], *arguments: Traceable) -> Traceable:
+    """Call `code` with the last arguments gathered into a mapping, under these names."""
+    count = len(arguments) - len(names)
+    params = _ParamsForUser(zip(names, arguments[count:], strict=True))
+    return code(*arguments[:count], params)
+
+
+def _call_and_reorder(
+    code: NumpyCode, name: str, labels: Sequence[Hashable], *arguments: Traceable
+) -> Traceable:
+    """Call `code`, and put a labelled result in the order of `labels`."""
+    return in_order_of(labels, f"the result of {name}", code(*arguments))
+
+
+def _first_finite_result(name: str, code: NumpyCode, points: Sequence[Point]) -> Array:
+    """Call `code` at the points until its result is finite, so that plain bugs surface here."""
+    first_error: Exception | None = None
+    for point in points:
+        try:
+            values = call_numerically(code, point)
+        except Exception as error:
+            if first_error is None:
+                first_error = error
+            continue
+        if np.isfinite(values).all():
+            return values
+    outcome = "is not finite" if first_error is None else f"raises {first_error!r}"
+    raise ValueError(
+        f"{name} fails at every point tried, where it must return finite real numbers. "
+        f"It {outcome} for the arguments {show(points[0])}."
+    ) from first_error
 
 
 def review_user_code(owner: str, codes: Iterable[UserCode]) -> None:
     """Refuse a block whose functions share memory, and warn once if any could not be traced."""
     codes = list(codes)
     refuse_shared_memory([code.footprint for code in codes])
-    if found := [f"in {code.footprint.name}, {code.cause}" for code in codes if code.cause]:
+    untraced = [code for code in codes if not code.is_traced]
+    if untraced:
+        first = untraced[0]
         warnings.warn(
-            f"{owner} cannot be traced, so it runs on a slower numeric path, with derivatives "
-            f"by finite differences. Likely cause: {found[0]}.",
+            f"{owner} cannot be traced, so it runs on a slower numeric path, with derivatives by "
+            f"finite differences. Likely cause: in {first.footprint.name}, {first.why_untraced}.",
             TracingWarning,
             stacklevel=caller_stacklevel(),
         )
 
 
 def caller_stacklevel() -> int:
-    """Find the stack level at which a warning points at the caller's own line."""
-    package = str(FilePath(__file__).parents[2])
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    return depth
-
-
-class _Named(dict[str, Numbers]):
-    def __missing__(self, name: str) -> Numbers:
-        raise KeyError(f"{name} is not in params, which has {list(self)}")
-
-
-def _with_params(code: NumpyCode, names: list[str], *arguments: Numbers) -> Numbers:
-    split = len(arguments) - len(names)
-    return code(*arguments[:split], _Named(zip(names, arguments[split:], strict=True)))
-
-
-def _in_order(
-    code: NumpyCode, name: str, labels: Sequence[Hashable], *arguments: Numbers
-) -> Numbers:
-    return in_order_of(labels, f"the result of {name}", code(*arguments))
-
-
-def is_traced(*values: Numbers) -> bool:
-    """Whether any of the values holds a stand-in, as it does inside a trace."""
-    return any(isinstance(leaf, Symbol | ca.SX) for leaf in leaves_of(values))
-
-
-def as_expression(name: str, value: Numbers, size: int | None = None) -> ca.SX:
-    """Return numbers or stand-ins as a column, of `size` entries if that is given."""
-    leaves = list(leaves_of(value if is_traced(value) else as_array(name, value)))
-    if size not in (None, len(leaves)):
-        raise ValueError(f"{name} has {len(leaves)} entries; pass {size}.")
-    return stack(list(map(expression_of, leaves)))
-
-
-def takes_params(name: str, code: NumpyCode, count: int) -> bool:
-    """Whether `code` takes `params` after its `count` arguments; raise if it takes neither."""
-    if not callable(code):
-        raise TypeError(f"{name} = {show(code)} is not callable; pass a function.")
-    try:
-        signature = inspect.signature(code)
-    except ValueError:
-        return False
-
-    if count > 1 and next(iter(signature.parameters), None) in ("t", "time"):
-        raise TypeError(
-            f"{name} has the signature {signature}, but is not given the time; drop that argument. "
-            "For a law that depends on time, write a control.nlsys block."
-        )
-
-    def accepts(number: int) -> bool:
-        try:
-            signature.bind(*range(number))
-        except TypeError:
-            return False
-        return True
-
-    if accepts(count + 1) and (not accepts(count) or "params" in signature.parameters):
-        return True
-    if not accepts(count):
-        raise TypeError(f"{name} has the signature {signature}; it must take {count} argument(s).")
-    return False
-
-
-def _first_result(name: str, code: NumpyCode, points: Sequence[Point]) -> Array:
-    """Call `code` at the first point at which it is finite, so that plain bugs surface here."""
-    failure: Exception | None = None
-    for point in points:
-        try:
-            values = call_numerically(code, point)
-        except Exception as error:
-            failure = failure or error
-        else:
-            if np.isfinite(values).all():
-                return values
-    outcome = "is not finite" if failure is None else f"raises {failure!r}"
-    raise ValueError(
-        f"{name} fails at every point tried, where it must return finite real numbers. "
-        f"It {outcome} for the arguments {show(points[0])}."
-    ) from failure
+    """Return the `stacklevel` at which a warning points at the first line outside the package."""
+    package_folder = str(Path(__file__).parents[2])
+    frame = inspect.currentframe()
+    level = 0
+    while frame is not None and frame.f_code.co_filename.startswith(package_folder):
+        frame = frame.f_back
+        level += 1
+    return level

@@ -18,7 +18,7 @@ from epgcontrol.numerics.jit.machine_code import machine_code
 from epgcontrol.symbolic.expressions.building import function, jacobian, stack
 from epgcontrol.symbolic.expressions.instructions import OPERATIONS, instructions_of
 from epgcontrol.symbolic.expressions.vectorised import replay, replayable_instructions
-from epgcontrol.symbolic.tracing import symbols
+from epgcontrol.symbolic.tracing.ufuncs import TRACED_UFUNCS
 
 a = ca.SX.sym("a")
 b = ca.SX.sym("b")
@@ -91,11 +91,11 @@ def test_no_evaluator_changes_the_last_digit_before_a_jump(evaluator):
     assert_array_equal(values[0], [math.floor(49 / 49), 49 / 49 >= 1, 0, 0.1 * 10 - 1 == 0])
 
 
-@pytest.mark.parametrize("ufunc", symbols.TRACED_UFUNCS)
+@pytest.mark.parametrize("ufunc", TRACED_UFUNCS)
 def test_whatever_can_be_traced_or_differentiated_is_among_the_operations(ufunc):
     operands = ca.SX.sym("operands", 3)
     count = 3 if ufunc == "clip" else (getattr(np, ufunc, None) or getattr(special, ufunc)).nin
-    traced = symbols.TRACED_UFUNCS[ufunc](*ca.vertsplit(operands)[:count])
+    traced = TRACED_UFUNCS[ufunc](*ca.vertsplit(operands)[:count])
     gradient = jacobian(traced, operands).T
     whole = function("whole", [operands], [traced, gradient, jacobian(gradient, operands)])
     used = {instruction.operation for instruction in instructions_of(whole)}

@@ -11,13 +11,19 @@ from scipy import special
 import epgcontrol as epg
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.tracing.symbols import TraceError
+from epgcontrol.symbolic.tracing.branches import TraceError
+from epgcontrol.symbolic.tracing.snapshots import Snapshot
 from epgcontrol.symbolic.tracing.tracer import trace
 from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 GENERATOR = np.random.default_rng(0)
 POINTS = [(GENERATOR.random(), GENERATOR.normal(size=3)) for _ in range(40)]
 MATRIX = GENERATOR.normal(size=(3, 3))
+
+
+def trace_of(code, points):
+    with Snapshot(code) as memory:
+        return trace(code, points, memory, written={})
 
 
 def fills_a_like(a, x):
@@ -74,7 +80,7 @@ def loops(a, x):
     ],
 )
 def test_ordinary_code_traces_to_what_it_computes_at_unseen_points(code):
-    traced = trace(code, POINTS[:3])
+    traced = trace_of(code, POINTS[:3])
     for point in POINTS[3:]:
         with np.errstate(invalid="ignore"):
             expected = np.ravel(code(*point))
@@ -102,22 +108,23 @@ def test_ordinary_code_traces_to_what_it_computes_at_unseen_points(code):
 )
 def test_unfaithful_code_is_caught(code, cause):
     with pytest.raises(TraceError, match=cause):
-        trace(code, POINTS[:6])
+        trace_of(code, POINTS[:6])
 
 
 def test_maximum_does_not_hide_nan():
-    traced = trace(lambda a, x: np.maximum(np.log(a), 0), POINTS[:3])
+    traced = trace_of(lambda a, x: np.maximum(np.log(a), 0), POINTS[:3])
     assert np.isnan(evaluate(traced, -1, np.zeros(3))[0]).all()
 
 
 def test_untraced_code_runs_with_derivatives_and_pickles():
     code = UserFunction("f", lambda a, x: [math.exp(a) * x[0]], POINTS[:3], 1)
     code = pickle.loads(pickle.dumps(code))
-    a, x = ca.SX.sym("a"), ca.SX.sym("x", 3)
+    a = ca.SX.sym("a")
+    x = ca.SX.sym("x", 3)
     both = function("both", [a, x], [code(a, x), jacobian(code(a, x), ca.vertcat(a, x))])
-    value, slopes = evaluate(both, 1, [2, 0, 1e-17])
+    value, gradient = evaluate(both, 1, [2, 0, 1e-17])
     assert_allclose(value, 2 * math.e)
-    assert_allclose(slopes, [2 * math.e, math.e, 0, 0], rtol=1e-8)
+    assert_allclose(gradient, [2 * math.e, math.e, 0, 0], rtol=1e-8)
 
 
 @pytest.mark.parametrize(

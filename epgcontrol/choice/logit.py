@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from epgcontrol.choice.base import ChoiceFunction
-
-_SMALLEST_SHARE = 1e-300
+from epgcontrol.choice.base import LOGARITHM_FLOOR, ChoiceFunction
 
 
 class Logit(ChoiceFunction):
@@ -40,7 +38,7 @@ class Logit(ChoiceFunction):
         return ca.logsumexp(payoffs)
 
     def perturbation_of(self, shares: ca.SX) -> ca.SX:
-        return ca.dot(shares, ca.log(ca.fmax(shares, _SMALLEST_SHARE)))
+        return ca.dot(shares, ca.log(ca.fmax(shares, LOGARITHM_FLOOR)))
 
     def __repr__(self) -> str:
         return f"Logit(mu={self.mu:g})"

@@ -19,12 +19,14 @@ class BNN(NoiselessRule):
     """
 
     def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
-        return ca.repmat(switching_rate(_excess(shares, payoffs), params).T, self.strategies, 1)
+        rates_into = switching_rate(_excess_payoffs(shares, payoffs), params)
+        return ca.repmat(rates_into.T, self.strategies, 1)
 
     def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
-        return ca.sum1(switching_integral(_excess(state, inputs), params))
+        return ca.sum1(switching_integral(_excess_payoffs(state, inputs), params))
 
 
-def _excess(shares: ca.SX, payoffs: ca.SX) -> ca.SX:
+def _excess_payoffs(shares: ca.SX, payoffs: ca.SX) -> ca.SX:
+    """Return each payoff less the mean payoff of the population."""
     # Dividing by the sum keeps a rounding error in it from turning a common shift into a gap.
     return payoffs - ca.dot(shares, payoffs) / ca.sum1(shares)

@@ -17,9 +17,14 @@ from epgcontrol.symbolic.systems.model import Equations, Guard
 
 
 class NoiselessRule(LearningRule):
-    """The base of Smith, BNN and Replicator."""
+    """The base of Smith, BNN and Replicator, with the parameters ``gain`` and ``max_rate``.
 
-    is_proven = best_responds = True
+    A subclass writes `switching_of` and `storage_of`, from `switching_rate` and
+    `switching_integral`. It sets the two flags below to False if they are not true of it.
+    """
+
+    is_proven = True
+    best_responds = True
 
     def __init__(
         self,
@@ -34,12 +39,13 @@ class NoiselessRule(LearningRule):
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         # The maximum in φ would hide a NaN.
-        finite = Guard(
+        payoffs_are_finite = Guard(
             ca.fabs(ca.sum1(inputs)) < math.inf,
             "A payoff stops being finite",
             "keep the arguments of the reward function inside its domain.",
         )
-        return Equations(self.field_of(state, inputs, params), state, [finite])
+        rates = self.field_of(state, inputs, params)
+        return Equations(rates=rates, outputs=state, guards=[payoffs_are_finite])
 
     def checked_params(self, params: Params) -> Params:
         cap = math.inf if params["max_rate"] is None else params["max_rate"]
@@ -49,21 +55,22 @@ class NoiselessRule(LearningRule):
         }
 
     def payoff_scale(self, params: Params) -> float | None:
+        # The gap at which φ reaches its cap.
         return params["max_rate"] / params["gain"] if params["max_rate"] < math.inf else None
 
 
 def switching_rate(gap: ca.SX, params: Params) -> ca.SX:
-    """φ."""
+    """Return φ for each entry of `gap`."""
     return ca.fmin(params["gain"] * ca.fmax(gap, 0), params["max_rate"])
 
 
 def switching_integral(gap: ca.SX, params: Params) -> ca.SX:
-    """Φ."""
+    """Return Φ for each entry of `gap`. The one formula holds below the cap and above it."""
     rate = switching_rate(gap, params)
     return rate * (gap - rate / (2 * params["gain"]))
 
 
 def pairwise_gaps(payoffs: ca.SX) -> ca.SX:
-    """p_j − p_i, at [i, j]."""
-    across = ca.repmat(payoffs.T, payoffs.numel(), 1)
-    return across - across.T
+    """Return the matrix that has p_j − p_i at [i, j]."""
+    destination_payoffs = ca.repmat(payoffs.T, payoffs.numel(), 1)
+    return destination_payoffs - destination_payoffs.T

@@ -1,4 +1,7 @@
-"""Perturbed best response: the shares relax toward a choice function of the payoffs."""
+"""Perturbed best response: the shares x relax toward a choice function C of the payoffs p.
+
+W and Q are the potential and the perturbation of C, which choice/base.py defines.
+"""
 
 from __future__ import annotations
 
@@ -35,8 +38,10 @@ class PBR(LearningRule):
     array([-0.5,  0.5])
     """
 
-    # An error in the shares decays at the revision rate, so it does not add up.
-    tolerance_factors, errors_decay = 1000.0, True
+    # An error in the shares decays at the revision rate and does not add up,
+    errors_decay = True
+    # so they are integrated with a tolerance that is this many times looser.
+    tolerance_factors = 1000.0
 
     @interruptible
     def __init__(
@@ -45,7 +50,7 @@ class PBR(LearningRule):
         self.choice = as_choice(choice)
         params = {"mu": choice.mu, "rate": as_positive("rate", rate)}
         RuleContract.__init__(self, strategies, params, name)
-        choice.unit_function(self.strategies)
+        choice.unit_function(self.strategies)  # Raises now if C cannot serve so many.
         self.accuracy = choice.accuracy
         self.costly = choice.costly
         self.is_proven = choice.is_proven
@@ -60,7 +65,7 @@ class PBR(LearningRule):
         return ca.repmat(params["rate"] * self.rest_of(payoffs, params).T, self.strategies, 1)
 
     def regret_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
-        return params["mu"] * self.choice.shortfall_of(shares, payoffs / params["mu"])
+        return params["mu"] * self.choice.regret_of(shares, payoffs / params["mu"])
 
     def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
         return params["rate"] * self.regret_of(state, inputs, params)

@@ -21,7 +21,9 @@ class Replicator(NoiselessRule):
     array([ 0.16, -0.16])
     """
 
-    is_proven = best_responds = False
+    is_proven = False
+    # It also rests where the best strategy has nobody to be imitated.
+    best_responds = False
 
     def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
         role_models = ca.repmat(shares.T, self.strategies, 1)
@@ -34,4 +36,5 @@ class Replicator(NoiselessRule):
         )
 
     def simplex_safeguards(self, values: Array) -> dict[int, float]:
+        # Every share grows in proportion to itself, however small it is.
         return dict.fromkeys(range(self.strategies), SMALLEST_POSITIVE)

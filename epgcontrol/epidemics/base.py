@@ -2,7 +2,7 @@
 
 The state y holds the compartments. The input u is what behaviour sets: the transmission rate B, and
 perhaps more. An epidemic states f, and all else can be found from that; a closed form is a
-shortcut.
+shortcut. Where the epidemic can rest at several states, ŷ is the one with the highest I.
 """
 
 from abc import ABC, abstractmethod
@@ -13,12 +13,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.epidemics.rest import first_guess, root_of
+from epgcontrol.epidemics.rest import RestSolver, high_start
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.validation import Fixed, show
 from epgcontrol.symbolic.expressions.evaluation import column, evaluate, function, jacobian, stack
-from epgcontrol.symbolic.expressions.implicit import Root
 from epgcontrol.symbolic.systems.model import named
 from epgcontrol.symbolic.tracing.user_code import Code
 
@@ -28,6 +27,9 @@ Flows = dict[tuple[int, int], ca.SX]
 _SEED = 1e-9
 # So many endemic points repay a tangent to start from.
 _MANY = 32
+# Two endemic levels are different ones if they are further apart than this share, plus this much.
+_DISTINCT_SHARE = 1e-4
+_DISTINCT_LEVEL = 1e-9
 
 
 class EpidemicContract(Fixed, ABC):
@@ -95,7 +97,7 @@ class EpidemicContract(Fixed, ABC):
         It is quickest for inputs `near` the given ones, if the `params` are the defaults.
         """
         if near is None:
-            return self._rest_from(column(first_guess(self.infectious, self.groups)), u, params)
+            return self._rest_from(column(high_start(self.infectious, self.groups)), u, params)
         tangent = map(column, (near, *evaluate(self._tangent, np.ravel(near))))
         return self._rest_from(self._predicted(u, *tangent), u, params)
 
@@ -108,7 +110,7 @@ class EpidemicContract(Fixed, ABC):
         is_close = ca.logic_all(
             ca.vertcat(-step <= rest / 2, step <= rest, rest[self.infectious] > 0)
         )
-        return ca.if_else(is_close, rest + step, column(first_guess(self.infectious, self.groups)))
+        return ca.if_else(is_close, rest + step, column(high_start(self.infectious, self.groups)))
 
     def endemic_of(self, u: ca.SX, params: Params, near: ArrayLike | None = None) -> ca.SX:
         """ŷ. Where the disease dies out, its I is not positive."""
@@ -127,12 +129,48 @@ class EpidemicContract(Fixed, ABC):
 
     def endemic_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
         """The inputs in rows, and ŷ for each, which is NaN where there is none."""
-        rows, given = np.reshape(inputs, (-1, len(self.inputs))), params or self.params
+        rows = np.reshape(inputs, (-1, len(self.inputs)))
         if params is None and len(rows) > _MANY:
-            middle = np.nan_to_num(rows).mean(axis=0)
-            return rows, evaluate(self._nearby, rows, middle, *evaluate(self._tangent, middle))[0]
-        values = np.concatenate([[], *(given[name] for name in self.params)], axis=None)
-        return rows, evaluate(self._endemic, rows, values)[0]
+            points = self._continued_from_middle(rows)
+            if points is not None:
+                return rows, points
+        return rows, evaluate(self._endemic, rows, self._values(params))[0]
+
+    def _continued_from_middle(self, rows: Array) -> Array | None:
+        """ŷ from the tangent at the mean input, unless that is seen to miss a higher branch."""
+        middle = np.nan_to_num(rows).mean(axis=0)
+        rest, tangent = evaluate(self._tangent, middle)
+        (points,) = evaluate(self._nearby, rows, middle, rest, tangent)
+        # The tangent is followed up to twice the level, and a higher branch would show at that end.
+        levels = points @ self.prevalence
+        farthest = np.where(levels <= 2 * rest @ self.prevalence, levels, 0).argmax()
+        (highest,) = evaluate(self._endemic, rows[farthest], self._values(None))
+        return None if _is_above(highest @ self.prevalence, levels[farthest]) else points
+
+    def highest_rests(self, inputs: Array, params: Params | None = None) -> Array:
+        """For rows of inputs, the rest with the highest I, from f alone; NaN if none is found."""
+        return self._root.highest(self._data(inputs, params))
+
+    def lowest_rests(self, inputs: Array, params: Params | None = None) -> Array:
+        """Likewise, the rest that attracts with the lowest I. It may be free of the disease."""
+        return self._root.lowest(self._data(inputs, params))
+
+    def is_bistable_at(self, inputs: Array, params: Params | None = None) -> Array:
+        """For rows of inputs, whether the epidemic has a second state of rest, below ŷ."""
+        if self.is_proven:
+            return np.zeros(len(inputs), dtype=bool)
+        highest = self.highest_rests(inputs, params) @ self.prevalence
+        lowest = self.lowest_rests(inputs, params) @ self.prevalence
+        return _is_above(highest, lowest)
+
+    def _data(self, inputs: Array, params: Params | None) -> Array:
+        """Rows of inputs, each followed by the parameters."""
+        return np.hstack([inputs, np.tile(self._values(params), (len(inputs), 1))])
+
+    def _values(self, params: Params | None) -> Array:
+        """The parameters as one vector."""
+        defaults = self.params
+        return np.concatenate([[], *((params or defaults)[name] for name in defaults)], axis=None)
 
     def lost_at(self, inputs: Array) -> SolverError:
         """The error for inputs at which `endemic_or_nan` gives NaN."""
@@ -211,10 +249,11 @@ class EpidemicContract(Fixed, ABC):
         return y, u, values, named(values, self.params)
 
     @cached_property
-    def _root(self) -> Root:
+    def _root(self) -> RestSolver:
         y, u, values, params = self._symbols()
         rates = self.rates_of(y, u, params)
-        return root_of(y, ca.vertcat(u, values), rates, self.infectious, self.carriers, self.groups)
+        data = ca.vertcat(u, values)
+        return RestSolver(y, data, rates, self.infectious, self.carriers, self.groups)
 
     @cached_property
     def _endemic(self) -> ca.Function:
@@ -237,6 +276,10 @@ class EpidemicContract(Fixed, ABC):
     def __getstate__(self) -> dict[str, object]:
         compiled = ("_root", "_endemic", "_tangent", "_nearby")
         return {name: value for name, value in vars(self).items() if name not in compiled}
+
+
+def _is_above(levels: Array, others: Array) -> Array:
+    return levels - others > _DISTINCT_SHARE * levels + _DISTINCT_LEVEL
 
 
 def net_rates(flows: Flows, size: int) -> ca.SX:

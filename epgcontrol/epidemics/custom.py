@@ -32,6 +32,13 @@ from epgcontrol.symbolic.tracing.user_code import UserFunction, as_expression, i
 Route = tuple[str | None, str | None]
 
 MAX_COMPARTMENTS = 24
+# What code raises that indexes, unpacks or multiplies a number as if it were a vector.
+_NOT_A_VECTOR = (IndexError, TypeError, ValueError)
+# Within this share of a fold, rounding can keep Newton's method from settling on either side.
+_AT_THE_FOLD = 1e-9
+# So many grids of so many points narrow the threshold down to rounding.
+_REFINEMENTS = 13
+_GRID_POINTS = 17
 
 
 class Epidemic(EpidemicContract):
@@ -67,7 +74,8 @@ class Epidemic(EpidemicContract):
     params : mapping
     threshold : float
         The transmission rate sigma at and below which the disease dies out, while any other
-        inputs are zero.
+        inputs are zero. With a backward bifurcation that is the fold, which lies below the rate at
+        which a small outbreak starts to grow.
 
     Examples
     --------
@@ -265,27 +273,34 @@ class Epidemic(EpidemicContract):
     def threshold_at(self, params: Params) -> float:
         """The last transmission rate without an endemic point, found on ever finer grids."""
         grid = np.geomspace(1e-12, 1e6, 181)
-        for _ in range(9):
+        for _ in range(_REFINEMENTS):
             rows, points = self.endemic_or_nan(self._inputs_for(grid), params)
             levels = points[:, self.infectious[0]]
             dies_out = ~(levels > 0) if self._formula else levels <= 0
-            first = int(np.flatnonzero(np.r_[True, dies_out])[-1])
-            if not self._formula and np.isnan(levels[first : first + 1]).any():
-                raise self.lost_at(rows[first])
-            if first == len(grid) and self._formula:
-                raise NotApplicableError(
-                    "endemic gives no positive I, even at B = 1e6; it must return the endemic "
-                    f"point, in the order {show(self.states)}."
-                )
-            if first == len(grid) and (levels > 0).any():
-                raise NotApplicableError(
-                    f"the disease dies out at high values of {self.inputs[0]}, so the epidemic has "
-                    "no threshold. Call the transmission rate B, and give Game effects=."
-                )
-            if first in (0, len(grid)):
-                return math.inf if first else 0.0
-            grid = np.linspace(grid[first - 1], grid[first], 65)
+            if dies_out[-1]:
+                self._refuse_a_missing_threshold(levels)
+                return math.inf
+            first_lasting = int(np.flatnonzero(dies_out).max(initial=-1)) + 1
+            is_narrow = grid[1] - grid[0] < _AT_THE_FOLD * grid[0]
+            if np.isnan(levels[first_lasting]) and not is_narrow:
+                raise self.lost_at(rows[first_lasting])
+            if first_lasting == 0:
+                return float(grid[0]) if is_narrow else 0.0
+            grid = np.linspace(grid[first_lasting - 1], grid[first_lasting], _GRID_POINTS)
         return float(grid[0])
+
+    def _refuse_a_missing_threshold(self, levels: Array) -> None:
+        """`levels` are the endemic I at rising rates, and the last is not positive."""
+        if self._formula:
+            raise NotApplicableError(
+                "endemic gives no positive I, even at B = 1e6; it must return the endemic "
+                f"point, in the order {show(self.states)}."
+            )
+        if (levels > 0).any():
+            raise NotApplicableError(
+                f"the disease dies out at high values of {self.inputs[0]}, so the epidemic has "
+                "no threshold. Call the transmission rate B, and give Game effects=."
+            )
 
     def _has_a_dead_end(self, params: Params) -> bool:
         """Whether people enter a compartment that nobody leaves, as R in SIR."""

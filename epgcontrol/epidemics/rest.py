@@ -1,8 +1,17 @@
-"""The point at which an epidemic rests for a constant input, from its equations alone.
+"""The point at which an epidemic rests for a constant input, by a safeguarded Newton's method.
 
-Newton's method starts with nearly everybody infectious. Its first step is then the rest under the
-strongest force of infection, and it descends from there: to the endemic point if there is one, and
-otherwise to the disease-free point.
+With the other compartments at rest for each I, the epidemic is one equation dI/dt = g(I), and the
+last pivot of its Jacobian is g'(I). From a state with nearly everybody infectious, Newton's method
+descends to the highest root of g: the endemic point if there is one, and otherwise the disease-free
+point. That takes plain steps where g is concave, as in the standard epidemics. Reinfection or
+limited treatment bend g the other way, and three safeguards then act:
+
+- A positive pivot is used with its sign turned, so a step always goes the way that the epidemic
+  itself moves. It leaves a repelling root, and passes a maximum of g that stays below zero.
+- A step that would take an I below zero is shortened, and the other compartments follow suit.
+- A trust radius halves whenever the steps turn back, which ends any cycle about a kink.
+
+From a state with hardly anybody infectious, the same steps lead to the lowest root that attracts.
 """
 
 from collections.abc import Sequence
@@ -11,51 +20,143 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array, Scalar
+from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.implicit import Factors, Root, factorised
 
 # Below this fraction of infectious people, rounding hides whether the disease lasts.
 _NOBODY = 1e-13
-_CONVERGED, _ROUNDING = 1e-8, 1e-15
+# A step this small beside its compartment, or beside everybody, is the last.
+_CONVERGED = 1e-8
+_ROUNDING = 1e-15
+# Where g is not concave, I falls by at most this share in a step, so as not to pass over a root.
+_CAUTIOUS_FALL = 0.2
+# A step that overshoots zero by less than this share of I is converging to the disease-free point.
+_SLIGHT_OVERSHOOT = 0.02
+# The trust radius must regrow more slowly than it shrinks, or a cycle could keep it up.
+_SHRINKING = 0.5
+_REGROWTH = 1.2
+# The first step may change I by all of itself. It usually goes down, hence the sign.
+_FIRST_RADIUS = -1.0
+# It stays above _CONVERGED, so that a step that it has cut never passes for the last.
+_LEAST_RADIUS = 1e-6
+# The carriers of an outbreak that is too small to change the other compartments.
+_FEW = 1e-9
 
 
-def root_of(
-    y: ca.SX,
-    data: ca.SX,
-    rates: ca.SX,
-    infectious: list[int],
-    carriers: list[int],
-    groups: Sequence[slice],
-) -> Root:
-    """The rest of `rates`, which are expressions in the state `y` and the `data`."""
-    # With I held fixed the other compartments are stable, so they make safe pivots.
-    order = [*(i for i in range(y.numel()) if i not in infectious), *infectious]
+class RestSolver:
+    """Finds the rest of `rates`, which are expressions in the state `y` and the `data`.
 
-    def factorise(slopes: ca.SX, guarded: Scalar) -> Factors:
+    The iteration carries one more unknown, whose own equation holds it at zero in the result. It
+    is the trust radius, as a share of I, with the sign of the last step.
+    """
+
+    def __init__(
+        self,
+        y: ca.SX,
+        data: ca.SX,
+        rates: ca.SX,
+        infectious: list[int],
+        carriers: list[int],
+        groups: Sequence[slice],
+    ) -> None:
+        self._y = y
+        self._infectious = infectious
+        self._carriers = carriers
+        self._groups = groups
+        self._signed_radius = ca.SX.sym("radius")
+        self._residual = ca.vertcat(rates, self._signed_radius)
+        unknowns = ca.vertcat(y, self._signed_radius)
+        # With I held fixed the other compartments are stable, so they make safe pivots.
+        self._order = [i for i in range(unknowns.numel()) if i not in infectious] + infectious
+        self._root = Root(
+            unknowns, data, self._residual, self._factorise, self._advance, self._finish
+        )
+
+    def __call__(self, start: ca.SX, data: ca.SX) -> ca.SX:
+        """The rest that is reached from `start`, or NaN, as an expression."""
+        return self._root(ca.vertcat(start, _FIRST_RADIUS), data)[:-1]
+
+    def highest(self, data: Array) -> Array:
+        """The rest with the highest I, or NaN, for each row of `data`."""
+        return self._reached(high_start(self._infectious, self._groups)[None], data)
+
+    def lowest(self, data: Array) -> Array:
+        """The rest that a small outbreak leads to, or NaN, for each row of `data`."""
+        empty = high_start([], self._groups)
+        empty[self._carriers] = 0
+        disease_free = self._reached(empty[None], data)
+        # A flow such as a root of I has no Jacobian without the disease.
+        starts = np.where(np.isnan(disease_free), empty, disease_free)
+        starts[:, self._carriers] += _FEW
+        return self._reached(starts, data)
+
+    def _reached(self, starts: Array, data: Array) -> Array:
+        unknowns = np.full((len(data), self._residual.numel()), _FIRST_RADIUS)
+        unknowns[:, :-1] = starts
+        return evaluate(self._root.iterate, unknowns, data)[0][:, :-1]
+
+    def _regularised(self, jacobian: ca.SX, guarded: Scalar) -> ca.SX:
         # A compartment that nobody leaves, or an input at the very threshold, makes it singular.
-        shift = 1e-15 * ca.norm_1(ca.diag(slopes)) + 1e-100
-        return factorised(slopes - guarded * shift * ca.SX.eye(y.numel()), order)
+        shift = 1e-15 * ca.norm_1(ca.diag(jacobian)[:-1]) + 1e-100
+        return jacobian - guarded * shift * ca.SX.eye(jacobian.size1())
 
-    def advance(step: ca.SX, pivots: ca.SX) -> tuple[ca.SX, ca.SX]:
-        level, change = ca.sum1(y[infectious]), ca.sum1(step[infectious])
-        # A positive pivot says that the disease grows here, and the step would lead to an unstable
-        # disease-free point. Turned around, it doubles I instead, or halves it beside a fold.
-        grows = ca.mmax(pivots[carriers]) > 0
-        turned = ca.if_else(level > 0, -ca.fmin(1, level / ca.fmax(2 * change, -change)), 3)
-        is_small = ca.logic_all(ca.fabs(step) <= _CONVERGED * ca.fabs(y) + _ROUNDING)
-        return y + ca.if_else(grows, turned, 1) * step, ca.logic_and(is_small, ca.logic_not(grows))
+    def _factorise(self, jacobian: ca.SX, guarded: Scalar) -> Factors:
+        return factorised(self._regularised(jacobian, guarded), self._order)
 
-    def finish(rest: ca.SX) -> ca.SX:
-        totals = ca.vertcat(*(ca.sum1(rest[group]) for group in groups))
+    def _advance(self, jacobian: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The next unknowns, and whether the present ones will do."""
+        factors = factorised(self._regularised(jacobian, 1), self._order, negative=self._carriers)
+        is_repelling = ca.mmax(factors.pivots[self._carriers]) > 0
+        radius = ca.fabs(self._signed_radius)
+
+        def limit(row: int, change: ca.SX) -> ca.SX:
+            if row not in self._infectious:
+                return change
+            return _limited(change, self._y[row], radius, is_repelling)
+
+        step = factors.solve(-self._residual, limit)[:-1]
+        change = ca.sum1(step[self._infectious])
+        next_radius = _updated_radius(radius, turns_back=self._signed_radius * change < 0)
+        successor = ca.vertcat(self._y + step, ca.if_else(change > 0, next_radius, -next_radius))
+        return successor, self._has_converged(step, is_repelling)
+
+    def _has_converged(self, step: ca.SX, is_repelling: ca.SX) -> ca.SX:
+        is_small = ca.logic_all(ca.fabs(step) <= _CONVERGED * ca.fabs(self._y) + _ROUNDING)
+        # Beside a repelling disease-free point a step is tiny, and yet as large as I itself.
+        carriers = ca.norm_1(self._y[self._carriers])
+        is_settled = ca.norm_1(step[self._carriers]) <= _CONVERGED * carriers
+        return ca.logic_and(is_small, ca.logic_or(ca.logic_not(is_repelling), is_settled))
+
+    def _finish(self, unknowns: ca.SX) -> ca.SX:
+        """NaN for a state that cannot occur, and exact zeros where the disease has died out."""
+        rest = unknowns[:-1]
+        totals = ca.vertcat(*(ca.sum1(rest[group]) for group in self._groups))
         can_occur = ca.logic_and(ca.mmin(rest) > -1e-9, ca.mmax(totals) < 1 + 1e-9)
-        is_empty = ca.logic_and(ca.sum1(rest[infectious]) < _NOBODY, rest < 1e4 * _NOBODY)
-        return ca.if_else(can_occur, ca.if_else(is_empty, 0, rest), np.nan)
-
-    return Root(y, data, rates, factorise, advance, finish)
+        is_empty = ca.logic_and(ca.sum1(rest[self._infectious]) < _NOBODY, rest < 1e4 * _NOBODY)
+        return ca.vertcat(ca.if_else(can_occur, ca.if_else(is_empty, 0, rest), np.nan), 0)
 
 
-def first_guess(infectious: Sequence[int], groups: Sequence[slice]) -> Array:
-    """No compartment is quite empty, since a flow may divide by one."""
+def _updated_radius(radius: ca.SX, turns_back: ca.SX) -> ca.SX:
+    smaller = ca.fmax(_SHRINKING * radius, _LEAST_RADIUS)
+    larger = ca.fmin(_REGROWTH * radius, 1)
+    return ca.if_else(turns_back, smaller, larger)
+
+
+def _limited(change: ca.SX, level: ca.SX, radius: ca.SX, is_repelling: ca.SX) -> ca.SX:
+    """What is taken of a Newton step that would add `change` to an I at `level`."""
+    overshoot = -(level + change)
+    is_convex = ca.logic_or(is_repelling, overshoot > _SLIGHT_OVERSHOOT * level)
+    # A slight overshoot is reflected at zero, which keeps the convergence quadratic.
+    largest_fall = ca.if_else(is_convex, _CAUTIOUS_FALL * level, level - ca.fmax(overshoot, 0))
+    reach = radius * level
+    within = ca.fmin(ca.fmax(change, -ca.fmin(largest_fall, reach)), reach)
+    # fmin and fmax would hide a NaN, which must reach the result.
+    return ca.if_else(ca.logic_and(level > 0, overshoot <= np.inf), within, change)
+
+
+def high_start(infectious: Sequence[int], groups: Sequence[slice]) -> Array:
+    """Nearly everybody is infectious. No compartment is empty, since a flow may divide by one."""
     sizes = [group.stop - group.start for group in groups]
-    guess = 0.01 / np.repeat(sizes, sizes)
-    guess[list(infectious)] = 0.98
-    return guess
+    start = 0.01 / np.repeat(sizes, sizes)
+    start[list(infectious)] = 0.98
+    return start

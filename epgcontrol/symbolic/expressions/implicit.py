@@ -8,8 +8,8 @@ derivative but doubt, so interval arithmetic takes that factor as 0.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple, Protocol
 from weakref import WeakValueDictionary
 
 import casadi as ca
@@ -19,38 +19,66 @@ from epgcontrol.symbolic.expressions.evaluation import function, jacobian, stack
 from epgcontrol.symbolic.expressions.switches import held
 
 EXACT_ORDERS = 3
-MAX_ITERATIONS = 150
+# Passing close by a double root takes about 60 steps, and the way on from there as many again.
+MAX_ITERATIONS = 400
 _ROOTS: "WeakValueDictionary[int, Root]" = WeakValueDictionary()
 
 
-class Factors(NamedTuple):
-    """`solve` applies the matrix's inverse. `pivots` stand in the order of its rows."""
+class Solve(Protocol):
+    """Applies a matrix's inverse.
 
-    solve: Callable[[ca.SX], ca.SX]
+    `limit` takes a row and its entry of the solution, and returns the entry to go on with. It is
+    applied in the elimination too, to the part of the entry that the later rows allow for.
+    """
+
+    def __call__(self, vector: ca.SX, limit: Callable[[int, ca.SX], ca.SX] = ...) -> ca.SX: ...
+
+
+class Factors(NamedTuple):
+    """`pivots` stand in the order of the matrix's rows."""
+
+    solve: Solve
     pivots: ca.SX
 
 
-def factorised(matrix: ca.SX, order: Sequence[int]) -> Factors:
-    """Eliminate along the diagonal in this order, keeping zeros. `ca.solve` would fill them in."""
+def _unlimited(row: int, entry: ca.SX) -> ca.SX:
+    return entry
+
+
+def factorised(matrix: ca.SX, order: Sequence[int], negative: Collection[int] = ()) -> Factors:
+    """Eliminate along the diagonal in this order, keeping zeros. `ca.solve` would fill them in.
+
+    In the rows `negative`, a positive pivot is used with its sign turned, as in a modified Cholesky
+    factorisation. The `pivots` that are returned keep their signs.
+    """
     rows: list[dict[int, ca.SX]] = [{} for _ in order]
     for row, column, entry in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True):
         rows[row][column] = ca.SX(entry)
-    lower, pivots, inverses = [], {}, {}
+    lower: dict[int, list[tuple[int, ca.SX]]] = {pivot: [] for pivot in order}
+    pivots = {}
+    inverses = {}
     for done, pivot in enumerate(order, 1):
         pivots[pivot] = rows[pivot].pop(pivot)
-        inverses[pivot] = 1 / pivots[pivot]
+        inverses[pivot] = -1 / ca.fabs(pivots[pivot]) if pivot in negative else 1 / pivots[pivot]
         for row in (row for row in order[done:] if pivot in rows[row]):
-            lower.append((row, pivot, factor := rows[row].pop(pivot) * inverses[pivot]))
+            factor = rows[row].pop(pivot) * inverses[pivot]
+            lower[pivot].append((row, factor))
             for column, entry in rows[pivot].items():
                 rows[row][column] = rows[row].get(column, 0) - factor * entry
 
-    def solve(vector: ca.SX) -> ca.SX:
+    def solve(vector: ca.SX, limit: Callable[[int, ca.SX], ca.SX] = _unlimited) -> ca.SX:
         values = ca.vertsplit(vector)
-        for row, pivot, factor in lower:
-            values[row] = values[row] - factor * values[pivot]
+        for pivot in order:
+            if not lower[pivot]:
+                continue
+            entry = values[pivot] * inverses[pivot]
+            limited = limit(pivot, entry)
+            passed_on = values[pivot] if limited is entry else limited / inverses[pivot]
+            for row, factor in lower[pivot]:
+                values[row] = values[row] - factor * passed_on
         for row in reversed(order):
             known = sum(entry * values[column] for column, entry in rows[row].items())
-            values[row] = (values[row] - known) * inverses[row]
+            values[row] = limit(row, (values[row] - known) * inverses[row])
         return stack(values)
 
     return Factors(solve, stack([pivots[row] for row in sorted(order)]))
@@ -60,8 +88,8 @@ class Root:
     """The root of `residual`, in `point`, for any `data`.
 
     `factorise` takes a Jacobian apart, exactly if its second argument is 0, and `advance` gives the
-    next point and whether the present one will do, from a Newton step and the pivots. `finish` may
-    touch up the point at which that ends.
+    next point and whether the present one will do, from the Jacobian. `finish` may touch up the
+    point at which that ends.
     """
 
     def __init__(
@@ -70,14 +98,13 @@ class Root:
         data: ca.SX,
         residual: ca.SX,
         factorise: Callable[[ca.SX, Scalar], Factors],
-        advance: Callable[[ca.SX, ca.SX], tuple[ca.SX, ca.SX]],
+        advance: Callable[[ca.SX], tuple[ca.SX, ca.SX]],
         finish: Callable[[ca.SX], ca.SX],
     ) -> None:
         slopes, self._factorise = jacobian(residual, point), factorise
         self.residual = function("residual", [point, data], [residual])
         self.slopes = ca.Function("slopes", [point, data], [slopes])
-        solve, pivots = factorise(slopes, 1)
-        successor, is_last = advance(-solve(residual), pivots)
+        successor, is_last = advance(slopes)
         self.step = function("step", [point, data], [successor, is_last])
         self.finish = function("finish", [point], [finish(point)])
         # A Newton solver whose Jacobian is the identity is CasADi's only loop with an exit.

@@ -27,6 +27,7 @@ from epgcontrol.support.validation import (
 from epgcontrol.symbolic.expressions.evaluation import evaluate, function, jacobian
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.tracing.symbols import stand_in
+from epgcontrol.symbolic.tracing.tracer import Point
 from epgcontrol.symbolic.tracing.user_code import UserFunction, as_expression, is_traced, review
 
 Route = tuple[str | None, str | None]
@@ -65,8 +66,8 @@ class Epidemic(EpidemicContract):
     params : mapping, optional
         Default values, which python-control's `params` can override.
     inputs : sequence of str, optional
-        What behaviour sets, such as ``["B", "v"]``. With several inputs, each function gets their
-        vector in the place of B.
+        What behaviour sets, such as ``["B", "v"]``. Each function then gets their vector in the
+        place of B. An only input comes as a number, unless the function indexes or unpacks it.
 
     Attributes
     ----------
@@ -111,13 +112,12 @@ class Epidemic(EpidemicContract):
         self._typical_rate = 0.1
 
         def traced(name: str, code: NumpyCode, count: int) -> UserFunction:
-            points = [(y, _unwrapped(u)) for y, u in self.trial_points()]
             labels = self.states if count == size else ()
-            return UserFunction(name, code, points, count, self._params, labels=labels)
+            return self._user_function(name, code, self.trial_points(), count, labels)
 
         if endemic is not None:
-            rates = [(_unwrapped(self._inputs_for(b, 1e-3)),) for b in np.geomspace(1e4, 1e-4, 9)]
-            self._formula = UserFunction("endemic", endemic, rates, size, self._params)
+            rates = [(self._inputs_for(b, 1e-3),) for b in np.geomspace(1e4, 1e-4, 9)]
+            self._formula = self._user_function("endemic", endemic, rates, size)
             self._scale_trials()
         if isinstance(dynamics, Mapping):
             for route, flow in dynamics.items():
@@ -138,6 +138,27 @@ class Epidemic(EpidemicContract):
             self._check_endemic_point(drift)
         self.has_storage = storage is not None
         self.positive_states = self._find_positive_states()
+
+    def _user_function(
+        self,
+        name: str,
+        code: NumpyCode,
+        points: Sequence[tuple[Array, ...]],
+        size: int,
+        labels: Sequence[str] = (),
+    ) -> UserFunction:
+        """Each point ends in the inputs. An only input is passed as a number if the code allows.
+
+        Code that indexes or unpacks it gets a vector with one entry.
+        """
+        if len(self.inputs) == 1:
+            with_numbers: list[Point] = [(*point[:-1], float(point[-1][0])) for point in points]
+            try:
+                return UserFunction(name, code, with_numbers, size, self._params, labels=labels)
+            except ValueError as error:
+                if not isinstance(error.__cause__, _NOT_A_VECTOR):
+                    raise
+        return UserFunction(name, code, points, size, self._params, labels=labels)
 
     @property
     def params(self) -> Params:
@@ -390,7 +411,7 @@ def _checked_names(states: object, inputs: object) -> tuple[tuple[str, ...], tup
 
 
 def _unwrapped(inputs: Array) -> Array | float:
-    """Users' functions get one input as a number."""
+    """For a message, an only input is a number."""
     return inputs if len(inputs) > 1 else float(inputs[0])
 
 

@@ -178,3 +178,35 @@ def test_the_endemic_point_is_found_below_a_fold():
     flows = cases.sirs_flows() | {("I", "R"): lambda y, B: (y[0] + np.minimum(y[0], 0.005)) / 10}
     I = (1 - 0.2 / 0.21) / 51
     assert_allclose(epg.Epidemic(flows, states=["I", "R"]).endemic(0.21), [I, 50 * I])
+
+
+def unpacking(y, u):
+    (B,) = u
+    return B * (1 - y.sum()) * y[0]
+
+
+@pytest.mark.parametrize(
+    "flow",
+    [
+        infection(0),
+        unpacking,
+        lambda y, u: u[0] * (1 - y.sum()) * y[0],
+        lambda y, u: u @ y[:1] * (1 - y.sum()),
+    ],
+)
+def test_an_only_input_serves_as_a_number_and_as_a_vector(flow):
+    flows = cases.sirs_flows() | {(None, "I"): flow}
+    epidemic = epg.Epidemic(flows, states=["I", "R"], inputs=["B"])
+    level = (1 - 1 / 7 / 0.3) / (1 + 250 / 7)
+    assert_allclose(epidemic.endemic([0.3]), [level, 250 / 7 * level])
+
+
+def test_a_formula_and_a_storage_may_index_an_only_input_too():
+    epidemic = epg.Epidemic(
+        lambda y, u: (u[0] * (1 - y) - 0.1) * y,
+        endemic=lambda u: 1 - 0.1 / u[0],
+        storage=lambda y, u: (y[0] - 1 + 0.1 / u[0]) ** 2,
+        states=["I"],
+        inputs=["B"],
+    )
+    assert epidemic.storage([0.25], [0.4]) == pytest.approx(0.25)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.epidemics.base import EpidemicContract
+from epgcontrol.epidemics.bistability import second_rest_note
 from epgcontrol.games.risk import Risk
 from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.populations import Populations
@@ -87,6 +88,10 @@ class GameContract(Fixed, ABC):
         """By how much the risk differs between strategies."""
         return float(np.ptp(self.params["betas"])) if self.is_scalar else 1.0
 
+    def argument_behind(self, parameter: str) -> str:
+        """What the user gave a parameter as. The entry for B in `effects` becomes ``betas``."""
+        return parameter
+
     def require_shape_of(self, game: "GameContract", part: str) -> None:
         """Raise unless a `part` that was made for this game can act on the other."""
         own, true = (
@@ -131,6 +136,10 @@ class GameContract(Fixed, ABC):
     def endemic_level(self, u: ArrayLike) -> float:
         """`endemic_levels` for one input."""
         return float(self.endemic_levels(np.asarray(u))[0])
+
+    def second_rest(self, shares: Array, params: Params | None = None) -> str:
+        """What a result at these shares must say of the epidemic's other states of rest, if any."""
+        return second_rest_note(self.epidemic, self.inputs_at(shares, params), params)
 
     def transmission_of(self, u: Numbers) -> Numbers:
         """B, as the mean over the groups; the `pace` if no input is called so."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.stats import qmc
 
 from epgcontrol.games.base import GameContract
 from epgcontrol.games.risk import Risk
@@ -12,6 +13,8 @@ from epgcontrol.support.cube import fraction, simplex
 from epgcontrol.support.validation import show
 
 _HALVINGS = 10
+# How many shares are tried for a second state of rest, along the risk and again at random.
+_TRIALS = 16
 
 
 @dataclass(frozen=True)
@@ -95,3 +98,31 @@ class Scope:
         if self.floor is None:
             return "all shares"
         return f"shares whose endemic I is above {self.floor:.3g}"
+
+
+def bistable_level(game: GameContract) -> float:
+    """The highest endemic I of shares with a second state of rest; 0 if a search finds none.
+
+    A storage falls until the epidemic rests at its endemic point, so none exists for such shares.
+    """
+    epidemic = game.epidemic
+    if epidemic.is_proven:
+        return 0.0
+    whole = Scope.above(game, game.risk, None)
+    low, high = game.risk.endemic_range
+    # The first lies just above a fold, if the strategies reach one.
+    risks = low + (high - low) * np.linspace(1e-6, 1, _TRIALS)
+    shares = game.risk.between(risks) if low < high else game.riskiest[None]
+    if not game.is_scalar:
+        cube = qmc.Sobol(whole.dimension, rng=0).random(_TRIALS)
+        shares = np.vstack([shares, whole.shares(cube)])
+    bistable = shares[epidemic.is_bistable_at(game.inputs_at(shares))]
+    if not len(bistable):
+        return 0.0
+    beyond = np.tile(game.riskiest, (len(bistable), 1))
+    for _ in range(_HALVINGS):
+        middle = (bistable + beyond) / 2
+        is_bistable = epidemic.is_bistable_at(game.inputs_at(middle))[:, None]
+        bistable = np.where(is_bistable, middle, bistable)
+        beyond = np.where(is_bistable, beyond, middle)
+    return float(game.endemic_levels(game.inputs_at(beyond)).max())

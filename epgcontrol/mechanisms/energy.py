@@ -6,6 +6,7 @@ import casadi as ca
 from numpy.typing import ArrayLike
 
 from epgcontrol.games.base import GameContract
+from epgcontrol.games.scope import bistable_level
 from epgcontrol.games.storage import find_storage
 from epgcontrol.mechanisms.targeted import TargetedMechanism
 from epgcontrol.support.aliases import Params, Scalar
@@ -25,8 +26,13 @@ class Energy:
     def __init__(self, game: GameContract, near: ArrayLike | None) -> None:
         self._game, self._near, epidemic = game, near, game.epidemic
         self.found = None if epidemic.has_storage else find_storage(game)
-        own = None if epidemic.is_proven else 0.0
-        self.floor = self.found.lowest_level if self.found else own
+        self.floor = None if epidemic.is_proven else 0.0
+        if self.found:
+            self.floor = self.found.lowest_level
+        # Whatever a search or a user says, U is no storage where there is a second state of rest.
+        highest_bistable = bistable_level(game)
+        if highest_bistable > (self.floor or 0):
+            self.floor = highest_bistable
 
     def value_of(self, y: ca.SX, u: ca.SX, target: ca.SX) -> ca.SX:
         game, epidemic, params = self._game, self._game.epidemic, self._game.params

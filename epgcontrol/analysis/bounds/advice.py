@@ -72,6 +72,8 @@ def condition_on(loop: LoopParts, level: float) -> str:
     limit = f"B stays above the threshold {show(loop.risk.threshold)}"
     if found or not loop.game.is_scalar:
         limit = f"the loop keeps to {scope}, where the storage was searched"
+    elif loop.mechanism.floor:
+        limit = f"the loop keeps to {scope}, where the epidemic has one state of rest"
     return (
         f"It holds only while {limit}, which this level does not ensure"
         f"{'; q_limits would' * can_be_guarded(loop)}."

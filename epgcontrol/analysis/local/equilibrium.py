@@ -10,7 +10,7 @@ import casadi as ca
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.local.guesses import between, guesses, read_guess
+from epgcontrol.analysis.local.guesses import below_the_endemic_point, between, guesses, read_guess
 from epgcontrol.analysis.local.newton import rest_near, would_stay
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
@@ -45,7 +45,8 @@ def equilibrium(
     """Find an endemic equilibrium of the loop, stable or not, with no input.
 
     Under a `PassivityMechanism` whose model is right there is one endemic level. Other loops may
-    have several equilibria; the printed result then lists the levels of those that were found. A
+    have several equilibria; the printed result then lists the levels of those that were found. It
+    also says if the epidemic has a backward bifurcation, and so can rest without the disease too. A
     state that cannot move, as q at kappa = 0, is 0 unless `guess` gives it.
 
     Parameters
@@ -124,7 +125,11 @@ def all_equilibria(loop: LoopParts) -> list[Array]:
     """Those that a search finds, the chosen one among them, by increasing I."""
     if "equilibria" not in loop.found:
         distinct = [find_equilibrium(loop)]
-        starts = () if has_one_level(loop) else chain(guesses(loop), between(loop, distinct))
+        starts: Iterable[Array] = ()
+        if not has_one_level(loop):
+            likely = list(guesses(loop))
+            lower = below_the_endemic_point(loop, [*distinct, *likely])
+            starts = chain(likely, lower, between(loop, distinct))
         for state in _rests_from(loop, starts):
             if all(_distance(loop, state, other, shares=False) > _SAME for other in distinct):
                 distinct.append(state)
@@ -144,7 +149,17 @@ def has_one_level(loop: LoopParts) -> bool:
 
 
 def which_equilibrium(loop: LoopParts) -> str:
-    """What a result must say if its equilibrium is not the only one."""
+    """What a result must say if its equilibrium is not the only state of rest."""
+    return ". ".join(filter(None, [among_several(loop), second_rest(loop)]))
+
+
+def second_rest(loop: LoopParts) -> str:
+    """What the true epidemic says of its other states of rest, at the equilibrium's shares."""
+    return loop.game.second_rest(find_equilibrium(loop)[loop.x], loop.population.params)
+
+
+def among_several(loop: LoopParts) -> str:
+    """The levels of the loop's endemic equilibria, if it has several."""
     if len(levels := list(map(loop.prevalence, all_equilibria(loop)))) == 1:
         return ""
     chosen = show(loop.prevalence(find_equilibrium(loop)))

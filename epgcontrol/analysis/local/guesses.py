@@ -22,6 +22,8 @@ from epgcontrol.symbolic.systems.steady_start import linear_parts, settle_linear
 _FIRST = np.array([0.5, 0.2, 0.8, 0.03, 0.97])
 _FURTHER = np.linspace(0, 1, 14)[1:-1]
 _MOST_FOR_LANDMARKS = 60
+# Shares of the way from a bistable epidemic's lowest rest to its highest.
+_TOWARD_THE_HIGHEST = (0.0, 0.01, 0.1, 0.4)
 
 
 def balancing_q(loop: LoopParts, state: Array) -> float:
@@ -74,6 +76,25 @@ def between(loop: LoopParts, found: list[Array]) -> Iterator[Array]:
     for low, high in pairwise(sorted(float(loop.risk_at(state)) for state in found)):
         for rate in np.linspace(low, high, 2 + _MOST_FOR_LANDMARKS // len(found))[1:-1]:
             yield at_rest_for(loop, rate)
+
+
+def below_the_endemic_point(loop: LoopParts, states: list[Array]) -> Iterator[Array]:
+    """The states again with less disease, where their shares give a second state of rest.
+
+    An unstable rest lies between the epidemic's two stable ones.
+    """
+    epidemic = loop.game.epidemic
+    params = loop.population.params
+    rows = np.array(states)
+    inputs = loop.inputs_for(rows[:, loop.x])
+    for row in np.flatnonzero(epidemic.is_bistable_at(inputs, params)):
+        (lowest,) = epidemic.lowest_rests(inputs[[row]], params)
+        (highest,) = epidemic.highest_rests(inputs[[row]], params)
+        for share in _TOWARD_THE_HIGHEST:
+            state = rows[row].copy()
+            state[loop.y] = lowest + share * (highest - lowest)
+            if loop.prevalence(state) > 0:
+                yield state
 
 
 def read_guess(loop: LoopParts, guess: StateLike) -> Array:

@@ -1,0 +1,113 @@
+"""Find and describe a second state of rest, as reinfection or limited treatment can bring.
+
+A small outbreak grows only above the *invasion threshold* of the transmission rate. In a *backward
+bifurcation* an established epidemic outlasts that, down to a lower rate, the *fold*. Between the
+two, both the endemic point and the disease-free point are states of rest. Both rates are found by
+bisection, on a factor that multiplies every transmission rate among the given inputs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from epgcontrol.epidemics.base import EpidemicContract
+from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.validation import show
+
+# So many halvings tell a fold from an ordinary threshold, and so many more give the printed digits.
+_HALVINGS_TO_DETECT = 16
+_HALVINGS_TO_PRINT = 30
+# If a small outbreak dies out even at this factor, it does so at any.
+_LARGEST_FACTOR = 2.0**10
+
+
+class Fold(NamedTuple):
+    """Factors on the transmission rates: that of the fold, and that of the invasion threshold."""
+
+    fold: float
+    invasion: float
+
+
+def second_rest_note(epidemic: EpidemicContract, inputs: Array, params: Params | None) -> str:
+    """What a result at these endemic inputs must say of other states of rest; empty if none."""
+    if epidemic.is_proven:
+        return ""
+    sentences = []
+    if epidemic.is_bistable_at(inputs[None], params)[0]:
+        level = float(epidemic.lowest_rests(inputs[None], params)[0] @ epidemic.prevalence)
+        second = f"with I = {show(level)}" if level > 0 else "without the disease"
+        sentences.append(
+            f"At {epidemic.show_inputs(inputs)} the epidemic has a second state of rest, {second}, "
+            "so where it ends depends on the start."
+        )
+    fold = _fold_below(epidemic, inputs, params)
+    if fold is not None:
+        sentences.append(_describe(fold, epidemic, inputs))
+    return " ".join(sentences)
+
+
+def _describe(fold: Fold, epidemic: EpidemicContract, inputs: Array) -> str:
+    places = _transmission_places(epidemic)
+    if len(places) == 1:
+        name = epidemic.inputs[places[0]]
+        unit = float(inputs[places[0]])
+        subject = name if len(inputs) == 1 else f"the other inputs as they are, and {name}"
+    else:
+        name = "B"
+        unit = 1.0
+        subject = "every group's B multiplied by a factor"
+    end = f"to {show(unit * fold.invasion)}" if math.isfinite(fold.invasion) else "upward"
+    return (
+        f"The epidemic has a backward bifurcation: with {subject} from the fold at "
+        f"{show(unit * fold.fold)} {end}, a second state of rest, without the disease, exists "
+        f"beside the endemic one. Eradication then needs {name} below the fold."
+    )
+
+
+def _transmission_places(epidemic: EpidemicContract) -> list[int]:
+    """An only input is the transmission rate, whatever it is called."""
+    return [0] if len(epidemic.inputs) == 1 else epidemic.transmission
+
+
+def _fold_below(epidemic: EpidemicContract, inputs: Array, params: Params | None) -> Fold | None:
+    """None if the endemic level fades to zero as transmission falls, or never gets there."""
+    places = _transmission_places(epidemic)
+    if not places:
+        return None
+
+    def scaled(factor: float) -> Array:
+        row = np.array(inputs, dtype=float)
+        row[places] *= factor
+        return row[None]
+
+    def lasts(factor: float) -> bool:
+        return bool(epidemic.highest_rests(scaled(factor), params)[0] @ epidemic.prevalence > 0)
+
+    def invades(factor: float) -> bool:
+        return bool(epidemic.lowest_rests(scaled(factor), params)[0] @ epidemic.prevalence != 0)
+
+    below, above = _bisected(lasts, 0.0, 1.0, _HALVINGS_TO_DETECT)
+    if invades(above) or not epidemic.is_bistable_at(scaled(above), params)[0]:
+        return None
+    fold, _ = _bisected(lasts, below, above, _HALVINGS_TO_PRINT)
+    if not invades(_LARGEST_FACTOR):
+        return Fold(fold, math.inf)
+    invasion, _ = _bisected(
+        invades, fold, _LARGEST_FACTOR, _HALVINGS_TO_DETECT + _HALVINGS_TO_PRINT
+    )
+    return Fold(fold, invasion)
+
+
+def _bisected(
+    holds: Callable[[float], bool], below: float, above: float, halvings: int
+) -> tuple[float, float]:
+    """Narrow the range in which a condition starts to hold."""
+    for _ in range(halvings):
+        middle = (below + above) / 2
+        if holds(middle):
+            above = middle
+        else:
+            below = middle
+    return below, above

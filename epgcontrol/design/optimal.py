@@ -9,6 +9,7 @@ with the best reward at each finds the right basin, and IPOPT solves the full pr
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -18,7 +19,7 @@ from epgcontrol.choice.base import ChoiceFunction
 from epgcontrol.design.general import general_design
 from epgcontrol.design.outcome import Design, design_for, eradication
 from epgcontrol.design.rewards import best_rewards, hinge_shapes, spend_along
-from epgcontrol.design.scan import lowest_root, telling_rates
+from epgcontrol.design.scan import lowest_endemic_rate, lowest_root, telling_rates
 from epgcontrol.games.base import GameContract, as_game
 from epgcontrol.games.game import Game, as_ordered_game
 from epgcontrol.learning.custom import LearningRule
@@ -58,7 +59,8 @@ def optimal_design(
     Raises
     ------
     EradicationError
-        If the budget can end the disease.
+        If the budget can end the disease. Under a backward bifurcation, that takes B below the
+        fold, both at the costs of the fold's endemic level and at those without the disease.
     SolverError
         If no start leads to an optimum.
 
@@ -122,7 +124,8 @@ def _costs_at(game: Game, rates: ArrayLike) -> Array:
 
 def _best_response_design(game: Game, budget: float) -> Design:
     """Minimise β'x subject to c̃'x ≤ budget, which is a linear program at each endemic level."""
-    low, high = game.risk.endemic_range
+    low = lowest_endemic_rate(game)
+    high = game.risk.high
 
     def cheapest(rate: float) -> tuple[Array, Array]:
         (costs,) = _costs_at(game, rate)
@@ -133,8 +136,10 @@ def _best_response_design(game: Game, budget: float) -> Design:
     def spend(rate: float) -> float:
         return float(np.dot(*cheapest(rate)))
 
-    if game.betas[0] <= game.epidemic.threshold and spend(low) <= budget:
-        raise eradication(game, budget, spend(low))
+    if game.betas[0] <= game.risk.threshold:
+        needed = max(spend(game.risk.threshold), spend(low))
+        if needed <= budget:
+            raise eradication(game, budget, needed)
     rate = lowest_root(
         lambda rates: np.array(list(map(spend, rates))) - budget, low, high, telling_rates(game)
     )
@@ -146,27 +151,37 @@ def _best_response_design(game: Game, budget: float) -> Design:
 
 
 def _noisy_design(game: Game, choice: ChoiceFunction, budget: float) -> Design:
-    (low, high), betas = game.risk.endemic_range, game.betas
+    low = lowest_endemic_rate(game)
+    high = game.risk.high
+    betas = game.betas
 
     def excess(rates: Array, spend: float = budget) -> Array:
         costs = _costs_at(game, rates)
         return choice(best_rewards(choice, betas, costs, spend) - costs) @ betas - rates
 
-    can_eradicate = betas[0] < game.epidemic.threshold
-    if can_eradicate and excess(np.array([low]))[0] <= 0:
-        needed = increasing_root(
-            lambda spend: -excess(np.array([low]), spend)[0], budget or 1, limits=(0, np.inf)
+    def spend_for(rate: float) -> float:
+        return increasing_root(
+            lambda spend: -excess(np.array([rate]), spend)[0], budget or 1, limits=(0, np.inf)
         )
-        raise eradication(game, budget, needed)
+
+    can_eradicate = betas[0] < game.risk.threshold
     is_global = choice.is_entropic or game.strategies == 2 or budget == 0
+    if can_eradicate and low > game.risk.threshold and not is_global:
+        # The scan's rewards are then only estimates, and its polish cannot get up to a fold.
+        return general_design(game, [choice], budget, game.populations.sizes)
+    # The two sides of a fold have different endemic levels, and so different costs.
+    sides = np.unique([game.risk.threshold, low])
+    if can_eradicate and (excess(sides) <= 0).all():
+        raise eradication(game, budget, max(map(spend_for, sides)))
     rate = lowest_root(excess, low, high, telling_rates(game))
     costs = _costs_at(game, rate)
-    if rate > low and excess(np.array([rate]))[0] < -1e-8 * game.risk.span:
+    can_go_lower = rate > game.risk.endemic_range[0]
+    if can_go_lower and excess(np.array([rate]))[0] < -1e-8 * game.risk.span:
         return _design_at_a_step(game, choice, budget, rate, is_global)
     starts = best_rewards(choice, betas, costs, budget)
-    best = _verified(game, choice, budget, rate, starts[0], is_global)
+    best = _verified(game, choice, budget, rate, starts[0])
     if budget == 0:
-        return best
+        return design_for(game, best.reward, best.shares, is_global, rate=best.rate)
     if not is_global:
         shapes = hinge_shapes(betas, betas[np.unique(np.linspace(1, len(betas) - 1, 4, dtype=int))])
         others = spend_along(choice, shapes, np.repeat(costs, len(shapes), axis=0), budget)
@@ -174,18 +189,18 @@ def _noisy_design(game: Game, choice: ChoiceFunction, budget: float) -> Design:
     program, failures = _DesignProgram(game, choice, budget, starts[0].max()), []
     for start in starts:
         try:
-            found = _verified(game, choice, budget, *program.solve(rate, start), is_global)
+            polished = _verified(game, choice, budget, *program.solve(rate, start))
         except SolverError as error:
             failures.append(error)
         else:
             # Where the shares saturate, many rewards give one rate: keep the one that spends all.
-            best = found if found.beta < best.beta - 1e-10 * (high - low) else best
+            best = polished if polished.rate < best.rate - 1e-10 * (high - low) else best
     # Where the start meets the conditions for a global optimum, it stands without the polish.
     if len(failures) == len(starts) and not is_global:
         raise failures[0]
-    if can_eradicate and best.beta < low + 1e-8 * (high - low):
-        raise eradication(game, budget, best.spend)
-    return best
+    if can_eradicate and best.rate < low + 1e-8 * (high - low):
+        raise eradication(game, budget, float(best.reward @ best.shares))
+    return design_for(game, best.reward, best.shares, is_global, rate=best.rate)
 
 
 def _design_at_a_step(
@@ -210,15 +225,17 @@ def _design_at_a_step(
             f"{show(rate)}: people take more care above it, and less below. Holding it takes a "
             f"spend of {show(spend)}; pass that budget, or smooth the step."
         )
-    return _verified(game, choice, budget, rate, reward(share), is_global)
+    held = _verified(game, choice, budget, rate, reward(share))
+    return design_for(game, held.reward, held.shares, is_global, rate=held.rate)
 
 
 class _DesignProgram:
     """The full problem in β and r, both scaled to order one."""
 
     def __init__(self, game: Game, choice: ChoiceFunction, budget: float, size: float) -> None:
-        (self._low, high), self._size = game.risk.endemic_range, size
-        self._span = high - self._low
+        self._low = lowest_endemic_rate(game)
+        self._span = game.risk.high - self._low
+        self._size = size
         variables = ca.SX.sym("design", 1 + game.strategies)
         rate, reward = self._low + self._span * variables[0], size * variables[1:]
         payoffs = reward - game.costs_of(game.levels_of(rate), game.params)
@@ -239,9 +256,17 @@ class _DesignProgram:
         return self._low + self._span * solution[0], self._size * rewards * (rewards > 1e-8)
 
 
+class _Candidate(NamedTuple):
+    """A transmission rate, and the reward and the shares that hold it."""
+
+    rate: float
+    reward: Array
+    shares: Array
+
+
 def _verified(
-    game: Game, choice: ChoiceFunction, budget: float, rate: float, reward: Array, is_global: bool
-) -> Design:
+    game: Game, choice: ChoiceFunction, budget: float, rate: float, reward: Array
+) -> _Candidate:
     """Hold an answer to the original constraints."""
     shares = choice(reward - _costs_at(game, rate)[0])
     spend, transmission = float(reward @ shares), float(game.betas @ shares)
@@ -251,4 +276,4 @@ def _verified(
             f"{show(budget)}, and gives the rate {transmission!r} instead of {rate!r}. "
             f"mu = {choice.mu:g} may be too small beside the costs; design for Smith instead."
         )
-    return design_for(game, reward, shares, is_global, rate=float(rate))
+    return _Candidate(float(rate), reward, shares)

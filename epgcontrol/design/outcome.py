@@ -35,6 +35,8 @@ class Design(Result):
         Whether the level is known to be the lowest that the budget can hold.
     inputs : mapping
         The value of each of the epidemic's inputs.
+    note : str
+        What is known of a second state of rest, as under a backward bifurcation; otherwise empty.
 
     Examples
     --------
@@ -53,6 +55,7 @@ class Design(Result):
     _caveat: str = "local, the best of several starts"
     inputs: Mapping[str, float] = field(default_factory=dict)
     _warning: str = ""
+    note: str = ""
 
     def printed_rows(self) -> Rows:
         yield ("inputs", self.inputs) if len(self.inputs) > 1 else ("beta", self.beta)
@@ -60,6 +63,7 @@ class Design(Result):
             yield name, getattr(self, name)
         yield "optimum", "global" if self.is_global else self._caveat
         yield "warning", self._warning
+        yield "note", self.note
 
 
 def design_for(
@@ -78,6 +82,9 @@ def design_for(
         more["_warning"] = (
             "this endemic point is UNSTABLE: at constant shares, the disease goes in waves"
         )
+    if is_global and epidemic.is_bistable_at(inputs[None])[0]:
+        is_global = False
+        more["_caveat"] = "the lowest on the upper branch of endemic points; see the note"
     return Design(
         float(game.transmission_of(inputs)),
         people.named(reward),
@@ -86,15 +93,26 @@ def design_for(
         float(people.weights @ (reward * shares)),
         is_global,
         inputs=dict(zip(epidemic.inputs, inputs.tolist(), strict=True)),
+        note=game.second_rest(shares),
         **more,
     )
 
 
 def eradication(game: GameContract, budget: float, spend: float) -> EradicationError:
+    """The error for a budget that is at least the `spend` at which eradication begins."""
     advice = f"pass a budget below {show(spend)}" if spend else "it dies out with no reward at all"
     threshold = f" {show(game.risk.threshold)}" if game.is_scalar else ""
     return EradicationError(
         f"budget = {show(budget)} can eradicate the disease, so there is no endemic optimum: "
-        f"transmission reaches the threshold{threshold} at a spend of {show(spend)}; {advice}.",
+        f"transmission reaches the threshold{threshold} at a spend of {show(spend)}; {advice}."
+        f"{fold_remark(game)}",
         spend,
     )
+
+
+def fold_remark(game: GameContract) -> str:
+    """What the news of eradication must add if the threshold is a fold."""
+    if not game.risk.threshold < game.risk.high:
+        return ""
+    note = game.second_rest(game.riskiest)
+    return f" {note}" if note else ""

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
 from epgcontrol.choice.base import ChoiceFunction, as_choice
-from epgcontrol.design.outcome import Design
-from epgcontrol.design.scan import lowest_root, telling_rates
+from epgcontrol.design.outcome import Design, fold_remark
+from epgcontrol.design.scan import lowest_endemic_rate, lowest_root, telling_rates
 from epgcontrol.games.game import Game, as_ordered_game, as_scalar_game, checked_target
 from epgcontrol.support.aliases import Array, PerStrategy
 from epgcontrol.support.errors import EradicationError, SolverError
@@ -98,18 +98,28 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
         _tilt_for(game, unit, 0 * game.betas, rate)
         for rate in rates[(game.betas[0] + 1e-6 * game.risk.span < rates) & (rates < indifferent)]
     ]
-    tilt = lowest_root(lambda tilts: bounds(tilts) - budget, steepest, 0.0, np.array(further))
-    shares = unit(tilt * game.betas)
-    rate, threshold = float(shares @ game.betas), game.epidemic.threshold
-    if rate <= threshold:
+
+    def lowest_tilt(start: float) -> float:
+        return lowest_root(lambda tilts: bounds(tilts) - budget, start, 0.0, np.array(further))
+
+    tilt = lowest_tilt(steepest)
+    low = lowest_endemic_rate(game)
+    if game.betas[0] < game.risk.threshold and unit(tilt * game.betas) @ game.betas <= low:
         needed = least
-        if indifferent > threshold:
-            needed = bounds(np.array([_tilt_for(game, unit, 0 * game.betas, threshold)]))[0]
-        raise EradicationError(
-            f"budget = {show(budget)} can eradicate the disease for every mu up to "
-            f"{show(mu_upper)}; that begins at a spend of {show(needed)}. Pass a lower budget.",
-            float(needed),
-        )
+        if indifferent > low:
+            tilt = _tilt_for(game, unit, 0 * game.betas, low)
+            needed = _eradication_bound(game, unit, tilt, mu_upper)
+        if needed <= budget or low == game.risk.threshold:
+            raise EradicationError(
+                f"budget = {show(budget)} can eradicate the disease for every mu up to "
+                f"{show(mu_upper)}; that begins at a spend of {show(needed)}. Pass a lower budget."
+                f"{fold_remark(game)}",
+                float(needed),
+            )
+        # The budget pays for one side of the fold only, so the target stays above it.
+        tilt = lowest_tilt(tilt)
+    shares = unit(tilt * game.betas)
+    rate = float(shares @ game.betas)
     level = game.endemic_level(rate)
     spend, caveat = float(bounds(np.array([tilt]))[0]), f"none: safe for mu up to {show(mu_upper)}"
     return Design(
@@ -121,6 +131,7 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
         False,
         caveat,
         {"B": rate},
+        note=game.second_rest(shares),
     )
 
 
@@ -190,6 +201,13 @@ def _tilt_for(game: Game, choice: ChoiceFunction, payoffs: Array, rate: float) -
             f"no finite reward holds the transmission rate {rate!r} under {choice!r}."
         )
     return tilt
+
+
+def _eradication_bound(game: Game, unit: ChoiceFunction, tilt: float, mu_upper: float) -> float:
+    """The bound at the lowest endemic rate, or without the disease if the costs are then higher."""
+    shares = unit(tilt * game.betas)
+    costs = game.costs_at(np.array([game.endemic_level(shares @ game.betas), 0.0])) @ shares
+    return float(_bounds(game, unit, np.array([tilt]), mu_upper)[0] + costs.max() - costs[0])
 
 
 def _bounds(game: Game, unit: ChoiceFunction, tilts: Array, mu_upper: float) -> Array:

@@ -2,33 +2,62 @@
 
 from collections.abc import Callable
 
-import casadi as ca
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from epgcontrol.games.game import Game
 from epgcontrol.support.aliases import Array
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function
-from epgcontrol.symbolic.expressions.landmarks import landmarks_of, outline
+from epgcontrol.symbolic.expressions.landmarks import outline
 
 _NEAR_AN_END = np.geomspace(1e-6, 0.05, 12)
 _SCAN = np.unique(np.concatenate([np.linspace(0, 1, 129), _NEAR_AN_END, 1 - _NEAR_AN_END]))
 # A target keeps this share of the range away from a jump in the costs.
 _BESIDE = 1e-9
+# And the first of these shares of B away from a fold that is more than the error of its place.
+_BESIDE_A_FOLD = np.array([1e-11, 1e-8])
+# So many halvings find the rate for an endemic level to within rounding.
+_HALVINGS = 52
+
+
+def lowest_endemic_rate(game: Game) -> float:
+    """Where a scan along B begins. At a fold the level drops to zero, so it begins just above."""
+    low, high = game.risk.endemic_range
+    if low > game.risk.threshold:
+        return low
+    rates = low * (1 + _BESIDE_A_FOLD)
+    is_above_a_fold = game.epidemic.is_bistable_at(rates[:, None]) & (rates < high)
+    return float(rates[is_above_a_fold][0]) if is_above_a_fold.any() else low
 
 
 def telling_rates(game: Game) -> Array:
     """Transmission rates that resolve every step, kink and dip of the endemic costs."""
-    if not len(game.cost_landmarks(game.params).places):
+    places, grid = game.cost_landmarks(game.params)
+    if not len(places):
         return np.empty(0)
-    (low, high), share = game.risk.endemic_range, ca.SX.sym("share")
-    costs = game.costs_of(game.levels_of(low + (high - low) * share), game.params)
-    places, grid = landmarks_of(costs, share)
-    beside = np.r_[places - _BESIDE, places + _BESIDE]
-    clear = np.searchsorted(places - _BESIDE, grid) == np.searchsorted(places + _BESIDE, grid)
-    grid = np.union1d(grid[clear & (grid > 0)], beside).clip(_BESIDE, 1)
-    (values,) = evaluate(function("costs", [share], [costs]), grid[:, None])
-    return low + (high - low) * np.union1d(outline(grid, values, 1e-3), beside).clip(0, 1)
+    low = lowest_endemic_rate(game)
+    high = game.risk.high
+    ends = game.endemic_levels(np.array([low, high]))
+    places = places[(ends[0] < places) & (places < ends[1])]
+    levels = np.union1d(ends, grid[(ends[0] < grid) & (grid < ends[1])])
+    if len(levels) < 2:
+        return np.empty(0)
+    corners = outline(levels, game.costs_at(levels), 1e-3)[1:-1]
+    rates = _rates_for(game, np.concatenate([places, corners]), low, high)
+    at_places, at_corners = np.split(rates, [len(places)])
+    below = at_places - _BESIDE * (high - low)
+    above = at_places + _BESIDE * (high - low)
+    is_clear = np.searchsorted(below, at_corners) == np.searchsorted(above, at_corners)
+    return np.unique(np.concatenate([below, above, at_corners[is_clear]])).clip(low, high)
+
+
+def _rates_for(game: Game, levels: Array, low: float, high: float) -> Array:
+    """The rates at which the endemic I reaches these levels, by bisection."""
+    rates = np.full(len(levels), low)
+    step = high - low
+    for _ in range(_HALVINGS if len(levels) else 0):
+        step /= 2
+        rates[game.endemic_levels(rates + step) < levels] += step
+    return rates
 
 
 def lowest_root(excess: Callable[[Array], Array], low: float, high: float, further: Array) -> float:
@@ -48,8 +77,12 @@ def lowest_root(excess: Callable[[Array], Array], low: float, high: float, furth
         if at(below) * at(above) > 0:  # Rounding differs between one point and many.
             return float(min(below, above, key=lambda point: abs(at(point))))
         found = float(brentq(at, below, above, xtol=1e-16 * (high - low), rtol=1e-15))
-        is_jump = abs(at(found)) > 1e-9 * np.ptp(values) and above - below < 1e-6 * (high - low)
-        return float(above) if is_jump else found
+        if abs(at(found)) <= 1e-9 * np.ptp(values):
+            return found
+        # It is a jump: a step in the costs, which the scan brackets, or one of the endemic level.
+        if above - below < 1e-6 * (high - low):
+            return float(above)
+        return float(min(found + _BESIDE * (high - low), above))
 
     around = np.pad(values, 1, mode="reflect")
     lower, higher = np.minimum(around[:-2], around[2:]), np.maximum(around[:-2], around[2:])

@@ -28,12 +28,28 @@ def by_input(effects: Numbers, inputs: Sequence[str]) -> dict[str, Numbers]:
     )
 
 
+def argument_for(name: str, as_betas: bool) -> str:
+    """The argument of `Game` that gave an input's values: ``betas``, or an entry of ``effects``."""
+    if as_betas:
+        return "betas"
+    return f"effects[{name!r}]" if name else "effects"
+
+
 class Effects:
-    """`values` are the parameters that hold an input's value for each strategy, by their names."""
+    """`values` are the parameters that hold an input's value for each strategy, by their names.
+
+    `arguments` says for each of those what the user called it, which is ``betas`` if `as_betas`.
+    """
 
     def __init__(
-        self, given: dict[str, Numbers], inputs: Sequence[str], people: Populations, params: Params
+        self,
+        given: dict[str, Numbers],
+        inputs: Sequence[str],
+        people: Populations,
+        params: Params,
+        as_betas: bool,
     ) -> None:
+        self.arguments: dict[str, str] = {}
         self._people, self._terms = people, []
         self.values: dict[str, Array] = {}
         self.takes_params = False
@@ -41,22 +57,24 @@ class Effects:
         points = [(x,) for x in (*generator.dirichlet(np.ones(count), 8), *np.eye(count)[:8])]
         for name, source in given.items():
             term: UserFunction | str
+            role = argument_for(name, as_betas)
             if callable(source):
-                role = f"effects[{name!r}]" if name else "effects"
                 labels: Sequence[Hashable] = () if name else inputs
                 term = UserFunction(role, source, points, len(labels) or 1, params, True, labels)
                 self.takes_params |= takes_params(role, source, 1)
             else:
                 term = "betas" if name == "B" or len(inputs) == 1 else f"effects_{name}"
-                self.values[term] = self.checked(term, source)
+                self.values[term] = self.checked(term, source, role)
+                self.arguments[term] = role
             self._terms.append(term)
         self.user_code = tuple(term for term in self._terms if isinstance(term, UserFunction))
 
-    def checked(self, name: str, value: Numbers) -> Array:
-        values = self._people.read(name, value)
-        if name == "betas" and values.min() < 0:
+    def checked(self, parameter: str, value: Numbers, argument: str) -> Array:
+        """A value for one of the parameters, which messages call by the `argument` it came as."""
+        values = self._people.read(argument, value)
+        if parameter == "betas" and values.min() < 0:
             raise ValueError(
-                f"betas = {show(values)} has a negative rate; pass rates of 0 or more."
+                f"{argument} = {show(values)} has a negative rate; pass rates of 0 or more."
             )
         return values
 

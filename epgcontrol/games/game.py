@@ -10,7 +10,7 @@ import numpy as np
 
 from epgcontrol.epidemics.custom import Epidemic
 from epgcontrol.games.base import GameContract, as_game
-from epgcontrol.games.effects import Effects, by_input
+from epgcontrol.games.effects import Effects, argument_for, by_input
 from epgcontrol.games.risk import Risk
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
@@ -119,9 +119,11 @@ class Game(GameContract):
             _check_beta_order(as_vector("betas", in_order_of(labels, "betas", betas)))
         self._own = as_parameters(all_matched(labels, params))
         self._cost = _read_cost(cost, labels, self._own)
-        count = _count_strategies(given, self._cost.size, names)
+        count = _count_strategies(given, self._cost.size, names, self._needs_order)
         self.populations = one_population(count, names, labels)
-        self._effects_of = Effects(given, epidemic.inputs, self.populations, self._own)
+        self._effects_of = Effects(
+            given, epidemic.inputs, self.populations, self._own, self._needs_order
+        )
         owners: Params = {"the game": self._effects_of.values, "the cost": self._own}
         refuse_shared_names("parameter", {"the epidemic": epidemic.params, **owners})
         is_read = callable(cost) and takes_params("cost", cost, 1)
@@ -167,11 +169,15 @@ class Game(GameContract):
         if not all(np.array_equal(own[name], default) for name, default in self._own.items()):
             self._check_costs(own)
         values = {
-            name: self._effects_of.checked(name, params[name]) for name in self._effects_of.values
+            name: self._effects_of.checked(name, params[name], name)
+            for name in self._effects_of.values
         }
         if self._needs_order:
             _check_beta_order(values["betas"])
         return {**self.epidemic.checked_params(params), **values, **own}
+
+    def argument_behind(self, parameter: str) -> str:
+        return self._effects_of.arguments.get(parameter, parameter)
 
     def input_of(self, x: ca.SX, params: Params) -> ca.SX:
         return self._effects_of(x, params)
@@ -293,13 +299,16 @@ def _read_cost(cost: Numbers, labels: Sequence[Hashable], params: Params) -> Use
     return UserFunction("cost", cost, [(float(I),) for I in levels], None, params, True, labels)
 
 
-def _count_strategies(effects: Mapping[str, Numbers], costs: int, names: Sequence[str]) -> int:
+def _count_strategies(
+    effects: Mapping[str, Numbers], costs: int, names: Sequence[str], as_betas: bool
+) -> int:
     for name, values in effects.items():
-        if not callable(values) and (size := len(labels_of(values)) or np.size(values)) != costs:
-            role = "betas" if len(effects) == 1 else f"effects[{name!r}]"
+        size = costs if callable(values) else len(labels_of(values)) or np.size(values)
+        if size != costs:
+            order = f" {_HOW_TO_ORDER}" if as_betas else ""
             raise ValueError(
-                f"cost has {costs} entries and {role} = {show(values)} has {size}; give one cost "
-                f"for each strategy. {_HOW_TO_ORDER * (len(effects) == 1)}".strip()
+                f"cost has {costs} entries and {argument_for(name, as_betas)} = {show(values)} has "
+                f"{size}; give one cost for each strategy.{order}"
             )
     if not 2 <= costs <= MAX_STRATEGIES:
         raise ValueError(f"cost has {costs} entries; list 2 to {MAX_STRATEGIES} strategies.")

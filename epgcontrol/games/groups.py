@@ -118,6 +118,13 @@ class Groups(GameContract):
                 raise ValueError(f"in group {group!r}, {error}") from None
         return joined(checked)
 
+    def argument_behind(self, parameter: str) -> str:
+        for group, game in self._games.items():
+            for name in game.params:
+                if suffixed(name, group) == parameter and game.argument_behind(name) != name:
+                    return f"{game.argument_behind(name)} of group {group!r}"
+        return parameter
+
     def input_of(self, x: ca.SX, params: Params) -> ca.SX:
         members = zip(self._each(params), self.populations.slices, strict=True)
         return stack([game.input_of(x[piece], own) for (game, own), piece in members])

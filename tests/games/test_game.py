@@ -56,3 +56,19 @@ def test_bad_games_are_refused(betas, cost, message):
 def test_wrong_types_are_refused(arguments):
     with pytest.raises(TypeError, match="; pass "):
         epg.Game(*arguments)
+
+
+@pytest.mark.parametrize("rates", [[0.1, 0.2, 0.3], [-0.1, 0.2], [0.1, float("nan")]])
+def test_a_fault_in_effects_is_not_blamed_on_betas(rates):
+    with pytest.raises(ValueError, match=r"effects\['B'\] = ") as caught:
+        epg.Game(epg.SIS(0.1), effects={"B": rates}, cost=[1, 0])
+    assert "betas" not in str(caught.value)
+
+
+def test_a_parameter_is_traced_back_to_the_argument_that_gave_it():
+    by_effects = epg.Game(epg.SIS(0.1), effects={"B": [0.2, 0.3]}, cost=[1, 0])
+    by_betas = epg.Game(epg.SIS(0.1), [0.2, 0.3], [1, 0])
+    groups = epg.Groups({"a": by_effects, "b": by_betas}, [1, 1], [[1, 1], [1, 1]])
+    assert by_effects.argument_behind("betas") == "effects['B']"
+    assert groups.argument_behind("betas_a") == "effects['B'] of group 'a'"
+    assert groups.argument_behind("betas_b") == "betas_b"

@@ -8,7 +8,13 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.games.base import GameContract, as_game
-from epgcontrol.loop.halves import EpidemicBlock, MechanismBlock, Signals, saturation_of
+from epgcontrol.loop.halves import (
+    EpidemicBlock,
+    MechanismBlock,
+    Signals,
+    fault_of_shares,
+    saturation_of,
+)
 from epgcontrol.loop.observer import Observer
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
@@ -197,6 +203,9 @@ class EPG(Block):
 
     def checked_input(self, inputs: Array) -> Array:
         return self.game.populations.as_shares("input", inputs)
+
+    def input_fault(self, inputs: Array) -> str:
+        return fault_of_shares(self.game, inputs)
 
     def read_input(self, state: StateLike, inputs: PerStrategy) -> Array:
         return super().read_input(

@@ -104,6 +104,9 @@ class EpidemicBlock(Block):
     def checked_state(self, state: Array, params: Params) -> Array:
         return self.game.epidemic.checked_state(state)
 
+    def input_fault(self, inputs: Array) -> str:
+        return fault_of_shares(self.game, inputs[: self.game.strategies])
+
     def state_scales(self, params: Params) -> Array:
         return np.full(self.nstates, 1e-2)
 
@@ -200,9 +203,21 @@ class MechanismBlock(Block):
     def saturation(self, params: Params) -> Saturation | None:
         return saturation_of(self, 0, self.mechanism, params)
 
+    def input_fault(self, inputs: Array) -> str:
+        return fault_of_shares(self.game, inputs[len(self.data_labels) :])
+
     def is_probe(self, inputs: Array) -> bool:
         blind = not self.observer and not inputs[self.game.epidemic.infectious].all()
         return blind or not inputs[len(self.data_labels) :].any()
+
+
+def fault_of_shares(game: GameContract, shares: Array) -> str:
+    """Why a block's input cannot be the shares of the game's strategies; empty if it can."""
+    try:
+        game.populations.as_shares("x", shares)
+    except ValueError as error:
+        return f"the input {error}"
+    return ""
 
 
 def saturation_of(block: Block, q: int, mechanism: Mechanism, params: Params) -> Saturation | None:

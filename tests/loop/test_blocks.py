@@ -163,3 +163,14 @@ def test_a_loop_that_holds_python_controls_own_systems_pickles():
     lag = ct.ss(-1, [[1, 0]], [[-1], [0]], 0, states=["lag"], **signals)
     loop = pickle.loads(pickle.dumps(epg.closed_loop(lag, blocks()[1])))
     assert_allclose(loop.dynamics(0, [0, 1, 0], [0, 0]), [1, -0.5, 0.5])
+
+
+def test_a_failure_at_shares_off_the_simplex_names_them():
+    block = epg.EPG(cases.game(), cases.mechanism())
+    planner = block.split()[1]
+    message = r"the input x = \[0.1, 0.1\] is off the simplex \(its sum is 0.2\)"
+    with pytest.raises(epg.SimulationError, match=message):
+        block.dynamics(0, [0.01, 0.2, 0], [0.1, 0.1])
+    with pytest.raises(epg.SimulationError, match=message):
+        planner.dynamics(0, [0], [0.01, 0.2, 0.1, 0.1])
+    assert np.isfinite(block.dynamics(0, [0.01, 0.2, 0], [0.5, 0.5])).all()

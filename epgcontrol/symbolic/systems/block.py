@@ -95,6 +95,10 @@ class Block(Modelled, ExactSystem):
         inputs = in_order_of(self.entry_labels, "input", inputs)
         return self.checked_input(as_vector("input", inputs, self.ninputs))
 
+    def input_fault(self, inputs: Array) -> str:
+        """Why these inputs cannot occur, for a message about a failure; empty if they can."""
+        return ""
+
     def is_probe(self, inputs: Array) -> bool:
         """Whether these are the zeros from which python-control resolves an interconnection."""
         return not inputs.any()
@@ -184,6 +188,9 @@ class Block(Modelled, ExactSystem):
     def _failure(self, time: float, state: Array, inputs: Array) -> str:
         if guard := self.model().broken_guard(time, state, inputs, self._values):
             return guard.message(time)
+        fault = self.input_fault(np.asarray(inputs, dtype=float))
+        if fault:
+            return f"{self.name} cannot be evaluated on day {time:.4g}, because {fault}"
         where = show(dict(zip(self.state_labels, state, strict=False)))
         return f"{self.name} has no finite value on day {time:.4g}, at {where}; {_SEE_SIMULATE}."
 

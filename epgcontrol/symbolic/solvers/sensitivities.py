@@ -27,8 +27,11 @@ from epgcontrol.symbolic.solvers.trajectories import follow, inputs_at
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 
+# A run may use this many evaluations of the rates, and more for each time and each state. On a stiff
+# system LSODA takes up to about a hundred Jacobians, each by one evaluation for each state.
 _EVALUATIONS = 30_000
 _EVALUATIONS_PER_TIME = 100
+_EVALUATIONS_PER_STATE = 200
 # LSODA keeps a dense Jacobian, so its memory grows with the square of the number of equations, and
 # the work of a stiff step with the cube. A batch has at most this many variational equations.
 _MOST_EQUATIONS = 600
@@ -180,6 +183,7 @@ class Sensitivities:
                     )[0]
             else:
                 budget = (settings.evaluations or 0) + _EVALUATIONS_PER_TIME * len(times)
+                budget += _EVALUATIONS_PER_STATE * len(state)
                 more = replace(settings, evaluations=budget)
                 _, states, failure = follow(compiled, state, times, inputs, more)
                 if failure:

@@ -27,8 +27,8 @@ from epgcontrol.symbolic.solvers.trajectories import follow, inputs_at
 from epgcontrol.symbolic.systems.compilation import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 
-# A run may use this many evaluations of the rates, and more for each time and each state. On a stiff
-# system LSODA takes up to about a hundred Jacobians, each by one evaluation for each state.
+# A run may use this many evaluations of the rates, and more for each time and each state. On a
+# stiff system LSODA takes up to about a hundred Jacobians, each by one evaluation for each state.
 _EVALUATIONS = 30_000
 _EVALUATIONS_PER_TIME = 100
 _EVALUATIONS_PER_STATE = 200

@@ -27,6 +27,8 @@ from epgcontrol.symbolic.solvers.climbing import ascend, climb
 _POOL = 256
 # A compartment that is empty at rest is searched from this size.
 _EMPTY = 1e-9
+# A compartment that is left out is 1 less the others, so below this size even its sign is rounding.
+_ROUNDING = 1e-14
 
 
 class Adversary:
@@ -90,7 +92,7 @@ class Adversary:
         starts, found = 24 + self._form.logarithms, []
         for condition, count in enumerate((starts, starts // 4)):
             logs, cubes, settings = self._climbed(condition, coefficients, count, thorough)
-            found.append(self._rows_at(logs, settings))
+            found.append(self._rows_at(logs, settings, coefficients))
             # Later searches start from the worst inputs too.
             places = self._generator.choice(_POOL, count // 4, replace=False)
             self._cubes[places] = cubes[: len(places)]
@@ -153,7 +155,8 @@ class Adversary:
         places = np.broadcast_to(np.arange(len(settings))[:, None], logs.shape[:3]).ravel()
         return logs.reshape(len(places), -1), settings[places]
 
-    def _rows_at(self, logs: Array, settings: Array) -> Array:
+    def _rows_at(self, logs: Array, settings: Array, coefficients: Array | None = None) -> Array:
+        """Without the points at which these `coefficients` fail by rounding alone."""
         of_rate, of_value, apart, states = evaluate(self._rows, logs, settings)
         kept, epidemic = apart[:, 0] > 0, self._form.epidemic
         for row in np.flatnonzero(kept & np.isnan(of_rate).any(axis=1))[:1]:
@@ -163,4 +166,7 @@ class Adversary:
                 f"{epidemic.show_inputs(settings[row, len(where) :])}; define its flows for all "
                 "fractions."
             )
+        if coefficients is not None:
+            is_rounded = (1 - epidemic.totals(states)).min(axis=1) < _ROUNDING
+            kept &= ~(is_rounded & (of_rate @ coefficients > 0))
         return np.vstack([of_rate[kept], of_value[kept]])

@@ -17,12 +17,17 @@ from epgcontrol.epidemics.storage_form import StorageForm
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 
-_LEAST_MARGIN = 1e-6
 _MOST_ROUNDS = 150
 # Shares of the program's margin: what a candidate has at known points, and must keep at new ones.
 _AIMED, _KEPT = 0.6, 0.2
 # That many thorough searches must find nothing, and more where they are cheap.
 _CLEAN_SEARCHES = 3
+# A solution with a thinner margin than this can fail in pockets that one search in ten finds. It
+# must stand so many more.
+_THIN_MARGIN = 2e-3
+_CONFIRMING_SEARCHES = 48
+# The status by which linprog says that not even a margin of 0 can be had.
+_INFEASIBLE = 2
 
 
 class Solution(NamedTuple):
@@ -35,11 +40,11 @@ class Solution(NamedTuple):
 
 def solve_for_storage(form: StorageForm, adversary: Adversary) -> Solution | None:
     """None if the program shows that there is none, or the adversary never gives in."""
-    count = len(form.scales)
+    count = form.term_count
     rows, coefficients = adversary.random_rows(50 + 2 * count), None
     for _ in range(_MOST_ROUNDS):
-        best, margin = _widest_margin(rows, form.logarithms)
-        if margin < _LEAST_MARGIN:
+        best, margin = _widest_margin(rows, form.lowest_coefficients)
+        if margin < form.family.least_margin:
             return None
         coefficients = best if coefficients is None else _toward(coefficients, best, rows, margin)
         rows = rows[np.argsort(np.maximum(rows @ best, rows @ coefficients))[-(100 + 6 * count) :]]
@@ -55,16 +60,29 @@ def solve_for_storage(form: StorageForm, adversary: Adversary) -> Solution | Non
     return None
 
 
-def _widest_margin(rows: Array, logarithms: int) -> tuple[Array, float]:
+def is_refuted(solution: Solution, adversary: Adversary) -> bool:
+    """Whether an adversary that had no part in finding a solution has a counterexample to it."""
+    if solution.margin >= _THIN_MARGIN:
+        return False
+    for _ in range(_CONFIRMING_SEARCHES):
+        rows = adversary.worst_rows(solution.coefficients, thorough=True)
+        if (rows @ solution.coefficients).max() > 0:
+            return True
+    return False
+
+
+def _widest_margin(rows: Array, lowest_coefficients: Array) -> tuple[Array, float]:
     count = rows.shape[1]
     result = linprog(
         np.r_[np.zeros(count), -1],
         A_ub=np.c_[rows, np.ones(len(rows))],
         b_ub=np.zeros(len(rows)),
-        bounds=[(0, 1)] * logarithms + [(-1, 1)] * (count - logarithms) + [(0, 1)],
+        bounds=[(lowest, 1) for lowest in lowest_coefficients] + [(0, 1)],
         method="highs-ds",
         options={"presolve": False},
     )
+    if result.status == _INFEASIBLE:
+        return lowest_coefficients, 0.0
     if not result.success:
         raise SolverError(f"the linear program for the storage failed: {result.message}")
     return result.x[:-1], float(result.x[-1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import casadi as ca
@@ -11,20 +11,27 @@ from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
 from epgcontrol.epidemics.adversary import Adversary
-from epgcontrol.epidemics.storage_form import StorageForm
-from epgcontrol.epidemics.storage_search import Solution, solve_for_storage
+from epgcontrol.epidemics.storage_form import CONSTANT, EXTENDED, VARYING, StorageForm
+from epgcontrol.epidemics.storage_search import Solution, is_refuted, solve_for_storage
 from epgcontrol.games.base import GameContract, as_game
 from epgcontrol.games.scope import Scope
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.validation import as_vector, in_order_of, show
-from epgcontrol.symbolic.expressions.evaluation import evaluate, function
+from epgcontrol.symbolic.expressions.evaluation import column, evaluate, function
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 
 # The margin vanishes at the threshold. In turn, inputs are left out whose endemic I is below these
 # shares of the highest.
 _FLOORS = (0.02, 0.1, 0.3)
+_FORM_REMARKS = {
+    VARYING.name: "the weights and P vary with the inputs, and are shown for the riskiest",
+    EXTENDED.name: (
+        "the weights and P vary with the inputs, and are shown for the riskiest. U has further "
+        "terms in ln(I + s)"
+    ),
+}
 _STILL_AVAILABLE = (
     "Without one there is no PassivityMechanism or GradientMechanism, and no V. optimal_design, "
     "PIMechanism, ConstantReward, CustomMechanism, simulate, equilibrium, check_stability and "
@@ -42,12 +49,16 @@ class Storage(Result):
     added to both arguments of h. The weights of the groups' I sum to 1; a mechanism multiplies U by
     the transmission rate at its target.
 
+    If constant c and P will not do, they vary with the inputs, and U may have further terms. The
+    `form` says so. Then `weights` and `quadratic` do not give U, and you must call the storage.
+
     Attributes
     ----------
     weights : mapping
-        c, for each compartment. The one that is left out is called ``rest``.
+        c, for each compartment. The one that is left out is called ``rest``. If c varies, this
+        is its value where everybody takes the riskiest strategy.
     quadratic : ndarray
-        P, in the order of the states.
+        P, likewise, in the order of the states.
     inputs : mapping
         The lowest and the highest value of each input that was searched.
     lowest_level : float or None
@@ -58,6 +69,9 @@ class Storage(Result):
         How many points it was tried at.
     basis : str
         ``"search"``: it is evidence, and no proof.
+    form : str
+        ``"constant"``; ``"varying"`` if c and P vary with the inputs; or ``"extended"`` if U also
+        has terms in ln(I + s), for two constants s.
 
     Examples
     --------
@@ -75,12 +89,13 @@ class Storage(Result):
     margin: float
     samples: int
     basis: str
+    form: str
     _form: StorageForm
     _coefficients: Array
 
     def expression(self, y: ca.SX, rest: ca.SX) -> ca.SX:
         """U for the state y and the point ŷ."""
-        return ca.dot(ca.DM(self._coefficients), self._form.terms_of(y, rest))
+        return self._form.storage_of(self._coefficients, y, rest)
 
     def __call__(self, state: ArrayLike, inputs: ArrayLike) -> float:
         epidemic = self._form.epidemic
@@ -109,6 +124,7 @@ class Storage(Result):
         yield "basis", f"search: no counterexample in {self.samples:,} points"
         yield "searched", f"all states, for {self.searched}"
         yield "margin", f"{100 * self.margin:.2g}% of the terms' size"
+        yield "form", _FORM_REMARKS.get(self.form)
         yield "weights", ", ".join(f"{name}: {c:.4g}" for name, c in self.weights.items())
         epidemic = self._form.epidemic
         for own in epidemic.groups:
@@ -122,7 +138,8 @@ def find_storage(game: GameContract) -> Storage:
 
     A mechanism calls this if the epidemic has no storage of its own. The search is deterministic,
     and is done once for a game. If the strategies reach the threshold, the inputs near and below it
-    are left out, and the result says which.
+    are left out, and the result says which. Constant weights are tried first, then weights that
+    vary with the inputs, and then further terms.
 
     Parameters
     ----------
@@ -149,28 +166,65 @@ def _searched(game: GameContract) -> Storage:
     whole = Scope.above(game, game.risk, None)
     cube = qmc.Sobol(whole.dimension, rng=0).random(256)
     ends = game.risk.between(np.array([whole.low, whole.high]))
-    levels = game.endemic_levels(inputs := game.inputs_at(np.vstack([ends, whole.shares(cube)])))
-    if not levels[1] > 0:
+    inputs = game.inputs_at(np.vstack([ends, whole.shares(cube)]))
+    levels = game.endemic_levels(inputs)
+    riskiest_inputs = inputs[1]
+    highest_level = levels[1]
+    if not highest_level > 0:
         raise NotApplicableError(
             "the disease dies out under every strategy, so there is no endemic point to steer to; "
             "check the rates, and that the recovered can fall ill again or are replaced."
         )
     _refuse_instability(game, inputs[levels > 0])
-    form = StorageForm(game.epidemic, game.epidemic.endemic_points(inputs[1])[0])
-    floors = [share * levels[1] for share in _FLOORS if share * levels[1] > levels.min()]
-    for floor in [None] * bool(levels.min() > 0) + floors:
+
+    floors: list[float | None] = [None] if levels.min() > 0 else []
+    floors += [share * highest_level for share in _FLOORS if share * highest_level > levels.min()]
+    forms = [
+        StorageForm(game.epidemic, riskiest_inputs, family)
+        for family in (CONSTANT, VARYING, EXTENDED)
+    ]
+    searchable = [form for form in forms if form.term_count <= form.family.most_terms]
+    refuted_forms = []
+    for form, floor in _attempts(searchable, floors):
+        if form in refuted_forms:
+            continue
         scope = Scope.above(game, game.risk, floor)
 
         def inputs_in(cube: Array, scope: Scope = scope) -> Array:
             return game.inputs_at(scope.shares(cube))
 
-        if solution := solve_for_storage(form, Adversary(form, inputs_in, scope.dimension)):
+        solution = solve_for_storage(form, Adversary(form, inputs_in, scope.dimension))
+        if solution is None:
+            continue
+        if not is_refuted(solution, Adversary(form, inputs_in, scope.dimension, seed=1)):
             return _result(game, form, solution, inputs_in(cube), floor)
-    ranges = _ranges(game, inputs)
+        refuted_forms.append(form)
+
+    if len(searchable) < len(forms):
+        cause = (
+            "The epidemic has too many compartments for the richer forms of storage to be tried."
+        )
+    else:
+        cause = (
+            "Either the epidemic does not return to it from every state, or its storage is of a "
+            "form that is not searched."
+        )
     raise NotApplicableError(
-        f"no storage was found for the inputs {show(ranges)}, although every endemic point tried "
-        f"is stable. One may exist for a narrower range. {_STILL_AVAILABLE}"
+        f"no storage was found for the inputs {show(_ranges(game, inputs))}, although every "
+        f"endemic point tried is stable. {cause} {_STILL_AVAILABLE}"
     )
+
+
+def _attempts(
+    forms: list[StorageForm], floors: list[float | None]
+) -> Iterator[tuple[StorageForm, float | None]]:
+    """Constant weights give the simplest law, and come first even if they leave inputs out."""
+    constant, *richer = forms
+    for floor in floors:
+        yield constant, floor
+    for floor in floors:
+        for form in richer:
+            yield form, floor
 
 
 def _refuse_instability(game: GameContract, inputs: Array) -> None:
@@ -194,22 +248,22 @@ def _ranges(game: GameContract, inputs: Array) -> dict[str, tuple[float, float]]
 def _result(
     game: GameContract, form: StorageForm, solution: Solution, inputs: Array, floor: float | None
 ) -> Storage:
-    epidemic, scales = game.epidemic, form.scales
-    coefficients = (
-        solution.coefficients / (solution.coefficients * scales)[epidemic.infectious].sum()
-    )
-    weights, entries = np.split(coefficients * scales, [form.logarithms])
+    epidemic = game.epidemic
+    shape_weights = form.shape_weights_of(solution.coefficients, column(form.typical))
+    scaled = ca.evalf(shape_weights).full().ravel()[: len(form.scales)] * form.scales
+    weights, entries = np.split(scaled, [form.logarithms])
     upper = np.zeros((len(epidemic.states),) * 2)
     upper[*np.transpose(form.pairs)] = entries
     left_out = [f"rest_{group}" for group in game.populations.groups] or ["rest"]
     return Storage(
-        dict(zip([*epidemic.states, *left_out], weights.tolist(), strict=True)),
-        (upper + upper.T) / 2,
-        _ranges(game, inputs),
-        floor,
-        solution.margin,
-        solution.samples,
-        "search",
-        form,
-        coefficients,
+        weights=dict(zip([*epidemic.states, *left_out], weights.tolist(), strict=True)),
+        quadratic=(upper + upper.T) / 2,
+        inputs=_ranges(game, inputs),
+        lowest_level=floor,
+        margin=solution.margin,
+        samples=solution.samples,
+        basis="search",
+        form=form.family.name,
+        _form=form,
+        _coefficients=solution.coefficients,
     )

@@ -76,7 +76,7 @@ def fresh_margin(game, coefficients=None):
 def test_a_found_storage_stands_a_new_search_and_falls_from_extreme_starts(name):
     game, generator = built(name), np.random.default_rng(1)
     storage, epidemic = epg.find_storage(game), game.epidemic
-    assert (storage.basis, storage.lowest_level) == ("search", None)
+    assert (storage.basis, storage.form, storage.lowest_level) == ("search", "constant", None)
     assert fresh_margin(game) > 0
 
     block = epg.EPG(game, epg.ConstantReward(np.zeros(game.strategies)))
@@ -154,6 +154,7 @@ def test_an_unstable_endemic_point_is_refused_and_the_rest_still_works():
     assert not epg.check_stability(loop)
 
 
+@pytest.mark.slow
 def test_when_none_is_found_the_error_says_so():
     """With five stages the endemic point is stable, but only just."""
     with pytest.raises(epg.NotApplicableError, match=r"no storage was found.*stable.*simulate"):

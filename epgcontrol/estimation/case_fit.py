@@ -2,45 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import sparse, stats
-from scipy.ndimage import uniform_filter1d
+from scipy import stats
 
 from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.epidemics.custom import Epidemic
-from epgcontrol.estimation.counts import Counts, read_counts
-from epgcontrol.estimation.dates import read_dates, written
+from epgcontrol.estimation.case_data.counts import Counts, written
+from epgcontrol.estimation.case_data.reading import CaseTable, ReadingOptions, read_cases
+from epgcontrol.estimation.case_likelihood import (
+    FirstState,
+    case_likelihood,
+    first_state,
+    steady_ties,
+    with_ties,
+)
+from epgcontrol.estimation.estimates import Cloud
 from epgcontrol.estimation.findings import MAX_UNKNOWNS, Findings, findings_of, panel_for
 from epgcontrol.estimation.maximum import Likelihood
-from epgcontrol.estimation.noises import noise_for
+from epgcontrol.estimation.noises import Noise
 from epgcontrol.estimation.outbreak import Outbreak
-from epgcontrol.estimation.predictions import Predictions, Unknowns
 from epgcontrol.games.base import GameContract
+from epgcontrol.plots.fits import Panel
 from epgcontrol.support.aliases import Array, Numbers, Seed
-from epgcontrol.support.errors import SolverError
-from epgcontrol.support.optional import import_extra
+from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.populations import by_group, suffixed
 from epgcontrol.support.results import Rows
-from epgcontrol.support.validation import (
-    as_array,
-    as_instance,
-    as_number,
-    as_vector,
-    refuse_unknown,
-    show,
-)
-from epgcontrol.symbolic.expressions.evaluation import column
+from epgcontrol.support.validation import as_array, as_instance, as_vector, refuse_unknown, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
-from epgcontrol.symbolic.solvers.sensitivities import Stretch
-from epgcontrol.symbolic.systems.compilation import compile_system
 
-# A day's new infections are summed by Gauss's rule, which keeps them accurate in any trough.
-_NODES, _WEIGHTS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5]), np.array([5, 8, 5]) / 18
+_STARTS = 3
+_MISFIT_ADVICE = "Add changes; or the reporting may have changed, or be weekly between zeros."
+
+
+class _LastState(NamedTuple):
+    """The last state at one maximum, with the derivatives and standard errors of its logarithm."""
+
+    point: Array
+    values: Array
+    log_jacobian: Array
+    log_errors: Array
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,7 +60,7 @@ class CaseFit(Findings):
     periods : tuple of str
         The first day of each.
     notes : tuple of str
-        What was done with blank, absent, repeated or negative counts.
+        How the dates and counts were read, and which entries were left out.
     params : mapping
         ``"transmission"``, and the first value of I and of any other compartment that carries the
         disease. With groups, each name ends in its group's.
@@ -77,7 +81,8 @@ class CaseFit(Findings):
     periods: tuple[str, ...]
     notes: tuple[str, ...]
     _groups: Sequence[str]
-    _state_slopes: Array
+    # One for each of the maxima.
+    _last_states: Sequence[_LastState]
     _confidence: float
 
     def labels_for(self, name: str) -> list[str]:
@@ -96,18 +101,30 @@ class CaseFit(Findings):
         `periods` says, for each strategy of your game, the period whose rate is its beta.
         """
         drawn, steps = self.drawn(runs, seed)
-        return self._as_betas(drawn, periods) | self._states_at(steps @ self._state_slopes)
+        states = self._states_at(self._last_states[0].point + steps)
+        return self._as_betas(drawn, periods) | dict(zip(self.state, states.T, strict=True))
 
     def ranges(self, periods: Sequence[int]) -> dict[str, tuple[Numbers, Numbers]]:
         """Return the intervals of those, as the `ranges` of `worst_case`."""
         self.require_identified("ranges")
         names = [suffixed("transmission", group) for group in self._groups]
-        errors = stats.norm.isf((1 - self._confidence) / 2) * self.errors_of(self._state_slopes)
         ends = self._as_betas({name: self.intervals[name].T for name in names}, periods)
-        return {
-            name: tuple(pair.tolist())
-            for name, pair in (ends | self._states_at(np.outer([-1, 1], errors))).items()
-        }
+        quantile = stats.norm.isf((1 - self._confidence) / 2)
+        state_ends = [
+            last.values * np.exp(side * quantile * last.log_errors)
+            for last in self._last_states
+            for side in (-1, 1)
+        ]
+        for name, values in zip(self.state, np.transpose(state_ends), strict=True):
+            ends[name] = np.array([values.min(), values.max()])
+        return {name: tuple(pair.tolist()) for name, pair in ends.items()}
+
+    def require_identified(self, purpose: str) -> None:
+        if _untold_rates(self):
+            raise NotApplicableError(
+                f"{purpose} needs rates that the counts can tell, and they cannot tell "
+                f"{show(_untold_rates(self))}; pass more counts, or fewer changes."
+            )
 
     def _as_betas(self, rates: Mapping[str, Array], periods: Sequence[int]) -> dict[str, Array]:
         refuse_unknown("period", map(str, np.ravel(periods)), map(str, range(len(self.periods))))
@@ -116,12 +133,15 @@ class CaseFit(Findings):
             for group in self._groups
         }
 
-    def _states_at(self, changes: Array) -> dict[str, Array]:
-        """For rows of changes in the logarithms."""
-        return {
-            name: value * np.exp(own)
-            for (name, value), own in zip(self.state.items(), changes.T, strict=True)
-        }
+    def _states_at(self, points: Array) -> Array:
+        """The last state for each row of unknowns, to first order about the nearest maximum."""
+        distances = [np.linalg.norm(points - last.point, axis=1) for last in self._last_states]
+        nearest = np.argmin(distances, axis=0)
+        states = np.empty((len(points), len(self.state)))
+        for number, last in enumerate(self._last_states):
+            steps = points[nearest == number] - last.point
+            states[nearest == number] = last.values * np.exp(steps @ last.log_jacobian)
+        return states
 
 
 @interruptible
@@ -137,6 +157,8 @@ def fit_cases(
     absent: Literal["missing", "zero"] = "missing",
     initial_state: Mapping[str, float] | None = None,
     confidence: float = 0.95,
+    calendar: Literal["iso", "mmwr"] | None = None,
+    keep: bool | Sequence[Numbers] = False,
 ) -> CaseFit:
     """Estimate a transmission rate for each period, and the state at the end, from reported cases.
 
@@ -150,8 +172,8 @@ def fit_cases(
         inputs as zero.
     cases : pandas.Series or pandas.DataFrame
         Daily or weekly counts by date; with groups, a column for each. Dates may be timestamps,
-        periods, ISO weeks or text, and counts may be text. Blank and negative counts, and falls of
-        a total, are left out.
+        periods, numbered weeks or text, and counts may be text. Blank and negative counts, outliers
+        and wrong totals are left out, and the result's `notes` say so.
     population : float or mapping
         How many people there are in all, or in each group.
     reporting : float or mapping, optional
@@ -166,9 +188,15 @@ def fit_cases(
     absent : {"missing", "zero"}, optional
         What a date without a row means.
     initial_state : mapping, optional
-        Those who are not susceptible at first, as in ``{"R": 0.3}``. The infected are estimated.
+        Those who are not susceptible at first, as in ``{"R": 0.3}``. The infected compartments
+        that it does not name are estimated.
     confidence : float, optional
         Of the intervals.
+    calendar : {"iso", "mmwr"}, optional
+        Whether numbered weeks are ISO weeks, from Monday, or the US CDC's, from Sunday. Without it
+        they are ISO weeks, and labels that might be months are refused.
+    keep : bool or sequence of dates, optional
+        The entries to keep even if they look wrong; True keeps all.
 
     Examples
     --------
@@ -185,214 +213,156 @@ def fit_cases(
         "one such as SIRS(0.1, 0.005)",
     )
     groups = [model.states[k].removeprefix("I").removeprefix("_") for k in model.infectious]
-    columns = [
-        read_counts(name, own, cumulative, week, absent) for name, own in _columns(cases, groups)
-    ]
-    seen = _people_seen(model, groups, population, reporting, columns)
-    first, last = min(own.firsts[0] for own in columns), max(own.ends[-1] for own in columns)
-    edges = _edges(changes, first, last)
-    rates, outputs = (
-        [suffixed(name, group) for group in groups] for name in ("transmission", "cases")
+    options = ReadingOptions(cumulative, week, absent, calendar, keep)
+    table = read_cases(cases, groups, options, changes)
+    people_seen = _people_seen(model, groups, population, reporting, table.columns)
+    edges = _edges(table)
+    block = _outbreak(model, groups, periods=len(edges) - 1)
+    start = first_state(model, initial_state or {})
+
+    def fit_from(start: FirstState) -> CaseFit:
+        likelihood = case_likelihood(block, table, people_seen, start, edges)
+        return _maximised(likelihood, block, table, groups, confidence)
+
+    return _fit_past_the_first_state(fit_from, block, start)
+
+
+def _fit_past_the_first_state(
+    fit_from: Callable[[FirstState], CaseFit], block: Outbreak, start: FirstState
+) -> CaseFit:
+    """A few counts may not tell a rate from the mix of the infected at first, such as E to I.
+
+    That mix is a nuisance, so it is then taken to be that of steady growth.
+    """
+    fit = fit_from(start)
+    if not _untold_rates(fit):
+        return fit
+    ties = steady_ties(block, start, fit.maxima[0].cloud.unknowns.guesses)
+    tied_fit = fit_from(with_ties(start, ties)) if ties else fit
+    if _untold_rates(tied_fit):
+        return fit
+
+    params = dict(tied_fit.params)
+    intervals = dict(tied_fit.intervals)
+    for name, (leader, ratio) in ties.items():
+        params[name] = ratio * params[leader]
+        intervals[name] = tuple(ratio * end for end in intervals[leader])
+    assumed = ", ".join(f"{name} = {tie.ratio:.3g} {tie.leader}" for name, tie in ties.items())
+    note = (
+        f"The counts cannot tell the rates from the first state, so the fit assumes {assumed} at "
+        "first, as in steady growth or decline. To assume otherwise, pass initial_state."
     )
-    if len(rates) * (len(edges) - 1) + len(model.carriers) > MAX_UNKNOWNS:
-        raise ValueError(
-            f"changes makes {len(edges) - 1} periods; pass fewer, for at most {MAX_UNKNOWNS} "
-            "unknowns."
-        )
-    block = Outbreak(model, rates, outputs, len(edges) - 1)
-    healthy, moves = _start(model, initial_state or {})
-    daily = np.transpose([_daily(own, first, last) for own in columns]) / seen
-    guesses = _guesses(block, healthy, moves, daily, edges)
-    unknowns = Unknowns(guesses, np.tile([[0], [np.inf]], sum(map(np.size, guesses.values()))))
-    start = healthy + sum(moves[name][:, 0] * guesses[name] for name in moves)
-    stretches = [
-        Stretch(np.r_[begin, (np.arange(begin, end)[:, None] + _NODES).ravel(), end], own[None])
-        for (begin, end), own in zip(pairwise(edges), np.eye(len(edges) - 1), strict=True)
-    ]
-    readings = {
-        name: size * _summing(own, first, stretches)
-        for name, own, size in zip(outputs, columns, seen, strict=True)
-    }
-    compiled = compile_system(block, None, {name: guesses[name] for name in rates})
-    predictions = Predictions(compiled, unknowns, start, moves, stretches, readings)
-    noises = [noise_for("negative_binomial", "cases", own.values) for own in columns]
-    for noise, own in zip(noises, columns, strict=True):
-        noise.weekdays = own.firsts % 7
-    advice = "Add changes; or the reporting may have changed, or be weekly between zeros."
-    likelihood, guess = Likelihood(predictions, noises), unknowns.point_of(unknowns.first)
+    return replace(tied_fit, params=params, intervals=intervals, notes=(*tied_fit.notes, note))
+
+
+def _untold_rates(fit: CaseFit) -> list[str]:
+    return [label for label in fit.unidentified if label.startswith("transmission")]
+
+
+def _maximised(
+    likelihood: Likelihood, block: Outbreak, table: CaseTable, groups: list[str], confidence: float
+) -> CaseFit:
+    model = block.epidemic
+    unknowns = likelihood.predictions.unknowns
+    guesses = [unknowns.point_of(unknowns.first)]
+    outputs = block.output_labels
     try:
-        found = findings_of(likelihood, [guess], 3, confidence, outputs, advice)
+        findings = findings_of(likelihood, guesses, _STARTS, confidence, outputs, _MISFIT_ADVICE)
     except SolverError as error:
         raise SolverError(
             f"no transmission rate lets the epidemic follow the counts; check that its rates, "
             f"{show(dict(model.params))}, are per day."
         ) from error
-    means, state = predictions(found["_cloud"].point)
-    panels = []
-    for name, group, own, noise, rows in zip(outputs, groups, columns, noises, means, strict=True):
-        dates = np.datetime64(0, "h") + (12 * (own.firsts + own.ends - 1)).astype("timedelta64[h]")
-        label = f"Reported cases{group and f', {group}'}"
-        panels.append(
-            panel_for(label, noise, found["spread"][name], dates, (dates, rows[0]), confidence)
+
+    last_states = [_last_state(likelihood, maximum.cloud) for maximum in findings["_maxima"]]
+    # Each has a row of values, and then a row of derivatives for each unknown.
+    means, _ = likelihood.predictions(findings["_cloud"].point)
+    panels = [
+        _panel(group, counts, noise, findings["spread"][output], mean[0], confidence)
+        for group, output, counts, noise, mean in zip(
+            groups, outputs, table.columns, likelihood.noises, means, strict=True
         )
-    by_name = {group: found["params"][name] for group, name in zip(groups, rates, strict=True)}
+    ]
+    rates = {group: findings["params"][suffixed("transmission", group)] for group in groups}
     return CaseFit(
-        **found,
+        **findings,
         _panels=panels,
         _needed="transmission",
-        transmission=by_name.get("", by_name),
-        state=dict(zip(model.states, state[0].clip(0).tolist(), strict=True)),
-        periods=tuple(written(first + edge) for edge in edges[:-1]),
-        notes=tuple(
-            f"{group and f'{group}: '}{note}"
-            for group, own in zip(groups, columns, strict=True)
-            for note in own.notes
-        ),
+        transmission=rates.get("", rates),
+        state=dict(zip(model.states, last_states[0].values.tolist(), strict=True)),
+        periods=tuple(written(day) for day in (table.first_day, *table.changes)),
+        notes=table.notes,
         _groups=groups,
-        _state_slopes=state[1:] / np.maximum(state[0], 1e-300),
+        _last_states=last_states,
         _confidence=confidence,
     )
 
 
-def _columns(cases: Numbers, groups: list[str]) -> list[tuple[str, Numbers]]:
-    pandas = import_extra("pandas")
-    if isinstance(cases, Mapping):
-        cases = pandas.DataFrame(cases) if groups[0] else pandas.Series(cases)
-    if not isinstance(cases, pandas.Series | pandas.DataFrame):
-        raise TypeError(f"cases = {show(cases)} has no dates; pass pd.Series(counts, index=dates).")
-    table = cases.to_frame() if cases.ndim == 1 else cases
-    if groups[0] and cases.ndim == 2:
-        table = table.rename(columns=str)
-        if set(groups) <= set(table.columns):
-            return [(f"cases[{group!r}]", table[group]) for group in groups]
-    elif table.shape[1] == 1 == len(groups):
-        return [("cases", table.iloc[:, 0])]
-    wanted = (
-        f"a column for each of {show(groups)}" if groups[0] else "one of them, as table['cases']"
-    )
-    raise ValueError(
-        f"cases has the columns {show(list(table.columns))}; pass {wanted}, with the dates as the "
-        "index."
-    )
+def _last_state(likelihood: Likelihood, cloud: Cloud) -> _LastState:
+    _, rows = likelihood.predictions(cloud.point)
+    log_jacobian = rows[1:] / np.maximum(rows[0], 1e-300)
+    log_errors = np.linalg.norm(cloud.root @ log_jacobian, axis=0)
+    return _LastState(cloud.point, rows[0].clip(0), log_jacobian, log_errors)
 
 
 def _people_seen(
     model: EpidemicContract,
     groups: list[str],
-    population: Numbers,
-    reporting: Numbers,
+    population: float | Mapping[str, float],
+    reporting: float | Mapping[str, float],
     columns: list[Counts],
 ) -> Array:
     """How many cases each group would report if all of it fell ill."""
-    heads, shares = (
-        as_array(name, by_group(name, value, groups))
-        for name, value in (("population", population), ("reporting", reporting))
-    )
-    heads = as_vector("population", heads * (1 if heads.ndim else model.sizes), len(groups))
+    people = as_array("population", by_group("population", population, groups))
+    if people.ndim == 0:
+        people = people * model.sizes
+    shares = as_array("reporting", by_group("reporting", reporting, groups))
+    if shares.ndim == 0:
+        shares = np.full(len(groups), shares)
     if not 0 < shares.min() <= shares.max() <= 1:
         raise ValueError(
             f"reporting = {show(reporting)} is no share; pass one above 0 and at most 1."
         )
-    seen = heads * as_vector(
-        "reporting", shares if shares.ndim else shares * np.ones(len(groups)), len(groups)
-    )
-    for own, most in zip(columns, seen, strict=True):
-        if (own.values / np.maximum((own.ends - own.firsts) / 7, 1)).max() > most:
+    people_seen = as_vector("population", people, len(groups))
+    people_seen = people_seen * as_vector("reporting", shares, len(groups))
+    for counts, most in zip(columns, people_seen, strict=True):
+        weeks = np.maximum(counts.lengths / 7, 1)
+        if (counts.values / weeks).max() > most:
             raise ValueError(
-                f"cases has a count of {show(own.values.max())}, and population = "
+                f"cases has a count of {show(counts.values.max())}, and population = "
                 f"{show(population)} with reporting = {show(reporting)} "
                 f"allows {show(most)}; pass the number of people, and not of thousands or millions."
             )
-    return seen
+    return people_seen
 
 
-def _edges(changes: Numbers, first: int, last: int) -> Array:
+def _edges(table: CaseTable) -> Array:
     """The ends of the periods, in days from the first."""
-    labels = list(changes) if np.ndim(changes) else [changes]
-    days = np.sort(read_dates("changes", labels)[0]) if labels else np.empty(0, dtype=int)
-    if not (np.diff(edges := np.r_[first, days, last]) > 0).all():
+    edges = np.concatenate([[table.first_day], table.changes, [table.end_day]])
+    if not (np.diff(edges) > 0).all():
         raise ValueError(
-            f"changes = {show(list(map(written, days)))} must be distinct dates after "
-            f"{written(first)}, and up to {written(last - 1)}."
+            f"changes = {show([written(day) for day in table.changes])} must be distinct dates "
+            f"after {written(table.first_day)}, and up to {written(table.end_day - 1)}. "
+            f"{' '.join(table.notes)}".strip()
         )
-    return edges - first
+    return edges - table.first_day
 
 
-def _start(model: EpidemicContract, given: Mapping[str, float]) -> tuple[Array, dict[str, Array]]:
-    """The state before anybody is ill, and how it changes with each carrier."""
-    size, (y, u) = len(model.states), model.trial_points()[0]
-    if not (routes := model.infections_among(model.flows_of(column(y), column(u), model.params))):
+def _outbreak(model: EpidemicContract, groups: list[str], periods: int) -> Outbreak:
+    if len(groups) * periods + len(model.carriers) > MAX_UNKNOWNS:
         raise ValueError(
-            "epidemic has no flow of new infections; give Epidemic its dynamics as flows."
+            f"changes makes {periods} periods; pass fewer, for at most {MAX_UNKNOWNS} unknowns."
         )
-    well = [index for index in range(size) if index not in model.carriers]
-    names = {name: np.flatnonzero(weights) for name, weights in model.overall.items()}
-    names |= {name: np.array([index]) for index, name in enumerate(model.states)}
-    names = {name: places for name, places in names.items() if set(places) <= set(well)}
-    refuse_unknown("compartment in initial_state:", given, names)
-    fractions = np.zeros(size)
-    for name in filter(given.__contains__, names):  # A group's own value comes last.
-        fractions[names[name]] = as_number(f"initial_state[{name!r}]", given[name])
-    each, healthy = np.eye(size, size + len(model.groups)), np.zeros(size)
-    moves: dict[str, Array] = {}
-    for own in model.groups:
-        source = max(source for source, target in routes if own.start <= target < own.stop)
-        shifts = each[:, :size] - each[:, [source]]
-        healthy += each[:, source] + shifts[:, own] @ fractions[own]
-        carriers = (index for index in model.carriers if own.start <= index < own.stop)
-        moves |= {model.states[index]: shifts[:, [index]] for index in carriers}
-    return healthy, moves
+    rates = [suffixed("transmission", group) for group in groups]
+    outputs = [suffixed("cases", group) for group in groups]
+    return Outbreak(model, rates, outputs, periods)
 
 
-def _daily(counts: Counts, first: int, last: int) -> Array:
-    """A smooth positive count for each day."""
-    middles = (counts.firsts + counts.ends) / 2
-    rates = (counts.values + 0.3) / (counts.ends - counts.firsts)
-    return uniform_filter1d(
-        np.interp(np.arange(first, last) + 0.5, middles, rates), 7, mode="nearest"
-    )
-
-
-def _guesses(
-    block: Outbreak, healthy: Array, moves: Mapping[str, Array], daily: Array, edges: Array
-) -> dict[str, Numbers]:
-    """Drive the epidemic with the counts; a rate is the cases over what B = 1 would give."""
-    model = block.epidemic
-    homes = [
-        next(k for k, own in enumerate(model.groups) if own.start <= index < own.stop)
-        for index in model.carriers
-    ]
-    infected = {
-        model.states[index]: float(min(4 * daily[0, home], 0.05))
-        for index, home in zip(model.carriers, homes, strict=True)
-    }
-    unit = block.driven_by(
-        healthy + sum(moves[name][:, 0] * value for name, value in infected.items()), daily
-    )
-    rates = [
-        np.median(daily[begin:end] / np.maximum(unit[begin:end], 1e-30), axis=0)
-        for begin, end in pairwise(edges)
-    ]
-    return (
-        dict(
-            zip(
-                block.defaults,
-                np.nan_to_num(np.transpose(rates), nan=0.2).clip(1e-3, 20),
-                strict=True,
-            )
-        )
-        | infected
-    )
-
-
-def _summing(counts: Counts, first: int, stretches: Sequence[Stretch]) -> Numbers:
-    """The matrix that takes the incidence at all times to the infections in each count's period."""
-    times = np.concatenate([own.times for own in stretches])
-    weights = np.concatenate(
-        [np.r_[0, np.tile(_WEIGHTS, len(own.times) // 3), 0] for own in stretches]
-    )
-    rows = np.searchsorted(counts.firsts - first, times, side="right") - 1
-    within = (rows >= 0) & (times < (counts.ends - first)[rows])
-    return sparse.csr_array(
-        (weights[within], (rows[within], np.flatnonzero(within))), (len(counts.values), len(times))
-    )
+def _panel(
+    group: str, counts: Counts, noise: Noise, spread: float, means: Array, confidence: float
+) -> Panel:
+    # A day's count is drawn at its date, and a week's at its middle day.
+    hours = 24 * counts.middles - 12
+    dates = np.datetime64(0, "h") + hours.astype("timedelta64[h]")
+    label = f"Reported cases, {group}" if group else "Reported cases"
+    return panel_for(label, noise, spread, dates, (dates, means), confidence)

@@ -54,6 +54,20 @@ class Outbreak(Block):
     def state_scales(self, params: Params) -> Array:
         return np.full(self.nstates, 1e-2)
 
+    def steady_mix(self, state: Array, rates: Array) -> Array:
+        """The proportions that the carriers approach near this state, with these rates B.
+
+        They are the dominant eigenvector of the carriers' Jacobian. Other compartments get zero.
+        """
+        epidemic = self.epidemic
+        y = ca.SX.sym("y", self.nstates)
+        field = epidemic.rates_of(y, self._inputs(ca.SX(rates)), epidemic.params)
+        jacobian = np.array(function("jacobian", [y], [ca.jacobian(field, y)])(state))
+        growths, vectors = np.linalg.eig(jacobian[np.ix_(epidemic.carriers, epidemic.carriers)])
+        mix = np.zeros(self.nstates)
+        mix[epidemic.carriers] = np.abs(vectors[:, growths.real.argmax()])
+        return mix
+
     def driven_by(self, start: Array, cases: Array) -> Array:
         """The incidence that B = 1 would give on each day, had there been these infections."""
         epidemic = self.epidemic

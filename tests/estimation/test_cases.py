@@ -155,7 +155,7 @@ def test_absent_dates_can_mean_no_cases_and_a_total_spans_them():
         ),
         (lambda: daily().reset_index(drop=True), {}, "where dates should be"),
         (lambda: pd.concat([daily(), daily() + 1]), {}, "several different counts for 2020-12-07"),
-        (lambda: daily().mask(daily() > 999, daily() / 1000), {}, "thousands='.'"),
+        (lambda: daily().mask(daily() > 999, daily() / 1000), {}, "dtype=str"),
         (lambda: daily().astype(str).mask(DATES[3] == DATES, "<5"), {}, "no count.*<5"),
         (lambda: daily() * 10**4, {}, "pass the number of people"),
         (daily, {"changes": ["2020-01-01"]}, "distinct dates after 2020-12-07"),
@@ -225,3 +225,42 @@ def test_a_start_is_not_given_to_a_compartment_whose_name_only_begins_alike():
     )
     assert found.state["R_old"] == 0
     assert_allclose(found.transmission, plain.transmission, rtol=1e-4)
+
+
+SEIRS = epg.SEIRS(1 / 7, 1 / 3, 1 / 250)
+
+
+def test_the_first_infected_can_be_given():
+    given = fitted(pd.Series(truth()[0], DATES), initial_state={"I": 5e-5})
+    assert list(given.params) == ["transmission"]
+    assert_allclose(given.transmission, [0.35, 0.12], rtol=1e-6)
+    seirs = epg.fit_cases(SEIRS, weekly(), 1e7, 0.2, CHANGE, initial_state={"E": 2e-5})
+    assert (list(seirs.params), seirs.unidentified) == (["transmission", "I"], ())
+
+
+@pytest.mark.parametrize(
+    ("initial_state", "message"),
+    [({"E": 200}, "more than everybody"), ({"E": 0, "I": 0}, "nobody is infected")],
+)
+def test_a_first_state_that_cannot_start_an_outbreak_is_refused(initial_state, message):
+    with pytest.raises(ValueError, match=message):
+        epg.fit_cases(SEIRS, weekly(), 1e7, initial_state=initial_state)
+
+
+def test_a_first_state_that_the_counts_cannot_tell_does_not_block_draws():
+    """Germany's counts from 2021-05-03, by JHU CSSE (CC BY 4.0)."""
+    counts = [5510, 24111, 22458, 17917, 15090, 13125, 0, 7321, 19696, 6590, 13631]
+    counts += [10377, 7370, 7067, 5381, 7576, 11881, 10727, 8096, 6419, 4643]
+    series = pd.Series(counts, pd.date_range("2021-05-03", periods=21))
+    fit = epg.fit_cases(SEIRS, series, 83e6, 0.3, keep=True)
+    assert "steady growth" in fit.notes[-1]
+    low, high = fit.ranges([0])["betas"]
+    assert low < np.median(fit.draw(100, [0])["betas"]) < high
+    # In steady growth at the rate r, I' = E/3 - I/7 = r I; and these counts fall by 3% a day.
+    assert fit.params["E"] / fit.params["I"] == pytest.approx(3 * (1 / 7 - 0.03), rel=0.2)
+
+
+def test_a_rate_that_the_counts_cannot_tell_does_block_them():
+    fit = fitted(weekly(), changes=[*CHANGE, "2021-02-27", "2021-02-28"])
+    with pytest.raises(epg.NotApplicableError, match="fewer changes"):
+        fit.draw(10, [0, 1])

@@ -19,10 +19,11 @@ from epgcontrol.analysis.checks.passivity import passivity_check_of
 from epgcontrol.analysis.checks.search import Check
 from epgcontrol.analysis.local.equilibrium import (
     all_equilibria,
+    among_several,
     find_equilibrium,
     follow_to_rest,
     operating_point,
-    which_equilibrium,
+    second_rest,
 )
 from epgcontrol.analysis.local.margins import Margins, margins_of
 from epgcontrol.analysis.local.sensitivity import Sensitivity, sensitivity_of
@@ -111,10 +112,12 @@ class Report(Result):
     sensitivity: Sensitivity | None = None
     _fragile: str = ""
     first_year: Mapping[str, float] | None = None
+    _second_rest: str = ""
 
     def printed_rows(self) -> Rows:
         yield "wrong model", self.mismatch
         yield "which equilibrium", self._several
+        yield "second state of rest", self._second_rest
         hidden = set()
         for plain in ("peak_bound", "spend_bound"):
             if bounds := [b for name in (f"refined_{plain}", plain) if (b := getattr(self, name))]:
@@ -218,6 +221,7 @@ def analyze(loop: System, state: StateLike | None = None, params: Params | None 
         _fragile=_fragile(parts, found["sensitivity"]),
         _resting=_resting(parts, found["equilibrium"]),
         equilibria=tuple(operating_point(parts, state) for state in states),
+        _second_rest=_second_rest(parts, bool(states)),
         _several=_several(parts, start, settles) if states else "",
         _storage=f"found by a search, for {parts.mechanism.found.searched}"
         if parts.mechanism.found
@@ -258,7 +262,7 @@ def _year_in_words(year: Mapping[str, float] | None, is_model_wrong: bool) -> st
 
 
 def _several(loop: LoopParts, start: Array | None, settles: bool) -> str:
-    which = which_equilibrium(loop)
+    which = among_several(loop)
     if not settles:
         return f"{which}{which and '. '}The start is NOT seen to settle at an endemic equilibrium."
     choice = (
@@ -267,6 +271,17 @@ def _several(loop: LoopParts, start: Array | None, settles: bool) -> str:
         else "The start goes to it."
     )
     return which and f"{which}. {choice}"
+
+
+def _second_rest(loop: LoopParts, has_equilibrium: bool) -> str:
+    if has_equilibrium:
+        return second_rest(loop)
+    return loop.game.second_rest(loop.game.riskiest, loop.population.params)
+
+
+def _as_given(loop: LoopParts, parameter: str) -> str:
+    argument = loop.game.argument_behind(parameter)
+    return parameter if argument == parameter else f"{argument} (the parameter {parameter})"
 
 
 def _resting(loop: LoopParts, point: ct.OperatingPoint | None) -> str:
@@ -298,8 +313,9 @@ def _lost(loop: LoopParts) -> str:
 def _fragile(loop: LoopParts, found: Sensitivity | None) -> str:
     if found is None or not found.fragile:
         return ""
-    (name, *others), spend = found.fragile, loop.call(loop.spend, find_equilibrium(loop))[0]
-    low, high = found.spend_after_error[name]
+    name, *others = (_as_given(loop, parameter) for parameter in found.fragile)
+    spend = loop.call(loop.spend, find_equilibrium(loop))[0]
+    low, high = found.spend_after_error[found.fragile[0]]
     more = f"; {', '.join(others)} can also raise it by over 10%" if others else ""
     cure = (
         "The washout holds the shares, but the costs change with I."

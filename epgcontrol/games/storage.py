@@ -14,7 +14,7 @@ from epgcontrol.epidemics.adversary import Adversary
 from epgcontrol.epidemics.storage_form import CONSTANT, EXTENDED, VARYING, StorageForm
 from epgcontrol.epidemics.storage_search import Solution, is_refuted, solve_for_storage
 from epgcontrol.games.base import GameContract, as_game
-from epgcontrol.games.scope import Scope
+from epgcontrol.games.scope import Scope, bistable_level
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
@@ -175,10 +175,18 @@ def _searched(game: GameContract) -> Storage:
             "the disease dies out under every strategy, so there is no endemic point to steer to; "
             "check the rates, and that the recovered can fall ill again or are replaced."
         )
-    _refuse_instability(game, inputs[levels > 0])
+    # There is no storage where the epidemic has a second state of rest.
+    bistable = bistable_level(game)
+    if bistable > (1 - _FLOORS[0]) * highest_level:
+        raise NotApplicableError(
+            "the epidemic has a second state of rest under all or nearly all shares, so no storage "
+            f"exists. {game.second_rest(game.riskiest)} {_STILL_AVAILABLE}"
+        )
+    _refuse_instability(game, inputs[levels > bistable])
 
-    floors: list[float | None] = [None] if levels.min() > 0 else []
-    floors += [share * highest_level for share in _FLOORS if share * highest_level > levels.min()]
+    floors: list[float | None] = [None] if levels.min() > bistable else []
+    raised = [bistable + share * (highest_level - bistable) for share in _FLOORS]
+    floors += [floor for floor in raised if floor > levels.min()]
     forms = [
         StorageForm(game.epidemic, riskiest_inputs, family)
         for family in (CONSTANT, VARYING, EXTENDED)

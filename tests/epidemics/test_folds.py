@@ -153,3 +153,10 @@ def test_no_storage_is_claimed_where_the_disease_can_also_stay_away():
         epg.peak_bound(loop, {"I": 0.01, "q": 0, "x": [0.9, 0.1]})
     assert "one state of rest" in epg.peak_bound(loop, level=0.015).reason
     assert epg.peak_bound(loop, level=0.005).reason == ""
+
+
+def test_the_report_has_a_row_for_the_second_state_of_rest():
+    report = epg.analyze(loop_on([0.2, 0.4], lambda game: epg.ConstantReward([1, 0])))
+    rows = dict(report.printed_rows())
+    assert f"fold at {REINFECTION_FOLD:.6f}" in rows["second state of rest"]
+    assert rows["which equilibrium"] == ""

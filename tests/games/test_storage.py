@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import epgcontrol as epg
 from epgcontrol.epidemics.adversary import Adversary
 from epgcontrol.games.scope import Scope
-from tests import cases
+from tests import cases, folds
 from tests.cases import infection, leaving
 
 
@@ -159,3 +159,11 @@ def test_when_none_is_found_the_error_says_so():
     """With five stages the endemic point is stable, but only just."""
     with pytest.raises(epg.NotApplicableError, match=r"no storage was found.*stable.*simulate"):
         epg.find_storage(between(stages(5), 0.2, 0.4))
+
+
+def test_the_storage_leaves_out_the_inputs_with_a_second_state_of_rest():
+    model = folds.model("strong reinfection")
+    storage = epg.find_storage(epg.Game(model.epidemic, [0.1, 0.4], [1, 0]))
+    assert model.invasion() < storage.inputs["B"][0] < 0.2
+    with pytest.raises(epg.NotApplicableError, match="second state of rest under all"):
+        epg.find_storage(epg.Game(model.epidemic, [0.1, 0.14], [1, 0]))

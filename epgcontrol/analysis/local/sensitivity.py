@@ -96,7 +96,7 @@ def sensitivity_of(loop: LoopParts) -> Sensitivity:
         if not (step := ERROR * np.where(np.isin(range(len(values)), own), values, 0)).any():
             continue
         (change,) = _along(loop, rest, (step @ moves)[None], step[None])
-        changes[name] = tuple(
+        changes[loop.game.argument_behind(name)] = tuple(
             change * (np.abs(change) > 1e-9 * np.array([loop.game.cost_scale, level]))
         )
         low, high = (

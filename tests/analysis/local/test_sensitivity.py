@@ -86,3 +86,11 @@ def test_an_epidemic_without_parameters_still_gets_its_report():
     report = epg.analyze(cases.loop_with(epg.ConstantReward([1, 0]), setting=game))
     assert report.stability
     assert "has no parameters" in report.unassessed["sensitivity"]
+
+
+def test_a_game_with_effects_is_warned_about_its_effects():
+    game = epg.Game(epg.SIRS(0.1, 0.005), effects={"B": [0.15, 0.19]}, cost=[0.2, 0])
+    loop = cases.loop_with(epg.PIMechanism(game, 0.17, [0.2, 0], 100, 1, True), setting=game)
+    rows = dict(epg.analyze(loop).printed_rows())
+    assert "effects['B'] (the parameter betas)" in rows["BUDGET AT RISK"]
+    assert "betas" not in rows["sensitivity"]

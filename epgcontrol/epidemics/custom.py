@@ -27,12 +27,20 @@ from epgcontrol.support.validation import (
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.entry_points import interruptible
+from epgcontrol.symbolic.tracing.numeric_call import Point
 from epgcontrol.symbolic.tracing.stand_ins import as_expression, is_traced, stand_in
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
 Route = tuple[str | None, str | None]
 
 MAX_COMPARTMENTS = 24
+# What code raises that indexes, unpacks or multiplies a number as if it were a vector.
+_NOT_A_VECTOR = (IndexError, TypeError, ValueError)
+# Within this share of a fold, rounding can keep Newton's method from settling on either side.
+_AT_THE_FOLD = 1e-9
+# So many grids of so many points narrow the threshold down to rounding.
+_REFINEMENTS = 13
+_GRID_POINTS = 17
 
 
 class Epidemic(EpidemicContract):
@@ -59,8 +67,8 @@ class Epidemic(EpidemicContract):
     params : mapping, optional
         Default values, which python-control's `params` can override.
     inputs : sequence of str, optional
-        What behaviour sets, such as ``["B", "v"]``. With several inputs, each function gets their
-        vector in the place of B.
+        What behaviour sets, such as ``["B", "v"]``. Each function then gets their vector in the
+        place of B. An only input comes as a number, unless the function indexes or unpacks it.
 
     Attributes
     ----------
@@ -68,7 +76,8 @@ class Epidemic(EpidemicContract):
     params : mapping
     threshold : float
         The transmission rate sigma at and below which the disease dies out, while any other
-        inputs are zero.
+        inputs are zero. With a backward bifurcation that is the fold, which lies below the rate at
+        which a small outbreak starts to grow.
 
     Examples
     --------
@@ -104,13 +113,12 @@ class Epidemic(EpidemicContract):
         self._typical_rate = 0.1
 
         def traced(name: str, code: NumpyCode, count: int) -> UserFunction:
-            points = [(y, _unwrapped(u)) for y, u in self.trial_points()]
             labels = self.states if count == size else ()
-            return UserFunction(name, code, points, count, self._params, labels=labels)
+            return self._user_function(name, code, self.trial_points(), count, labels)
 
         if endemic is not None:
-            rates = [(_unwrapped(self._inputs_for(b, 1e-3)),) for b in np.geomspace(1e4, 1e-4, 9)]
-            self._formula = UserFunction("endemic", endemic, rates, size, self._params)
+            rates = [(self._inputs_for(b, 1e-3),) for b in np.geomspace(1e4, 1e-4, 9)]
+            self._formula = self._user_function("endemic", endemic, rates, size)
             self._scale_trials()
         if isinstance(dynamics, Mapping):
             for route, flow in dynamics.items():
@@ -131,6 +139,27 @@ class Epidemic(EpidemicContract):
             self._check_endemic_point(drift)
         self.has_storage = storage is not None
         self.positive_states = self._find_positive_states()
+
+    def _user_function(
+        self,
+        name: str,
+        code: NumpyCode,
+        points: Sequence[tuple[Array, ...]],
+        size: int,
+        labels: Sequence[str] = (),
+    ) -> UserFunction:
+        """Each point ends in the inputs. An only input is passed as a number if the code allows.
+
+        Code that indexes or unpacks it gets a vector with one entry.
+        """
+        if len(self.inputs) == 1:
+            with_numbers: list[Point] = [(*point[:-1], float(point[-1][0])) for point in points]
+            try:
+                return UserFunction(name, code, with_numbers, size, self._params, labels=labels)
+            except ValueError as error:
+                if not isinstance(error.__cause__, _NOT_A_VECTOR):
+                    raise
+        return UserFunction(name, code, points, size, self._params, labels=labels)
 
     @property
     def params(self) -> Params:
@@ -266,27 +295,34 @@ class Epidemic(EpidemicContract):
     def threshold_at(self, params: Params) -> float:
         """The last transmission rate without an endemic point, found on ever finer grids."""
         grid = np.geomspace(1e-12, 1e6, 181)
-        for _ in range(9):
+        for _ in range(_REFINEMENTS):
             rows, points = self.endemic_or_nan(self._inputs_for(grid), params)
             levels = points[:, self.infectious[0]]
             dies_out = ~(levels > 0) if self._formula else levels <= 0
-            first = int(np.flatnonzero(np.r_[True, dies_out])[-1])
-            if not self._formula and np.isnan(levels[first : first + 1]).any():
-                raise self.lost_at(rows[first])
-            if first == len(grid) and self._formula:
-                raise NotApplicableError(
-                    "endemic gives no positive I, even at B = 1e6; it must return the endemic "
-                    f"point, in the order {show(self.states)}."
-                )
-            if first == len(grid) and (levels > 0).any():
-                raise NotApplicableError(
-                    f"the disease dies out at high values of {self.inputs[0]}, so the epidemic has "
-                    "no threshold. Call the transmission rate B, and give Game effects=."
-                )
-            if first in (0, len(grid)):
-                return math.inf if first else 0.0
-            grid = np.linspace(grid[first - 1], grid[first], 65)
+            if dies_out[-1]:
+                self._refuse_a_missing_threshold(levels)
+                return math.inf
+            first_lasting = int(np.flatnonzero(dies_out).max(initial=-1)) + 1
+            is_narrow = grid[1] - grid[0] < _AT_THE_FOLD * grid[0]
+            if np.isnan(levels[first_lasting]) and not is_narrow:
+                raise self.lost_at(rows[first_lasting])
+            if first_lasting == 0:
+                return float(grid[0]) if is_narrow else 0.0
+            grid = np.linspace(grid[first_lasting - 1], grid[first_lasting], _GRID_POINTS)
         return float(grid[0])
+
+    def _refuse_a_missing_threshold(self, levels: Array) -> None:
+        """`levels` are the endemic I at rising rates, and the last is not positive."""
+        if self._formula:
+            raise NotApplicableError(
+                "endemic gives no positive I, even at B = 1e6; it must return the endemic "
+                f"point, in the order {show(self.states)}."
+            )
+        if (levels > 0).any():
+            raise NotApplicableError(
+                f"the disease dies out at high values of {self.inputs[0]}, so the epidemic has "
+                "no threshold. Call the transmission rate B, and give Game effects=."
+            )
 
     def _has_a_dead_end(self, params: Params) -> bool:
         """Whether people enter a compartment that nobody leaves, as R in SIR."""
@@ -376,7 +412,7 @@ def _checked_names(states: object, inputs: object) -> tuple[tuple[str, ...], tup
 
 
 def _unwrapped(inputs: Array) -> Array | float:
-    """Users' functions get one input as a number."""
+    """For a message, an only input is a number."""
     return inputs if len(inputs) > 1 else float(inputs[0])
 
 

@@ -163,7 +163,9 @@ class LevelSet:
         ascent = self._ascent(domain, objective)
         beaten = max((top for top, _ in rivals), default=-math.inf)
         nudged = [self._off_the_walls(ascent, start, centre) for start in starts]
-        peaks = [ascent.climb(start, base, span, beaten) for start in nudged if start is not None]
+        peaks = [
+            ascent.maximise(start, base, span, beaten) for start in nudged if start is not None
+        ]
         if not peaks and self.band == (0, 1):  # A band may be too thin to have an inside.
             raise SolverError(f"found no state with the storage below the level {self.level:g}.")
         return max([*peaks, (float(values.max()) + 1e-6 * span, best)], key=lambda peak: peak[0])

@@ -139,7 +139,8 @@ def sensitivity_of(loop: LoopParts) -> Sensitivity:
     spend_after_error = {}
     for name, error in _parameter_errors(values, indices_by_name).items():
         shift = error @ state_derivatives
-        changes[name] = _first_order_change(loop, equilibrium, shift, error)
+        argument = loop.game.argument_behind(name)
+        changes[argument] = _first_order_change(loop, equilibrium, shift, error)
         spend_if_lower = _long_run_spend(loop, values - error, equilibrium, -shift)
         spend_if_higher = _long_run_spend(loop, values + error, equilibrium, shift)
         spend_after_error[name] = (spend_if_lower, spend_if_higher)

@@ -32,6 +32,8 @@ from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 _EVALUATIONS = 30_000
 _CAREFUL_EVALUATIONS = 300_000
 _EVALUATIONS_PER_TIME = 100
+# On a stiff system LSODA takes up to about a hundred Jacobians, each by one evaluation a state.
+_EVALUATIONS_PER_STATE = 200
 _RTOL = 1e-8
 # Careful runs are differenced, which magnifies their errors.
 _CAREFUL_RTOL = 1e-11
@@ -195,6 +197,7 @@ class Sensitivities:
                 states = _iterate_map(compiled, state, times, input_rows)
             else:
                 budget = (settings.evaluations or 0) + _EVALUATIONS_PER_TIME * len(times)
+                budget += _EVALUATIONS_PER_STATE * len(state)
                 budgeted = replace(settings, evaluations=budget)
                 _, states, failure = integrate_with_inputs(compiled, state, times, inputs, budgeted)
                 if failure:

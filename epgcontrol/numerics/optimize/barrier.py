@@ -106,8 +106,6 @@ class BarrierProblem:
                 gap *= 10
         return max(upper_estimate, objective), point
 
-    climb = maximise
-
 
 class _Iterate(NamedTuple):
     point: Array

@@ -94,6 +94,10 @@ class Block(Modelled, ExactSystem):
         """Build the storage function, or raise NotApplicableError to say why there is none."""
         raise NotApplicableError(f"{self.name} has no storage.")
 
+    def input_fault(self, inputs: Array) -> str:
+        """Say why these inputs cannot occur, for a message about a failure; empty if they can."""
+        return ""
+
     def is_probe(self, inputs: Array) -> bool:
         """Say whether these are the zeros from which python-control resolves an interconnection."""
         return not inputs.any()
@@ -228,6 +232,9 @@ class Block(Modelled, ExactSystem):
         guard = self.model().broken_guard(time, state, inputs, self._current_values)
         if guard:
             return guard.message(time)
+        fault = self.input_fault(np.asarray(inputs, dtype=float))
+        if fault:
+            return f"{self.name} cannot be evaluated on day {time:.4g}, because {fault}"
         where = show(dict(zip(self.state_labels, state, strict=False)))
         return f"{self.name} has no finite value on day {time:.4g}, at {where}; {_SEE_SIMULATE}."
 

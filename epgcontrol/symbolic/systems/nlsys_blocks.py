@@ -98,18 +98,20 @@ def _no_rates(*_: Traceable) -> list[float]:
     return []
 
 
-def _taking_free_parameters(private: ct.NonlinearIOSystem, method: str, free: Params) -> NumpyCode:
-    """Return a method of a block, with one more argument for each of the `free` parameters."""
+def _taking_free_parameters(private: ct.NonlinearIOSystem, name: str, free: Params) -> NumpyCode:
+    """Return the block's method of this `name`, with one more argument for each of the `free` parameters."""
     if not free:
-        return getattr(private, method)
+        return getattr(private, name)
+    # A snapshot follows a closure's variables, but does not read the package's own code. So `call`
+    # must hold the method itself, which leads on to the user's function and its memory.
+    method = getattr(type(private), name)
 
-    # A closure, since a snapshot follows those but does not look into the package's own objects.
     def call(time: Traceable, state: Traceable, inputs: Traceable, *values: Traceable) -> Traceable:
         params = _RecordingParams(private._current_params, private._current_params.names_read)
         params.update(zip(free, values, strict=True))
         block = copy.copy(private)
         block._current_params = params
-        return getattr(block, method)(time, state, inputs)
+        return method(block, time, state, inputs)
 
     return call
 

@@ -101,6 +101,24 @@ def test_hysteresis_that_a_solver_would_call_is_refused(make):
     assert switch(0.025) == 0
 
 
+def test_a_fit_sees_the_memory_of_an_update_function_and_leaves_it_as_it_was():
+    switch = in_a_dict()
+    decay = ct.nlsys(
+        lambda t, x, u, params: -params["k"] * x + 0.1 * switch(x[0]),
+        inputs=0,
+        states=1,
+        outputs=["y"],
+        params={"k": 1.0},
+    )
+    days = np.arange(9.0)
+    data = {"y": 0.01 * np.exp(-0.3 * days) + 1e-4 * np.sin(days)}
+    # The data never reach the level that turns the switch on, so this fit is sound.
+    with pytest.warns(epg.TracingWarning, match="remembers earlier calls, in .*memory: on"):
+        fitted = epg.fit(decay, days, data, estimate={"k": 0.5}, initial_state=[0.01])
+    assert fitted.params["k"] == pytest.approx(0.3, rel=0.05)
+    assert switch(0.025) == 0
+
+
 def test_hysteresis_kept_in_a_state_agrees_with_exact_switching():
     def on(y, q):
         return (y[0] > 0.024) | ((q[0] > 0.5) & (y[0] > 0.02))

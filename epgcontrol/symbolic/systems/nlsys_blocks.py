@@ -99,7 +99,7 @@ def _no_rates(*_: Traceable) -> list[float]:
 
 
 def _taking_free_parameters(private: ct.NonlinearIOSystem, name: str, free: Params) -> NumpyCode:
-    """Return the block's method of this `name`, with one more argument for each of the `free` parameters."""
+    """Return the method `name` of a block, with one more argument for each `free` parameter."""
     if not free:
         return getattr(private, name)
     # A snapshot follows a closure's variables, but does not read the package's own code. So `call`

@@ -22,9 +22,14 @@ _AMPLIFYING_GAIN = 2
 
 
 def linear_parts(compiled: Compiled) -> list[Part]:
-    """The linear blocks that have one steady state for each input."""
+    """Return the linear blocks that have one steady state for each input."""
     linear = (part for part in compiled.parts if isinstance(part.system, ct.StateSpace))
-    return [part for part in linear if part.system.nstates and np.linalg.slogdet(part.system.A)[0]]
+    return [part for part in linear if part.system.nstates and _is_invertible(part.system.A)]
+
+
+def _is_invertible(matrix: Array) -> bool:
+    sign_of_determinant, _ = np.linalg.slogdet(matrix)
+    return bool(sign_of_determinant != 0)
 
 
 def settle_linear_parts(

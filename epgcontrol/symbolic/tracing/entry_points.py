@@ -1,4 +1,4 @@
-"""The decorator that every public function of the package wears."""
+"""The decorator of every public function of the package."""
 
 import functools
 from collections.abc import Callable

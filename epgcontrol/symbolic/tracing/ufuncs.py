@@ -107,4 +107,5 @@ TRACED_UFUNCS: dict[str, Operation] = {
     "expit": lambda a: ca.exp(-_log_add_exp(ca.SX(0), -a)),
     "xlogy": lambda a, b: ca.if_else(a == 0, 0, a * ca.log(b)),
 }
+# The operations whose result is a truth value, whatever their operands are.
 COMPARISONS = (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne)

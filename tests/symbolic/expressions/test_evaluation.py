@@ -1,3 +1,5 @@
+"""Evaluating functions, solving programs, and stopping either by a signal."""
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -13,7 +15,8 @@ from tests.processes import run_python
 
 @pytest.mark.parametrize("points", [0, 1, 7, 300, 600, 9000])
 def test_every_way_of_evaluating_agrees_with_casadi(points):
-    a, b = ca.SX.sym("a"), ca.SX.sym("b")
+    a = ca.SX.sym("a")
+    b = ca.SX.sym("b")
     values = [a + b, a - b, a * b, a / b, -a, a * a, a + a, 1 / a, ca.sqrt(a), ca.exp(a), a**b]
     values += [ca.expm1(a), ca.log(a), ca.log1p(a), a**2.5, ca.sin(a), ca.cos(a), ca.tanh(a)]
     values += [ca.erf(a), ca.fabs(a), ca.sign(a), ca.fmin(a, b), ca.fmax(ca.log(a), b), 3]
@@ -22,10 +25,10 @@ def test_every_way_of_evaluating_agrees_with_casadi(points):
     compiled = function("all", [a, b], [ca.vertcat(*values)])
     assert replayable_instructions(compiled)
     column = np.random.default_rng(0).normal(size=(points, 1)).round(1)
-    (found,) = evaluate(compiled, column, 0.5)
-    assert found.shape == (points, len(values))
+    (evaluated,) = evaluate(compiled, column, 0.5)
+    assert evaluated.shape == (points, len(values))
     if points:
-        assert_allclose(found, compiled(column.T, 0.5).full().T, rtol=1e-13)
+        assert_allclose(evaluated, compiled(column.T, 0.5).full().T, rtol=1e-13)
 
 
 def test_program_keeps_to_its_bounds_with_a_constant_objective_too():

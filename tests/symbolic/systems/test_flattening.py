@@ -15,7 +15,9 @@ TIGHT = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-12}
 
 def random_block(generator, name, feedthrough):
     A, B, C, D = generator.normal(size=(4, 2, 2))
-    A, D = A - 3 * np.eye(2), D * feedthrough
+    A = A - 3 * np.eye(2)
+    if not feedthrough:
+        D = np.zeros((2, 2))
     kind = generator.integers(3)
     if kind == 0:
         return ct.ss(A, B, C, D, name=name)
@@ -58,7 +60,8 @@ def test_random_interconnections_agree_with_python_control(seed):
         outlist=[[(2, 1), (0, 0, 2)], "b1.u[0]"],
     )
     times = TIMES[:4]  # Each kink in the input takes python-control long.
-    start, inputs = generator.normal(size=system.nstates), generator.normal(size=(2, len(times)))
+    start = generator.normal(size=system.nstates)
+    inputs = generator.normal(size=(2, len(times)))
     params = {"k": 0.7} if "k" in system.params and seed % 2 else None
     ours = epg.simulate(system, times, inputs, start, params)
     options = {"method": "LSODA", "rtol": 1e-9, "atol": 1e-10}
@@ -82,7 +85,8 @@ def test_linear_systems_follow_their_closed_forms():
 
 
 def test_a_badly_scaled_pade_filter_stays_accurate():
-    delay, times = ct.tf(*ct.pade(0.001, 4)), np.linspace(0, 0.004, 41)
+    delay = ct.tf(*ct.pade(0.001, 4))
+    times = np.linspace(0, 0.004, 41)
     expected = ct.forced_response(delay, times, 1000 * times).outputs
     assert_allclose(epg.simulate(delay, times, 1000 * times).outputs, expected, atol=1e-6)
 
@@ -102,7 +106,9 @@ def test_changes_made_after_a_run_are_seen():
     gain = ct.ss([], [], [], 1, name="gain")
     system = ct.InterconnectedSystem([decay, gain], [[(1, 0), (0, 0)]], [(0, 0)], [(1, 0)])
     epg.simulate(system, TIMES, 0, 1)
-    rate[0], gain.D[0, 0], system.output_map[0, 1] = 2, 3, 5
+    rate[0] = 2
+    gain.D[0, 0] = 3
+    system.output_map[0, 1] = 5
     assert_allclose(epg.simulate(system, TIMES, 0, 1).outputs, 15 * np.exp(-2 * TIMES), rtol=1e-6)
 
 
@@ -122,7 +128,8 @@ def test_a_real_algebraic_loop_is_named():
 def test_untraceable_code_runs_with_one_warning():
     def update(t, x, u, params):
         rates = np.zeros(2)
-        rates[0], rates[1] = x[1], -params.get("g", 1) * math.sin(x[0]) + u[0]
+        rates[0] = x[1]
+        rates[1] = -params.get("g", 1) * math.sin(x[0]) + u[0]
         return rates
 
     def output(t, x, u, params):
@@ -148,7 +155,7 @@ def test_a_users_exception_reaches_the_user(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("times", [np.arange(1001), np.r_[np.arange(601), 3000]])
+@pytest.mark.parametrize("times", [np.arange(1001), np.append(np.arange(601), 3000)])
 def test_a_pulse_written_in_time_is_not_stepped_over(times):
     pulse = ct.nlsys(lambda t, x, u, p: 1.0 if 500 < t < 502 else 0.0, inputs=0, states=1)
     assert epg.simulate(pulse, times, 0, 0).x[0, -1] == pytest.approx(2, rel=1e-6)

@@ -127,17 +127,22 @@ def test_hysteresis_kept_in_a_state_agrees_with_exact_switching():
         lambda y, x, q: 100 * (on(y, q) - q), lambda y, x, q: [3 * on(y, q), 0], 1
     )
     days = cases.days(600)
-    found = epg.simulate(cases.loop_with(law), days, 0, cases.START)
+    response = epg.simulate(cases.loop_with(law), days, 0, cases.START)
 
     def rates(t, z, paid):
-        (I, R, careful), gap = z, paid - 0.2038 + 0.2 * z[0]
+        I, R, careful = z
+        gap = paid - 0.2038 + 0.2 * I
         B = 0.19 - 0.04 * careful
         return [(B * (1 - I - R) - 0.1) * I, 0.1 * I - 0.005 * R, 1 / (1 + np.exp(-gap)) - careful]
 
     def flips(t, z, paid):
         return z[0] - (0.02 if paid else 0.024)
 
-    flips.terminal, day, state, exact, switches = True, 0, [0.0158, 0.317, 1], [], 0
+    flips.terminal = True
+    day = 0
+    state = [0.0158, 0.317, 1]
+    exact = []
+    switches = 0
     while day < 600:
         piece = solve_ivp(
             rates,
@@ -150,9 +155,11 @@ def test_hysteresis_kept_in_a_state_agrees_with_exact_switching():
             atol=1e-13,
         )
         exact += [piece.sol(t)[0] for t in days[len(exact) :] if t <= piece.t[-1]]
-        day, state, switches = piece.t[-1], piece.y[:, -1], switches + 1
+        day = piece.t[-1]
+        state = piece.y[:, -1]
+        switches += 1
     assert switches > 3
-    assert_allclose(found.states["I"], exact, rtol=2e-5)
+    assert_allclose(response.states["I"], exact, rtol=2e-5)
 
 
 def test_backlash_is_right_and_is_left_as_it_was():
@@ -175,7 +182,8 @@ def test_backlash_is_right_and_is_left_as_it_was():
     ],
 )
 def test_noise_in_a_window_stays_noise(make):
-    draw, days = make(), np.arange(0, 400, 5.0)
+    draw = make()
+    days = np.arange(0, 400, 5.0)
     noise = ct.nlsys(None, lambda t, x, u, p: draw() if 100 < t < 300 else 0, inputs=1, outputs=1)
     with pytest.warns(epg.TracingWarning):
         outputs = epg.simulate(noise, days, 0).outputs
@@ -218,7 +226,8 @@ def test_a_delay_line_is_memory():
 
 
 def test_a_scratch_array_and_a_warm_start_are_not_memory():
-    scratch, root = np.zeros(1), [1.0]
+    scratch = np.zeros(1)
+    root = [1.0]
 
     def rate(t, x, u, params):
         while abs(root[0] ** 2 - x[0]) > 1e-12:

@@ -1,3 +1,5 @@
+"""Which NumPy-style code traces, and what happens to the code that does not."""
+
 import math
 import pickle
 

@@ -11,9 +11,8 @@ import numpy as np
 
 from epgcontrol.analysis.checks.domain import Domain
 from epgcontrol.analysis.checks.inequalities import (
-    CompiledInequalities,
     Inequality,
-    excesses_and_sizes,
+    compile_for_block,
     storage_not_negative,
     sum_at_most_zero,
 )
@@ -25,7 +24,7 @@ from epgcontrol.loop.storage import require_weight
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.populations import Populations
 from epgcontrol.support.unit_cube import to_magnitude
-from epgcontrol.symbolic.expressions.building import derivative, function, jacobian, stack
+from epgcontrol.symbolic.expressions.building import derivative, jacobian, stack
 from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.model import unpack_parameters
 
@@ -56,15 +55,7 @@ def game_search(compiled: Compiled) -> Search:
     beliefs = Beliefs(block.mechanism, block.game, params)
     space = _search_space(compiled, beliefs, share_rates)
     return Search(
-        CompiledInequalities(
-            names=[inequality.name for inequality in inequalities],
-            function=function(
-                "passivity", [space.variables, symbols.parameters], excesses_and_sizes(inequalities)
-            ),
-            parameter_values=compiled.values,
-            has_untraced_code=compiled.model.numeric,
-            accuracy=0.0,
-        ),
+        compile_for_block(compiled, space.variables, inequalities, accuracy=0.0),
         space,
         must_be_continuous={} if beliefs.is_proven else _may_jump(compiled, storage),
         is_costly=False,

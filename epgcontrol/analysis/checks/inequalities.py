@@ -14,9 +14,10 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array, Scalar
-from epgcontrol.symbolic.expressions.building import stack
+from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.rounding import rounding_error_bound
+from epgcontrol.symbolic.systems.compiled import Compiled
 
 # The excess and the size given to a storage that is NaN inside its domain. It is finite, so that
 # the point counts as a violation and is not skipped.
@@ -155,3 +156,17 @@ class CompiledInequalities:
         with np.errstate(invalid="ignore"):
             nearby_excess, _ = evaluate(self.function, nearby_points, self.parameter_values)
             return np.abs(nearby_excess - excess)
+
+
+def compile_for_block(
+    block: Compiled, variables: ca.SX, inequalities: Sequence[Inequality], accuracy: float
+) -> CompiledInequalities:
+    """Compile inequalities whose symbols are the `variables` and the parameters of a block."""
+    arguments = [variables, block.model.symbols.parameters]
+    return CompiledInequalities(
+        names=[inequality.name for inequality in inequalities],
+        function=function("passivity", arguments, excesses_and_sizes(inequalities)),
+        parameter_values=block.values,
+        has_untraced_code=block.model.numeric,
+        accuracy=accuracy,
+    )

@@ -182,7 +182,7 @@ def _equilibrium_to_probe(loop: LoopParts, domain: Domain) -> Array | None:
 
 
 def _draw_some_toward(equilibrium: Array, loop: LoopParts, states: Array, cube: Array) -> None:
-    """Move some rows of `states` toward the equilibrium in place, y, q and x each by its own."""
+    """Move some rows of `states` toward the equilibrium in place: each of y, q and x separately."""
     rows = cube[:, _SELECTOR_COLUMN] < _DRAWN_IN_BELOW
     for column, part in enumerate(_state_ranges(loop)):
         distance_kept = to_shrink_factor(_DRAWN_IN_COORDINATE_SCALE * cube[rows, column, None])

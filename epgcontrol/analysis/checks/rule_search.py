@@ -8,9 +8,8 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.analysis.checks.inequalities import (
-    CompiledInequalities,
     Inequality,
-    excesses_and_sizes,
+    compile_for_block,
     storage_not_negative,
     sum_at_most_zero,
 )
@@ -18,7 +17,7 @@ from epgcontrol.analysis.checks.result import NamedPoint
 from epgcontrol.analysis.checks.search import Search, SearchSpace
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.unit_cube import SMALLEST_FRACTION, to_magnitude, to_shares
-from epgcontrol.symbolic.expressions.building import derivative, function
+from epgcontrol.symbolic.expressions.building import derivative
 from epgcontrol.symbolic.expressions.jumps import Region
 from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.model import unpack_parameters
@@ -42,15 +41,7 @@ def rule_search(compiled: Compiled) -> Search:
     if rule.user_code:
         must_be_continuous["S"] = ca.substitute(storage, symbols.parameters, compiled.values)
     return Search(
-        CompiledInequalities(
-            names=[inequality.name for inequality in inequalities],
-            function=function(
-                "passivity", [space.variables, symbols.parameters], excesses_and_sizes(inequalities)
-            ),
-            parameter_values=compiled.values,
-            has_untraced_code=compiled.model.numeric,
-            accuracy=rule.accuracy,
-        ),
+        compile_for_block(compiled, space.variables, inequalities, accuracy=rule.accuracy),
         space,
         must_be_continuous,
         is_costly=rule.costly,

@@ -102,10 +102,6 @@ class Findings(Result):
         weights = [maximum.weight for maximum in self.maxima]
         return generator.choice(len(weights), count, p=weights)
 
-    def errors_of(self, slopes: Array) -> Array:
-        """The standard errors of quantities, each with a column of slopes by the point."""
-        return np.linalg.norm(self._cloud.root @ slopes, axis=0)
-
     def require_identified(self, purpose: str) -> None:
         if any(label.startswith(self._needed) for label in self.unidentified):
             raise NotApplicableError(

@@ -21,7 +21,7 @@ from epgcontrol.support.aliases import Array, Numbers, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.populations import by_group, suffixed
 from epgcontrol.support.validation import as_array, as_vector, show
-from epgcontrol.symbolic.expressions.evaluation import split, stack
+from epgcontrol.symbolic.expressions.evaluation import column, split, stack
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
@@ -86,7 +86,7 @@ class Observer(Block):
             )
         self.user_code = epidemic.user_code + game.user_code
         self.groups = {each.group: each.labels for each in people if each.group}
-        self._least = self._least_shown()
+        self.floors = self._floors()
         self.twins = dict(enumerate(epidemic.states))
         states = [
             suffixed(f"{label.removesuffix(suffixed('', each.group))}_estimated", each.group)
@@ -101,8 +101,8 @@ class Observer(Block):
     def _flows_at(self, y: Numbers, u: Numbers) -> dict[tuple[int, int], ca.SX]:
         return self.game.epidemic.flows_of(ca.SX(y), ca.SX(u), self.game.params)
 
-    def _least_shown(self) -> Array:
-        """For each compartment, with those left out last.
+    def _floors(self) -> Array:
+        """The least that is shown of each compartment, with those left out last.
 
         With too many reports the susceptible run out, and a law's slope in them is then steep
         enough to make the loop oscillate. So they are held at half of the least at which they can
@@ -121,15 +121,23 @@ class Observer(Block):
         least[positive] = np.maximum(least[positive], FEWEST)
         return least
 
-    def measured_of(self, estimate: ca.SX) -> ca.SX:
+    def floors_under(self, y: Array) -> Array:
+        """The `floors`, lowered so that the compartments `y` would be shown as they are."""
+        with_left_out = np.append(y, 1 - self.game.epidemic.totals(y))
+        return np.minimum(self.floors, np.maximum(with_left_out, FEWEST))
+
+    def measured_of(self, estimate: ca.SX, floors: ca.SX | Array | None = None) -> ca.SX:
         """The estimate as fractions that can occur. Any excess is taken from the well."""
-        epidemic, pieces = self.game.epidemic, []
-        ill, least = np.isin(range(self.nstates), epidemic.carriers), self._least
-        for own, left_out in zip(epidemic.groups, least[self.nstates :], strict=True):
-            fractions = ca.fmax(estimate[own], least[own])
-            infected, well = (fractions * ca.DM(1.0 * kind) for kind in (ill[own], ~ill[own]))
+        epidemic = self.game.epidemic
+        least = column(self.floors if floors is None else floors)
+        is_carrier = np.isin(range(self.nstates), epidemic.carriers)
+        pieces = []
+        for group, states in enumerate(epidemic.groups):
+            fractions = ca.fmax(estimate[states], least[states])
+            infected = fractions * column(is_carrier[states])
+            well = fractions * column(~is_carrier[states])
             infected /= ca.fmax(ca.sum1(infected), 1)
-            room = ca.fmax(1 - left_out - ca.sum1(infected), FEWEST)
+            room = ca.fmax(1 - least[self.nstates + group] - ca.sum1(infected), FEWEST)
             pieces.append(infected + well / ca.fmax(ca.sum1(well) / room, 1))
         return stack(pieces)
 
@@ -139,7 +147,9 @@ class Observer(Block):
         cases, u = ca.fmax(reported, 0) / ca.DM(self.reporting), game.input_of(x, game.params)
         measured, y = self.measured_of(state), ca.SX(state)
         y[epidemic.carriers] = ca.fmax(state[epidemic.carriers], 0)
-        flows, predicted = self._flows_at(y, u), self._flows_at(measured, u)
+        flows = self._flows_at(y, u)
+        # A floor would send cases through a route whose source is still empty.
+        predicted = self._flows_at(self.measured_of(state, np.minimum(self.floors, FEWEST)), u)
         typical = self._flows_at(*epidemic.trial_points()[0])
         for group, own in enumerate(epidemic.groups):
             # Several routes share the cases as the model would, or else as they typically do.

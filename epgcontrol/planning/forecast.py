@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,15 +10,25 @@ import numpy as np
 from epgcontrol.games.base import GameContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.halves import EpidemicBlock
+from epgcontrol.simulation.readings import Course
 from epgcontrol.support.aliases import Array, Params
-from epgcontrol.symbolic.expressions.evaluation import column, split, stack
-from epgcontrol.symbolic.solvers.shooting import Shooting
+from epgcontrol.symbolic.expressions.evaluation import column, evaluate, function, split, stack
+from epgcontrol.symbolic.solvers.shooting import Path, Shooting
 from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 # How far a correction is likely to move in a period, and how far the data may be off by chance.
 _DRIFT, _DRIFT_OF_PAYOFFS, _NOISE = 0.1, 0.5, 0.02
 _LARGEST = 2.0
 FACTORS = 3
+# A run is compiled for each number of periods, so a long history is replayed in pieces.
+_PERIODS_AT_ONCE = 32
+
+
+class Payments(NamedTuple):
+    """Rows of rewards, oldest first, and the days for which each was in force."""
+
+    rewards: Array
+    days: Array
 
 
 def signals_in(game: GameContract) -> list[str]:
@@ -69,6 +80,8 @@ class Forecast:
         distance = ca.dot(ca.DM(game.populations.weights), (r - reward) ** 2)
         stage = distance if cost is None else cost(y, x, r, params={})
         self.shooting = Shooting(state, inputs, data, rates, stack([weight * stage, *excesses]))
+        incidence = ca.exp(factors[0]) * epidemic.incidence_of(y, signals.u, game.params)
+        self._shares_and_incidence = function("course", [state, data], [ca.vertcat(x, incidence)])
 
     def _corrected(self, y: ca.SX, u: ca.SX, errors: ca.SX) -> ca.SX:
         epidemic, params = self._game.epidemic, self._game.params
@@ -88,13 +101,37 @@ class Forecast:
         ).max()
         return max(4, math.ceil(period * max(5 * self._game.pace, 1.2 * fastest)))
 
-    def carried(self, state: Array, paid: Array, days: Array, steps: int, data: Array) -> Array:
-        """The state after each row of `paid` has been in force for its `days`."""
-        if not (kept := days > 1e-9 * days.max(initial=0)).any():
-            return state
-        return self.shooting.path(state, paid[kept], days[kept], steps, data).points[
-            -1, -1, : len(state)
-        ]
+    def replayed(self, state: Array, paid: Payments, steps: int, data: Array) -> Path:
+        """The path from a state under at least one payment, each of which takes so many `steps`."""
+        pieces = []
+        for first in range(0, len(paid.days), _PERIODS_AT_ONCE):
+            rows = slice(first, first + _PERIODS_AT_ONCE)
+            inputs = paid.rewards[rows] / self.unit
+            pieces.append(self.shooting.path(state, inputs, paid.days[rows], steps, data))
+            state = self.end_of(pieces[-1])
+        points = np.concatenate([piece.points for piece in pieces])
+        values = np.concatenate([piece.values for piece in pieces])
+        return Path(points, values)
+
+    def end_of(self, path: Path) -> Array:
+        """The last state of a path."""
+        return path.points[-1, -1, : self.shooting.size]
+
+    def course_along(self, path: Path, days: Array, data: Array) -> Course:
+        """What an observer needs of a path whose periods last so many `days`."""
+        compartments = self._game.epidemic.states
+        people = self._game.populations
+        labels = [*people.signals("x"), *people.each_of("incidence")]
+        states = path.points[..., : self.shooting.size].reshape(-1, self.shooting.size)
+        (values,) = evaluate(self._shares_and_incidence, states, data)
+        values = values.reshape(len(days), -1, len(labels))
+        means = (values[:, :-1] + values[:, 1:]) / 2
+        steps = means.shape[1]
+        return Course(
+            days=np.repeat(days / steps, steps),
+            means=dict(zip(labels, means.reshape(-1, len(labels)).T, strict=True)),
+            end=dict(zip(compartments, states[-1, : len(compartments)], strict=True)),
+        )
 
     def learnt(self, seen: Array, foresee: Callable[[Array], Array], corrections: Array) -> Array:
         """The corrections, moved by the least that explains most of what was not foreseen."""

@@ -9,39 +9,41 @@ from types import MappingProxyType
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.planning.decisions import Decider
-from epgcontrol.planning.forecast import FACTORS, signals_in
+from epgcontrol.planning.decisions import Decider, Decision, Settings
+from epgcontrol.planning.forecast import signals_in
+from epgcontrol.planning.memory import Memory, MemoryLayout
 from epgcontrol.simulation.breaches import as_limits
+from epgcontrol.simulation.readings import Course
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStrategy, System
-from epgcontrol.support.labelled import indexed
 from epgcontrol.support.threads import one_blas_thread
 from epgcontrol.support.validation import as_array, as_nonnegative, as_positive, as_vector, show
 from epgcontrol.symbolic.solvers.interrupts import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review
 
 MAX_REWARDS = 1500
-# The oldest data that it can use, in days, unless that is less than two periods.
-MEMORY = 56
 
 
 class PredictivePolicy(ct.NonlinearIOSystem):
     """A discrete-time policy that pays as near the design's reward as limits on any output allow.
 
     At each decision it plans non-negative rewards for every period of the horizon, so that the
-    limits hold at all times and a lockdown could hold them for as long again. It pays the first.
-    Pass it to `simulate_sampled`, `sweep` or `compare` as their policy.
+    limits hold at all times, and so that a lockdown could then hold them for another horizon or
+    182 days, whichever is longer. It pays the first. Pass it to `simulate_sampled`, `sweep` or
+    `compare` as their policy, or connect it to a discrete-time plant with `control.interconnect`.
 
     Its inputs are the compartments and the shares x[i]. Its outputs are the rewards r[i], then
-    ``shortfall`` and ``stuck``. The first is the share by which the plan passes a limit; it is
-    positive only if no plan was found that holds them, and this one then misses by the least. The
-    second is 1 if the search ended short of an optimum. Its states start at 0. They hold its last
-    plan, what it has seen and paid, and the corrections with which it keeps its model close to
-    that.
+    ``shortfall`` and ``stuck``. The first is the largest share by which a limit is passed, as far
+    as the policy can tell, from its previous reading to the end of its plan. A plan passes a limit
+    only if none was found that holds them all, and it then misses by the least. ``stuck`` is 1 if
+    the search ended short of an optimum. Its states start at 0. They hold its last plan, what it
+    has seen and paid, and the corrections with which it keeps its model close to that.
 
     Its `params` are ``margin``, one such as ``limit_I`` for each limit, and ``data_age``, which
-    `simulate_sampled` sets to its delay.
+    `simulate_sampled` sets to its delay. That may be up to 56 days or two periods, whichever is
+    longer, and at most 5600 periods.
 
     Parameters
     ----------
@@ -109,15 +111,8 @@ class PredictivePolicy(ct.NonlinearIOSystem):
         self._reward = _design_reward(parts, reward)
         self._cost = None if cost is None else _traced(cost, parts)
         seen, rewards = [*game.epidemic.states, *people.signals("x")], people.signals("r")
-        sizes = {
-            "decisions": 1,
-            "correction": FACTORS + game.strategies,
-            "seen": len(seen),
-            "paid": (max(2, min(math.ceil(MEMORY / period), 400)) + 1) * game.strategies,
-            "plan": self._periods * game.strategies,
-        }
-        self._ends = np.cumsum(list(sizes.values()))[:-1]
-        self._last: tuple[bytes, tuple[Array, Array]] | None = None
+        self._layout = MemoryLayout(game, period, self._periods)
+        self._last: tuple[bytes, Decision] | None = None
         params = {f"limit_{key}": value for key, value in limits.items()}
         super().__init__(
             self._update,
@@ -125,11 +120,11 @@ class PredictivePolicy(ct.NonlinearIOSystem):
             params={**params, "margin": margin, "data_age": 0.0},
             inputs=seen,
             outputs=[*rewards, "shortfall", "stuck"],
-            states=[label for key, size in sizes.items() for label in indexed(key, size)],
+            states=self._layout.labels,
             dt=period,
             name=name,
         )
-        self._settings(self.params)
+        self._settings({})
 
     @property
     def limits(self) -> Mapping[str, float]:
@@ -140,16 +135,19 @@ class PredictivePolicy(ct.NonlinearIOSystem):
         given = {key: {**self.params, **params}[f"limit_{key}"] for key in self._limited}
         return as_limits(given, self._limited, self._game)
 
-    def _settings(self, params: Params) -> tuple[Array, float, float]:
-        if not (margin := as_nonnegative("margin", params["margin"])) < 1:
+    def _settings(self, overrides: Params) -> Settings:
+        params = {**self.params, **overrides}
+        margin = as_nonnegative("margin", params["margin"])
+        if margin >= 1:
             raise ValueError(f"margin = {show(margin)} is a share of a limit; pass one below 1.")
-        oldest = ((self._ends[3] - self._ends[2]) // self._game.strategies - 1) * self.dt
-        if (age := as_nonnegative("data_age", params["data_age"])) > oldest:
+        age = as_nonnegative("data_age", params["data_age"])
+        oldest = float(self._layout.periods_of_delay * self.dt)
+        if age > oldest and not math.isclose(age, oldest):
             raise ValueError(
                 f"delay = {show(age)} is longer than the policy remembers what it paid; pass at "
-                f"most {show(float(oldest))}."
+                f"most {show(oldest)}."
             )
-        return np.array(list(self.limits_at(params).values())), margin, age
+        return Settings(np.array(list(self.limits_at(params).values())), margin, age)
 
     @cached_property
     def _decider(self) -> Decider:
@@ -164,24 +162,57 @@ class PredictivePolicy(ct.NonlinearIOSystem):
             self._periods,
         )
 
+    def _memory(self, state: ArrayLike) -> Memory:
+        return self._layout.unpacked(as_vector("the policy's state", state, self.nstates))
+
+    def _reading(self, inputs: ArrayLike) -> Array:
+        """The compartments and the shares, without rounding errors; raises if they cannot occur."""
+        epidemic = self._game.epidemic
+        people = self._game.populations
+        reading = as_array("the policy's input", inputs).ravel()
+        y, x = np.split(reading, [len(epidemic.states)])
+        if len(x) != people.strategies or y.min() < -1e-9 or epidemic.totals(y).max() > 1 + 1e-6:
+            raise ValueError(
+                f"the policy's input is {show(reading)}; pass the fractions "
+                f"{show(epidemic.states)}, and then the shares."
+            )
+        return np.concatenate([y.clip(0), people.as_shares("x", x)])
+
     @interruptible
-    def _decide(self, state: Array, inputs: Array, params: Params) -> tuple[Array, Array]:
+    def _decide(self, state: Array, reading: Array, params: Params) -> Decision:
         """python-control asks for the output and the next state in turn, so the answer is kept."""
-        limits, margin, age = self._settings({**self.params, **params})
-        state = as_vector("the policy's state", state, self.nstates)
-        seen = as_array("the policy's input", inputs).ravel()
-        key, last = np.r_[state, seen, limits, margin, age].tobytes(), self._last
-        if last is None or last[0] != key:
-            with one_blas_thread():
-                found = self._decider.decide(np.split(state, self._ends), seen, limits, margin, age)
-            last = self._last = key, found
-        return last[1]
+        settings = self._settings(params)
+        memory = self._memory(state)
+        key = np.hstack([memory.packed(), reading, *settings]).tobytes()
+        last = self._last
+        if last is not None and last[0] == key:
+            return last[1]
+        with one_blas_thread():
+            decision = self._decider.decide(memory, reading, settings)
+        self._last = (key, decision)
+        return decision
+
+    def expected_course(self, state: Array, params: Params) -> Course:
+        """Return what the policy, in this state, expects to happen up to its next reading."""
+        return self._decider.expected_course(self._memory(state), self._settings(params))
+
+    def output(self, t: float, x: ArrayLike, u: ArrayLike, params: Params | None = None) -> Array:
+        """Return the rewards, ``shortfall`` and ``stuck``; raise if the input cannot occur."""
+        self._reading(u)
+        return super().output(t, x, u, params)
 
     def _output(self, time: float, state: Array, inputs: Array, params: Params) -> Array:
-        return self._decide(state, inputs, params)[0].copy()
+        try:
+            reading = self._reading(inputs)
+        except ValueError:
+            # python-control resolves an interconnection by iterating from zero signals, and
+            # discards these outputs. If the final inputs are wrong too, the update raises.
+            return np.zeros(self.noutputs)
+        decision = self._decide(state, reading, params)
+        return np.append(decision.rewards, [decision.shortfall, decision.is_stuck])
 
     def _update(self, time: float, state: Array, inputs: Array, params: Params) -> Array:
-        return self._decide(state, inputs, params)[1].copy()
+        return self._decide(state, self._reading(inputs), params).memory.packed()
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_decider"}

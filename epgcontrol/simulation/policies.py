@@ -9,6 +9,7 @@ import numpy as np
 
 from epgcontrol.loop.halves import MechanismBlock
 from epgcontrol.loop.parts import LoopParts
+from epgcontrol.simulation.readings import Course
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.support.labelled import indexed, with_families
@@ -45,6 +46,10 @@ class OwnMechanism:
             self._law.model.outputs, plant[self._q], seen[: self.block.ninputs]
         )
         return outputs[: self._strategies], own
+
+    def expected_course(self, state: Array) -> Course | None:
+        """What it expects to happen up to its next reading, if it forecasts that."""
+        return None
 
 
 class Policy:
@@ -105,6 +110,22 @@ class Policy:
         if "stuck" in system.output_labels and outputs[system.find_output("stuck")]:
             self.stuck_days = sorted({*self.stuck_days, float(day)})
         return outputs[self._gives], later
+
+    def expected_course(self, state: Array) -> Course | None:
+        return _expected_course(self._system, state, self._params or {})
+
+
+def _expected_course(system: System, state: Array, overrides: Params) -> Course | None:
+    """That of the system, or of the first block inside it that forecasts."""
+    if hasattr(system, "expected_course"):
+        return system.expected_course(state, overrides)
+    if isinstance(system, ct.InterconnectedSystem):
+        params = {**system.params, **overrides}
+        for block, first in zip(system.syslist, system.state_offset, strict=True):
+            course = _expected_course(block, state[first : first + block.nstates], params)
+            if course is not None:
+                return course
+    return None
 
 
 def as_policy(policy: object, period: float | None) -> tuple[System, float]:

@@ -21,6 +21,7 @@ from epgcontrol.simulation.policies import (
     split_params,
     split_start,
 )
+from epgcontrol.simulation.readings import Reader
 from epgcontrol.simulation.response import Response
 from epgcontrol.simulation.totals import totals_of
 from epgcontrol.support.aliases import Array, Params, StateLike, System
@@ -58,7 +59,8 @@ def simulate_sampled(
 
     With an `Observer`, the planner gets the total of the cases reported between two readings. The
     observer runs through that period, with them spread along its trend, and its estimate is the
-    reading.
+    reading. Under a `PredictivePolicy` they are spread as that policy expects them, which makes the
+    estimate exact if its model is.
 
     Parameters
     ----------
@@ -160,39 +162,69 @@ class _Run:
         self._counters = slice(self._x[-1] + 1, None)
         self._troughs = Troughs(self._plant)
         self._advance()
-        while self._troughs and self._troughs.deepen(grid, self.states, self.held):
+        while self._troughs and self._troughs.deepen(grid, self._without_resets(), self.held):
             self._advance()
+
+    def _without_resets(self) -> Array:
+        """The states, with counters that cannot be taken for sunk when a decision empties them."""
+        states = self.states.copy()
+        states[:, self._counters] = 1 / COUNTED
+        return states
 
     def _advance(self) -> None:
         """Fill in the plant's `states` and `held` inputs, and what was `noted` at the decisions."""
-        plant = self._plant
         grid = self.grid
         decider = self._decider
-        count = self._loop.game.strategies
-        integrator = Integrator(plant, self._start, Settings(shrinking=self._troughs.shrinking))
-        self.states = states = np.tile(self._start, (len(grid), 1))
-        self.held, notes = np.empty((len(grid), plant.system.ninputs)), []
+        strategies = self._loop.game.strategies
+        ninputs = self._plant.system.ninputs
+        settings = Settings(shrinking=self._troughs.shrinking)
+        integrator = Integrator(self._plant, self._start, settings)
+        observer = self._loop.observer
+        reader = Reader(observer, self._estimate) if observer else None
+        states = np.tile(self._start, (len(grid), 1))
+        held = np.empty((len(grid), ninputs))
         cases = np.zeros_like(states[:, self._counters])
-        reader, own = _Reader(self._loop, self._estimate), decider.start
-        for span, (before, now) in zip(self._spans, pairwise([0, *self._read]), strict=True):
-            day, state = grid[span.start], states[span.start]
-            reported = cases[before:now].sum(axis=0)
-            seen = reader.read(
-                grid[[before, now]], states[now, self._loop.y], states[now, self._x], reported
-            )
-            outputs, later = decider.decide(day, state, own, seen)
-            if not np.isfinite(outputs[:count]).all():
-                raise SimulationError(
-                    f"the reward is {show(outputs[:count])} on day {day:.4g}.", day
-                )
-            notes.append(np.r_[reader.estimate, own, outputs[count:]])
-            inputs, own = np.r_[outputs[:count], seen][: plant.system.ninputs], later
-            self.held[span], state[self._counters] = inputs, 0
+
+        # A policy can have thousands of states, so only those at the output times are noted.
+        firsts = [span.start for span in self._spans]
+        in_force = (np.searchsorted(firsts, self._kept, side="right") - 1).tolist()
+        shown = set(in_force)
+        notes = {}
+
+        memory = decider.start
+        before = 0
+        for decision, (span, now) in enumerate(zip(self._spans, self._read, strict=True)):
+            day = grid[span.start]
+            state = states[span.start]
+            x = states[now, self._x]
+            if reader:
+                reported = cases[before:now].sum(axis=0)
+                course = decider.expected_course(memory)
+                seen = reader.read(grid[now] - grid[before], reported, x, course)
+                estimate = reader.estimate
+            else:
+                seen = np.append(states[now, self._loop.y], x)
+                estimate = np.empty(0)
+
+            outputs, next_memory = decider.decide(day, state, memory, seen)
+            rewards = outputs[:strategies]
+            if not np.isfinite(rewards).all():
+                raise SimulationError(f"the reward is {show(rewards)} on day {day:.4g}.", day)
+            if decision in shown:
+                notes[decision] = np.concatenate([estimate, memory, outputs[strategies:]])
+
+            inputs = np.append(rewards, seen)[:ninputs]
+            held[span] = inputs
+            state[self._counters] = 0
             if len(grid[span]) > 1:
                 states[span] = integrator.advance(state, grid[span], inputs)
                 cases[span][:-1] = COUNTED * np.diff(states[span, self._counters], axis=0)
-        firsts = [span.start for span in self._spans]
-        self.noted = np.array(notes)[np.searchsorted(firsts, self._kept, side="right") - 1]
+            memory = next_memory
+            before = now
+
+        self.states = states
+        self.held = held
+        self.noted = np.array([notes[decision] for decision in in_force])
 
     def _replayed(self, counting: Compiled, state: Array) -> Array:
         """The last state of a plant with further states. No decision is made again."""
@@ -259,34 +291,6 @@ class _Run:
                 f"The policy's search ended short of an optimum on the days {show(stuck)}."
             )
         response.message = " ".join(notes) or None
-
-
-class _Reader:
-    """What the planner makes of its data: the compartments, the shares, and any reported cases."""
-
-    def __init__(self, loop: LoopParts, estimate: Array) -> None:
-        self.estimate, self._observer = estimate, None
-        self._infectious = loop.game.epidemic.infectious
-        if loop.observer:
-            self._observer = compile_system(loop.observer)
-            self._integrator = Integrator(self._observer, estimate, Settings())
-
-    def read(self, period: Array, y: Array, x: Array, cases: Array) -> Array:
-        if not self._observer:
-            return np.r_[y, x]
-        if (days := period[1] - period[0]) > 0:
-            cases = cases / days
-            self.estimate = self._through(days, cases, x)
-        return np.r_[self._observer.call(self._observer.model.outputs, self.estimate)[0], x, cases]
-
-    def _through(self, days: float, cases: Array, x: Array) -> Array:
-        """The cases are spread over the period with the trend that they give the estimate of I."""
-        span, infectious = np.array([0, days]), self._infectious
-        even = self._integrator.advance(self.estimate, span, np.r_[cases, x])[-1]
-        before, after = (np.maximum(state[infectious], 1e-300) for state in (self.estimate, even))
-        tilt = (np.log(after / before) / 2).clip(-0.9, 0.9) * cases
-        inputs, slopes = np.r_[cases - tilt, x], np.r_[2 * tilt / days, 0 * x]
-        return self._integrator.advance(self.estimate, span, inputs, slopes)[-1]
 
 
 def _snapped(days: Array, times: Array) -> Array:

@@ -160,3 +160,21 @@ def test_bad_arguments():
     formula = epg.Epidemic(lambda y, B: B * (1 - y) * y - 0.1 * y, states=["I"])
     with pytest.raises(epg.NotApplicableError, match="dynamics as flows"):
         epg.Observer(epg.Game(formula, [0.15, 0.19], [0.2, 0]))
+
+
+def test_no_cases_are_taken_from_a_source_that_is_still_empty():
+    """The recovered can fall ill again, and start far below the least that is shown of them."""
+    flows = {**cases.sirs_flows(), ("R", "I"): lambda y, B: 0.3 * B * y[0] * y[1]}
+    game = epg.Game(epg.Epidemic(flows, states=["I", "R"]), [0.2, 0.4], [0.2, 0])
+    loop = cases.observed(cases.loop_with(epg.ConstantReward([0.2, 0]), setting=game))
+    run = epg.simulate(loop, DAYS[:100], 0, {"I": 1e-3, "R": 0, "x": HALF})
+    assert_allclose(run.states["R_estimated"], run.states["R"], rtol=1e-5, atol=1e-10)
+
+
+@pytest.mark.parametrize("infectious", [1e-8, 1e-11])
+def test_a_sampled_observer_counts_an_outbreak_from_a_tiny_start(infectious):
+    game = epg.Game(epg.SIRS(1 / 7, 1 / 250), [0.2, 0.38], [0.2, 0])
+    loop = cases.observed(cases.loop_with(epg.ConstantReward([0.2, 0]), setting=game))
+    run = epg.simulate_sampled(loop, [0, 42], {"I": infectious, "R": 0, "x": HALF}, period=7)
+    expected = infectious * np.exp((0.29 - 1 / 7) * 42)
+    assert run.states["I_estimated"][-1] == pytest.approx(expected, rel=0.015, abs=0)

@@ -4,6 +4,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
+import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -201,3 +202,103 @@ def test_a_mechanism_of_ones_own_needs_the_reward():
 @pytest.mark.parametrize("limits", [{"spend": 0.01}, {"r[0]": 0.05}, {"spend": 0.05, "I": 0.3}])
 def test_a_small_limit_that_paying_nothing_would_hold_is_held(limits):
     assert not run(wave(), limits, 14, horizon=84).breaches
+
+
+def small_loop():
+    """That of the policy's docstring."""
+    game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.12, 0.19], cost=[0.2, 0])
+    return cases.loop_with(epg.ConstantReward([0.2, 0]), epg.PBR(epg.Logit(0.1), 2), game)
+
+
+SMALL_START = {"I": 0.001, "R": 0, "x": [0, 1]}
+
+
+@pytest.mark.parametrize(("period", "horizon"), [(7, 7), (7, 1), (7, 14), (28, 28)])
+def test_a_horizon_of_a_period_or_two_holds_the_limit(period, horizon):
+    """I still grows under a lockdown here, so the policy must look beyond its horizon."""
+    response = run(small_loop(), {"I": 0.04}, 200, SMALL_START, period=period, horizon=horizon)
+    assert response.outputs["I"].max() == pytest.approx(0.04, rel=2e-3)
+
+
+@pytest.mark.parametrize("period", [0.01, 0.1, 1 / 24, 0.3, 7])
+def test_the_data_may_be_56_days_old_at_a_short_period_too(period):
+    options = {"period": period, "horizon": 2 * period}
+    response = run(small_loop(), {"I": 0.5}, 1, SMALL_START, delay=56, **options)
+    assert_allclose(response.outputs["r"][:, -1], [0.2, 0])
+    with pytest.raises(ValueError, match="pass at most 56"):
+        run(small_loop(), {"I": 0.5}, 1, SMALL_START, delay=57, **options)
+
+
+def test_it_catches_up_over_560_periods_of_rewards():
+    """I grows past the limit throughout, so the shortfall tells what it takes I to be."""
+    policy = epg.PredictivePolicy(small_loop(), {"I": 1e-4}, period=0.1, horizon=0.1)
+    state = np.zeros(policy.nstates)
+    state[policy.find_state("decisions[0]")] = 560
+    state[policy.find_states("paid")[::2]] = 0.2
+    outputs = policy.output(0, state, [1e-4, 0, 0.5, 0.5], {"data_age": 56})
+    start = {"I": 1e-4, "R": 0, "x": [0.5, 0.5]}
+    expected = epg.simulate(small_loop(), [0, 56.1], 0, start).outputs["I"][-1]
+    assert outputs[2] == pytest.approx(expected / 1e-4 - 1, rel=1e-3)
+
+
+@pytest.mark.parametrize("delay", [0, 3])
+def test_the_shortfall_shows_a_breach_that_the_next_plan_avoids(delay):
+    """People heed rewards less than believed, and I passes the limit between two decisions."""
+    response = run(wave(), LIMIT, 140, delay=delay, params={"mu": 0.6})
+    share = response.breaches["I"].shortfall / 0.033
+    assert response.outputs["shortfall"].max() == pytest.approx(share, abs=5e-4)
+    assert share > 9e-4
+
+
+def test_the_shortfall_shows_a_start_above_the_limit():
+    start = {"I": 0.0331, "R": 0.9, "x": [1, 0, 0]}
+    shortfall = run(wave(), LIMIT, 14, start).outputs["shortfall"]
+    assert shortfall[0] == pytest.approx(0.0331 / 0.033 - 1)
+    assert shortfall[-1] == 0
+
+
+def weekly_plant(outputs):
+    """The population of `small_loop` from week to week, with the states I, R and x[0]."""
+
+    def rates(state, t, r):
+        I, R, careful = state
+        B = 0.12 * careful + 0.19 * (1 - careful)
+        choice = softmax((r - [0.2, 0]) / 0.1)[0]
+        return [(B * (1 - I - R) - 0.1) * I, 0.1 * I - 0.005 * R, choice - careful]
+
+    def update(t, state, r, params):
+        return odeint(rates, state, [0, 7], (r,), rtol=1e-10, atol=1e-13)[-1]
+
+    return ct.nlsys(update, None, inputs=["r[0]", "r[1]"], outputs=outputs, states=3, dt=7)
+
+
+def interconnected(policy, careless):
+    """x[1] comes from a block of its own, so python-control also probes with half the shares."""
+    rest = ct.nlsys(None, lambda t, x, u, params: careless(u), inputs="x[0]", outputs="x[1]", dt=7)
+    blocks = [policy, rest, weekly_plant(["I", "R", "x[0]"])]
+    return ct.interconnect(blocks, inputs=[], outputs=["I"], check_unused=False)
+
+
+def test_in_an_interconnection_it_decides_as_in_a_sampled_run():
+    policy = epg.PredictivePolicy(small_loop(), {"I": 0.04})
+    weeks = np.arange(0, 141, 7)
+    start = [np.zeros(policy.nstates), [0.001, 0, 0]]
+    response = ct.input_output_response(interconnected(policy, lambda x: 1 - x), weeks, 0, start)
+    expected = epg.simulate_sampled(small_loop(), weeks, SMALL_START, policy=policy)
+    assert_allclose(response.y[0], expected.outputs["I"], rtol=1e-3)
+    assert response.y.max() == pytest.approx(0.04, rel=0.01)
+
+
+def test_shares_that_stay_off_the_simplex_are_refused():
+    policy = epg.PredictivePolicy(small_loop(), {"I": 0.04})
+    state = np.zeros(policy.nstates)
+    miswired = interconnected(policy, lambda x: x)
+    with pytest.raises(ValueError, match="off the simplex"):
+        ct.input_output_response(miswired, np.array([0, 7]), 0, [state, [0.001, 0, 0.2]])
+    for method in (policy.output, policy.dynamics):
+        with pytest.raises(ValueError, match="off the simplex"):
+            method(0, state, np.zeros(4))
+
+
+def test_without_limits_it_pays_the_design():
+    assert_allclose(run(wave(), {}, 7).outputs["r"][:, -1], DESIGN, atol=1e-5)

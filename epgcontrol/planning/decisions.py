@@ -201,7 +201,7 @@ class Decider:
 
     def _is_resolved(self, plan: Plan, horizon: Horizon, steps: int) -> bool:
         """Whether steps half as long give the same peaks, within the room left below the limits."""
-        inputs = plan.inputs[:_CHECKED_PERIODS]
+        inputs = np.vstack([plan.inputs, horizon.tail])[:_CHECKED_PERIODS]
         lengths = np.full(len(inputs), self._period)
         finer = horizon.shooting.path(horizon.start, inputs, lengths, 2 * steps, horizon.data)
         fine_peaks = finer.values[..., 1:].max(axis=1).clip(_FAR_BELOW)

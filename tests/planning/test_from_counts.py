@@ -179,3 +179,17 @@ def test_a_policy_inside_an_interconnection_times_the_cases_too():
     )
     inside, alone = (run(designed(), system, 84, delay=3) for system in (both, policy))
     assert_allclose(inside.outputs["I"], alone.outputs["I"], rtol=1e-6)
+
+
+def test_with_a_horizon_of_one_period_the_rewards_do_not_swing_to_extremes():
+    """Each plan ends near the edge of what a lockdown can hold, where small errors cost most."""
+    game = epg.Game(epg.SIRS(1 / 7, 1 / 250), [0.1, 0.4], [2, 0])
+    rule = epg.PBR(epg.Logit(0.4), 2, 0.3)
+    start = {"I": 1e-3, "R": 0, "x": [0, 1]}
+    loops = [loop_of(game, rule, [0.6, 0], reporting) for reporting in (None, 0.25)]
+    policy = epg.PredictivePolicy(loops[0], {"I": 0.02}, period=7, horizon=7)
+    seeing, counting = (run(loop, policy, 182, start) for loop in loops)
+    assert counting.outputs["I"].max() <= 0.02
+    assert counting.totals["spend"] == pytest.approx(seeing.totals["spend"], rel=0.005)
+    # Holding I level takes B below 0.25, or a reward above 2; a full lockdown pays 6.8.
+    assert counting.outputs["r"][0, -200:].max() < 4

@@ -18,6 +18,9 @@ MOST_ITERATIONS = 150
 _TOLERANCE, _FLATTEST, _WIDEST = 1e-4, 1e-3, 8.0
 # An excess further below zero than this is left out where that saves work.
 _REMOTE = -0.5
+# The tail must keep its excesses this far below zero. Without room to spare, the next plan would
+# need the tail's extreme inputs exactly, and the least error would change its cost a great deal.
+_TAIL_ROOM = 2e-3
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,9 @@ class Horizon:
             self.start, np.vstack([inputs, self.tail]), lengths, steps, self.data
         )
         cost = (path.values[: len(inputs), :, 0] @ self._weights).sum()
-        return Plan(inputs, path, float(cost), np.where(self.counts, path.values[..., 1:], -np.inf))
+        excesses = np.where(self.counts, path.values[..., 1:], -np.inf)
+        excesses[len(inputs) :] += _TAIL_ROOM
+        return Plan(inputs, path, float(cost), excesses)
 
     def improved(self, plan: Plan) -> Plan:
         """A local optimum; or, if the search gets stuck, the best that it reached."""

@@ -62,10 +62,10 @@ from epgcontrol.mechanisms.custom import CustomMechanism
 from epgcontrol.mechanisms.gradient import GradientMechanism
 from epgcontrol.mechanisms.passivity import DampedMechanism, PassivityMechanism
 from epgcontrol.mechanisms.pi import PIMechanism
-from epgcontrol.planning.predictive import PredictivePolicy
-from epgcontrol.planning.rollout import rollout
-from epgcontrol.planning.schedule import simulate_revisions
-from epgcontrol.planning.timeline import Event, Rollout
+from epgcontrol.policies.predictive import PredictivePolicy
+from epgcontrol.rollouts.rollout import rollout
+from epgcontrol.rollouts.schedule import simulate_revisions
+from epgcontrol.rollouts.timeline import Event, Rollout
 from epgcontrol.simulation.breaches import Breach
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response

@@ -135,7 +135,7 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
 )
 def test_it_corrects_a_wrong_model_from_what_it_sees(truth, monkeypatch):
     assert run(wave(), LIMIT, 140, params=truth).outputs["I"].max() < 1.002 * 0.033
-    monkeypatch.setattr("epgcontrol.planning.forecast.Forecast.learnt", lambda *given: given[-1])
+    monkeypatch.setattr("epgcontrol.policies.forecast.Forecast.learnt", lambda *given: given[-1])
     assert run(wave(), LIMIT, 84, params=truth, horizon=84).outputs["I"].max() > 1.01 * 0.033
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.planning.decisions import Decider, Decision, Settings
-from epgcontrol.planning.forecast import signals_in
-from epgcontrol.planning.memory import Memory, MemoryLayout
+from epgcontrol.policies.decisions import Decider, Decision, Settings
+from epgcontrol.policies.forecast import signals_in
+from epgcontrol.policies.memory import Memory, MemoryLayout
 from epgcontrol.simulation.breaches import as_limits
 from epgcontrol.simulation.readings import Course
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStrategy, System

@@ -19,8 +19,8 @@ from epgcontrol.games.game import as_ordered_game
 from epgcontrol.loop.closing import canonical
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import require_weight
-from epgcontrol.planning.planner import Planner
-from epgcontrol.planning.timeline import Rollout, Timeline
+from epgcontrol.rollouts.planner import Planner
+from epgcontrol.rollouts.timeline import Rollout, Timeline
 from epgcontrol.support.aliases import Array, Numbers, Params, PerStrategy, Seed, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.matching import in_order_of, labels_of

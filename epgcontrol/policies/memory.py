@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epgcontrol.games.base import GameContract
-from epgcontrol.planning.forecast import FACTORS, Payments
+from epgcontrol.policies.forecast import FACTORS, Payments
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.labelled import indexed_labels
 

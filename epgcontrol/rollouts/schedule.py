@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.design.outcome import Design
 from epgcontrol.design.revision import as_overrides, bumpless_state
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.planning.timeline import Rollout, Timeline
+from epgcontrol.rollouts.timeline import Rollout, Timeline
 from epgcontrol.support.aliases import Params, StateLike, System
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_flag, as_number

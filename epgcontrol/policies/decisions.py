@@ -11,8 +11,8 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.numerics.ode.shooting import Path
 from epgcontrol.numerics.optimize.sqp import Horizon, Plan
-from epgcontrol.planning.forecast import Forecast
-from epgcontrol.planning.memory import Memory
+from epgcontrol.policies.forecast import Forecast
+from epgcontrol.policies.memory import Memory
 from epgcontrol.simulation.readings import Course
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import SolverError

@@ -1,1 +1,0 @@
-"""Putting a policy in force over time."""

@@ -1,0 +1,1 @@
+"""Discrete-time policies that choose the rewards from data: the predictive policy."""

@@ -39,11 +39,11 @@ from epgcontrol.epidemics.seir import SEIR
 from epgcontrol.epidemics.seirs import SEIRS
 from epgcontrol.epidemics.sirs import SIRS
 from epgcontrol.epidemics.sis import SIS
-from epgcontrol.estimation.answers import count_answers
-from epgcontrol.estimation.case_fit import CaseFit, fit_cases
-from epgcontrol.estimation.fitting import Fit, fit
-from epgcontrol.estimation.noise_scale import Estimate, estimate_mu
-from epgcontrol.estimation.poll_design import PollPlan, plan_poll
+from epgcontrol.estimation.case_fitting.case_fit import CaseFit, fit_cases
+from epgcontrol.estimation.fitting.system_fit import Fit, fit
+from epgcontrol.estimation.polls.answers import count_answers
+from epgcontrol.estimation.polls.design import PollPlan, plan_poll
+from epgcontrol.estimation.polls.noise_scale import Estimate, estimate_mu
 from epgcontrol.games.game import Game
 from epgcontrol.games.groups import Groups
 from epgcontrol.games.storage import Storage, find_storage

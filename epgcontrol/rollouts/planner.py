@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar
 
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.estimation.answers import read_polls
-from epgcontrol.estimation.noise_scale import Estimate, estimate_mu
+from epgcontrol.estimation.polls.answers import read_polls
+from epgcontrol.estimation.polls.noise_scale import Estimate, estimate_mu
 from epgcontrol.games.game import Game
 from epgcontrol.loop.closing import closed_loop
 from epgcontrol.loop.epg import EPG

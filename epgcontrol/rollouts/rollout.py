@@ -12,9 +12,9 @@ from epgcontrol.design.optimal import optimal_design
 from epgcontrol.design.outcome import Design
 from epgcontrol.design.revision import as_overrides, bumpless_state, require_passivity_mechanism
 from epgcontrol.design.safe import safe_design
-from epgcontrol.estimation.answers import read_polls
-from epgcontrol.estimation.noise_scale import read_method
-from epgcontrol.estimation.poll_design import MAX_RESPONDENTS, telling_payoffs
+from epgcontrol.estimation.polls.answers import read_polls
+from epgcontrol.estimation.polls.design import MAX_RESPONDENTS, most_informative_payoffs
+from epgcontrol.estimation.polls.noise_scale import read_method
 from epgcontrol.games.game import as_ordered_game
 from epgcontrol.loop.closing import canonical
 from epgcontrol.loop.parts import LoopParts
@@ -209,7 +209,11 @@ def _poll(
     width: float,
 ) -> bool:
     """Poll until the interval is narrow enough, and say whether it got so."""
-    pattern = telling_payoffs(planner.family, planner.game.strategies) if shown is None else shown
+    pattern = (
+        most_informative_payoffs(planner.family, planner.game.strategies)
+        if shown is None
+        else shown
+    )
     for day in days:
         payoffs = planner.guess * pattern if shown is None else shown
         if (counts := ask(day, payoffs.copy())) is None:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.bounds.levels import plain_bound
-from epgcontrol.estimation.noise_scale import Estimate
+from epgcontrol.estimation.polls.noise_scale import Estimate
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import level_at
 from epgcontrol.numerics.ode.integration import SolverSettings

@@ -6,7 +6,7 @@ principal axes and their standard errors come from the singular value decomposit
 
 import numpy as np
 
-from epgcontrol.estimation.maximum import Likelihood, Summit
+from epgcontrol.estimation.fitting.likelihood import Likelihood, Summit
 from epgcontrol.support.aliases import Array
 
 # An axis with a larger relative standard error than this is one that the data cannot tell.

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.choice.base import ChoiceFunction, as_choice
-from epgcontrol.estimation.answers import read_polls
-from epgcontrol.estimation.likelihood import Polls
-from epgcontrol.estimation.noise_scale import read_method
+from epgcontrol.estimation.polls.answers import read_polls
+from epgcontrol.estimation.polls.likelihood import Polls
+from epgcontrol.estimation.polls.noise_scale import read_method
 from epgcontrol.games.game import Game, as_scalar_game
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.labelled import with_strategy_names
@@ -91,7 +91,7 @@ def plan_poll(
     width = as_positive("width", width)
     costs, (interval, confidence) = game.relative_cost(infectious), read_method(method, confidence)
     if payoffs is None:
-        payoffs = choice.mu * telling_payoffs(choice, game.strategies)
+        payoffs = choice.mu * most_informative_payoffs(choice, game.strategies)
     offered = game.per_strategy("payoffs", payoffs)
     gaps, shares = read_polls(offered, np.ones(game.strategies))[0], choice(offered)
 
@@ -113,7 +113,7 @@ def plan_poll(
     return PollPlan(many, with_strategy_names(reward - reward.min(), game.names), offered)
 
 
-def telling_payoffs(choice: ChoiceFunction, strategies: int) -> Array:
+def most_informative_payoffs(choice: ChoiceFunction, strategies: int) -> Array:
     """The two-level payoffs that carry the most Fisher information about ln mu, at mu = 1."""
     unit = choice.with_mu(1)
     favoured = np.unique(np.geomspace(1, strategies - 1, 5).astype(int))

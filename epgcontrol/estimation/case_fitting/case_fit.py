@@ -13,18 +13,18 @@ from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.epidemics.custom import Epidemic
 from epgcontrol.estimation.case_data.counts import Counts, written
 from epgcontrol.estimation.case_data.reading import CaseTable, ReadingOptions, read_cases
-from epgcontrol.estimation.case_likelihood import (
+from epgcontrol.estimation.case_fitting.likelihood import (
     FirstState,
     case_likelihood,
     first_state,
     steady_ties,
     with_ties,
 )
-from epgcontrol.estimation.estimates import Cloud
-from epgcontrol.estimation.findings import MAX_UNKNOWNS, Findings, findings_of, panel_for
-from epgcontrol.estimation.maximum import Likelihood
-from epgcontrol.estimation.noises import Noise
-from epgcontrol.estimation.outbreak import Outbreak
+from epgcontrol.estimation.case_fitting.outbreak import Outbreak
+from epgcontrol.estimation.fitting.estimates import Cloud
+from epgcontrol.estimation.fitting.findings import MAX_UNKNOWNS, Findings, findings_of, panel_for
+from epgcontrol.estimation.fitting.likelihood import Likelihood
+from epgcontrol.estimation.fitting.noises import Noise
 from epgcontrol.games.base import GameContract
 from epgcontrol.plots.fits import Panel
 from epgcontrol.support.aliases import Array, Numbers, Seed

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
-from epgcontrol.estimation.curvature import Curvature
-from epgcontrol.estimation.maximum import Likelihood, Summit
+from epgcontrol.estimation.fitting.curvature import Curvature
+from epgcontrol.estimation.fitting.likelihood import Likelihood, Summit
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 

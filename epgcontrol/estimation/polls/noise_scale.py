@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from epgcontrol.choice.base import ChoiceFunction, as_choice
-from epgcontrol.estimation.answers import read_polls
-from epgcontrol.estimation.likelihood import FAR, Polls
+from epgcontrol.estimation.polls.answers import read_polls
+from epgcontrol.estimation.polls.likelihood import FAR, Polls
 from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show

@@ -15,10 +15,10 @@ from scipy.ndimage import uniform_filter1d
 from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.estimation.case_data.counts import Counts
 from epgcontrol.estimation.case_data.reading import CaseTable
-from epgcontrol.estimation.maximum import Likelihood
-from epgcontrol.estimation.noises import Noise, noise_for
-from epgcontrol.estimation.outbreak import Outbreak
-from epgcontrol.estimation.predictions import Predictions, Unknowns
+from epgcontrol.estimation.case_fitting.outbreak import Outbreak
+from epgcontrol.estimation.fitting.likelihood import Likelihood
+from epgcontrol.estimation.fitting.noises import Noise, noise_for
+from epgcontrol.estimation.fitting.predictions import Predictions, Unknowns
 from epgcontrol.numerics.ode.sensitivities import Stretch
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.text import show

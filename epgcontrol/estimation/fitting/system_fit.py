@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from epgcontrol.estimation.findings import MAX_UNKNOWNS, Findings, findings_of, panel_for
-from epgcontrol.estimation.maximum import Likelihood
-from epgcontrol.estimation.noises import noise_for
-from epgcontrol.estimation.predictions import Predictions, Unknowns
+from epgcontrol.estimation.fitting.findings import MAX_UNKNOWNS, Findings, findings_of, panel_for
+from epgcontrol.estimation.fitting.likelihood import Likelihood
+from epgcontrol.estimation.fitting.noises import noise_for
+from epgcontrol.estimation.fitting.predictions import Predictions, Unknowns
 from epgcontrol.numerics.ode.right_hand_side import depends_on_time
 from epgcontrol.numerics.ode.sensitivities import Stretch
 from epgcontrol.numerics.ode.times_and_inputs import inputs_at, read_inputs, read_times

@@ -11,11 +11,17 @@ import control as ct
 import numpy as np
 from scipy import special, stats
 
-from epgcontrol.estimation.estimates import Cloud, Intervals, Maximum, entry_labels, entry_texts
-from epgcontrol.estimation.maximum import SOLVER_ERROR, Likelihood, Summit
-from epgcontrol.estimation.multistart import Basin, find_maxima
-from epgcontrol.estimation.noises import Noise
-from epgcontrol.estimation.profile import Profile, allowed_drop
+from epgcontrol.estimation.fitting.estimates import (
+    Cloud,
+    Intervals,
+    Maximum,
+    entry_labels,
+    entry_texts,
+)
+from epgcontrol.estimation.fitting.likelihood import SOLVER_ERROR, Likelihood, Summit
+from epgcontrol.estimation.fitting.multistart import Basin, find_maxima
+from epgcontrol.estimation.fitting.noises import Noise
+from epgcontrol.estimation.fitting.profile import Profile, allowed_drop
 from epgcontrol.plots.fits import Panel, plot_fit
 from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options, Seed
 from epgcontrol.support.errors import NotApplicableError

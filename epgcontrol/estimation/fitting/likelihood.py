@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from epgcontrol.estimation.noises import SMALLEST_SCATTER, Noise
-from epgcontrol.estimation.predictions import Predictions
+from epgcontrol.estimation.fitting.noises import SMALLEST_SCATTER, Noise
+from epgcontrol.estimation.fitting.predictions import Predictions
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 

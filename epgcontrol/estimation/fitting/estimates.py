@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epgcontrol.estimation.predictions import Unknowns
-from epgcontrol.estimation.profile import Profile
+from epgcontrol.estimation.fitting.predictions import Unknowns
+from epgcontrol.estimation.fitting.profile import Profile
 from epgcontrol.support.aliases import Array, Numbers
 from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.results import Result, Rows

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from scipy import stats
 
-from epgcontrol.estimation.maximum import Likelihood, Summit
-from epgcontrol.estimation.multistart import Peak
+from epgcontrol.estimation.fitting.likelihood import Likelihood, Summit
+from epgcontrol.estimation.fitting.multistart import Peak
 from epgcontrol.support.aliases import Array
 
 # An end is looked for up to this factor beyond both the estimate and the guess.

@@ -223,8 +223,8 @@ def analyze(loop: System, state: StateLike | None = None, params: Params | None 
         equilibria=tuple(operating_point(parts, state) for state in states),
         _second_rest=_second_rest(parts, bool(states)),
         _several=_several(parts, start, settles) if states else "",
-        _storage=f"found by a search, for {parts.mechanism.found.searched}"
-        if parts.mechanism.found
+        _storage=f"found by a search, for {parts.mechanism.found_storage.searched}"
+        if parts.mechanism.found_storage
         else "",
     )
 
@@ -276,7 +276,7 @@ def _several(loop: LoopParts, start: Array | None, settles: bool) -> str:
 def _second_rest(loop: LoopParts, has_equilibrium: bool) -> str:
     if has_equilibrium:
         return second_rest(loop)
-    return loop.game.second_rest(loop.game.riskiest, loop.population.params)
+    return loop.game.second_rest(loop.game.riskiest_shares, loop.population.params)
 
 
 def _as_given(loop: LoopParts, parameter: str) -> str:

@@ -48,7 +48,7 @@ class Knobs:
             refuse_unknown("entry of vary:", names, dict.fromkeys([*DEFAULT, *gains]))
             usable = [
                 *gains,
-                *["q"] * base.mechanism.tilts,
+                *["q"] * base.mechanism.tilts_by_betas,
                 *["q_limits"] * q_limits_can_confine(base),
             ]
             names = [name for name in names if name in usable] or (gains if vary is DEFAULT else [])

@@ -83,7 +83,7 @@ class Market:
     def directions(self) -> Array:
         """The safest shares, even ones, and many more. None is 0, where rewards have no grip."""
         scope, even = Scope.above(self.game, self.game.risk, None), self.people.even_shares
-        safest = scope.risk.between(np.array([scope.low]))
+        safest = scope.risk.shares_with(np.array([scope.low]))
         many = scope.shares(qmc.Sobol(scope.dimension, rng=0).random(_CANDIDATES))
         one_group = np.where(self.people.membership, safest, self.idle)
         ends = 0.999 * np.vstack([safest, even, many, one_group]) + 0.001 * even

@@ -239,7 +239,7 @@ class _DesignProgram:
         self._size = size
         variables = ca.SX.sym("design", 1 + game.strategies)
         rate, reward = self._low + self._span * variables[0], size * variables[1:]
-        payoffs = reward - game.costs_of(game.levels_of(rate), game.params)
+        payoffs = reward - game.costs_of(game.group_levels_of(rate), game.params)
         shares = choice.shares_of(payoffs / choice.mu)
         constraints = ca.vertcat(
             (ca.dot(ca.DM(game.betas), shares) - rate) / self._span,

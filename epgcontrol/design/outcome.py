@@ -114,5 +114,5 @@ def fold_remark(game: GameContract) -> str:
     """What the news of eradication must add if the threshold is a fold."""
     if not game.risk.threshold < game.risk.high:
         return ""
-    note = game.second_rest(game.riskiest)
+    note = game.second_rest(game.riskiest_shares)
     return f" {note}" if note else ""

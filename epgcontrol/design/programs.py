@@ -75,7 +75,7 @@ class Problem:
         self.epidemic = game.epidemic
         self.budget = budget
         self.harms = harms
-        self.worst = game.epidemic.endemic_points(game.inputs_at(game.riskiest))[0]
+        self.worst = game.epidemic.endemic_points(game.inputs_at(game.riskiest_shares))[0]
         self.typical_level = self.worst[game.epidemic.carriers].sum()
         self._unit = max(game.cost_scale, market.noise.max(), budget)
         self._spend_scale = max(budget, 1e-3 * self._unit)

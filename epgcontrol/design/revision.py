@@ -118,7 +118,7 @@ def as_overrides(name: str, design: Design | Params, loop: LoopParts) -> Params:
 
 def require_passivity_mechanism(loop: LoopParts, purpose: str) -> Mechanism:
     loop.require_direct(purpose)
-    if not loop.mechanism.tilts:
+    if not loop.mechanism.tilts_by_betas:
         raise NotApplicableError(
             f"{purpose} needs a PassivityMechanism on the paper's game, and this loop has a "
             f"{type(loop.mechanism).__name__}; use sweep to explore its parameters."

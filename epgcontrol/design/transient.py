@@ -168,7 +168,7 @@ def _solve(
     fractions = np.array(ca.collocation_points(_DEGREE, "radau"))
     slopes = ca.collocation_coeff(fractions.tolist())[0]
     times = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel()
-    guess = np.tile(limit * plant.risk.between(np.array([plant.risk.low])), (len(knots), 1))
+    guess = np.tile(limit * plant.risk.shares_with(np.array([plant.risk.low])), (len(knots), 1))
     weights = ca.DM(plant.game.populations.weights)
     path = simulate(compiled.system, np.r_[0, times], guess[0], start).x
     path[compiled.positive_states] = np.log(path[compiled.positive_states])

@@ -1,9 +1,10 @@
 """What every game provides: an epidemic, the input u = b(x) that the shares set, and the costs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import casadi as ca
 import numpy as np
@@ -21,6 +22,8 @@ from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.expressions.landmarks import Landmarks, landmarks_of
 from epgcontrol.symbolic.systems.model import unpack_parameters
 from epgcontrol.symbolic.tracing.user_code import UserCode
+
+Value = TypeVar("Value")
 
 
 class GameContract(SetOnce, ABC):
@@ -81,9 +84,9 @@ class GameContract(SetOnce, ABC):
         return () if self.populations.groups else self.populations[0].labels
 
     @cached_property
-    def riskiest(self) -> Array:
+    def riskiest_shares(self) -> Array:
         """The shares at which everybody takes the riskiest strategy."""
-        return Risk(self.ranking(), self.populations, 0).between(np.ones(1))[0]
+        return Risk(self.ranking(), self.populations, 0).shares_with(np.ones(1))[0]
 
     @property
     def span(self) -> float:
@@ -117,9 +120,19 @@ class GameContract(SetOnce, ABC):
         return evaluate(self._effects, shares, values)[0]
 
     @cached_property
-    def found(self) -> dict[str, Numbers]:
+    def found_storage(self) -> dict[str, Numbers]:
         """What takes long to find about this game, and is found once."""
         return {}
+
+    def computed_once(self, compute: Callable[["GameContract"], Value]) -> Value:
+        """Return ``compute(game)``, which is run only the first time that it is asked for.
+
+        `compute` must be a module's function, so that its result is pickled with the game.
+        """
+        results = vars(self).setdefault("_computed", {})
+        if compute not in results:
+            results[compute] = compute(self)
+        return results[compute]
 
     @cached_property
     def _effects(self) -> ca.Function:
@@ -129,7 +142,7 @@ class GameContract(SetOnce, ABC):
             "effects", [x, values], [self.input_of(x, unpack_parameters(values, self.params))]
         )
 
-    def levels_of(self, u: ca.SX, near: ArrayLike | None = None) -> ca.SX:
+    def group_levels_of(self, u: ca.SX, near: ArrayLike | None = None) -> ca.SX:
         """The endemic I of each group."""
         return self.epidemic.endemic_of(u, self.params, near)[self.epidemic.infectious]
 
@@ -177,7 +190,7 @@ class GameContract(SetOnce, ABC):
         """The order of the shares, and the place in it at which the disease starts to last."""
         risk, grid = Risk(self.ranking(), self.populations, 0), np.linspace(0, 1, 17)
         for _ in range(8):
-            lasts = self.endemic_levels(self.inputs_at(risk.between(grid), params), params) > 0
+            lasts = self.endemic_levels(self.inputs_at(risk.shares_with(grid), params), params) > 0
             if (first := int(np.flatnonzero(np.r_[True, ~lasts])[-1])) in (0, len(grid)):
                 return replace(risk, threshold=np.inf if first else -np.inf)
             grid = np.linspace(grid[first - 1], grid[first], 17)

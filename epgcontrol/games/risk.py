@@ -16,21 +16,21 @@ class Risk:
     group and only guides searches; `threshold` is then that along `between`.
     """
 
-    pure: Array
+    of_strategies: Array
     populations: Populations
     threshold: float
 
     def __call__(self, shares: Array) -> Array:
         """For one vector of shares or for rows of them; for rates of shares, its rate."""
-        return shares @ (self.pure * self.populations.weights)
+        return shares @ (self.of_strategies * self.populations.weights)
 
     @property
     def low(self) -> float:
-        return float(self.pure.min())
+        return float(self.of_strategies.min())
 
     @property
     def high(self) -> float:
-        return float(self.pure.max())
+        return float(self.of_strategies.max())
 
     @property
     def span(self) -> float:
@@ -41,7 +41,7 @@ class Risk:
         """The open range of risks that can be held, with the disease endemic."""
         return max(self.threshold, self.low), self.high
 
-    def between(self, risks: Array) -> Array:
+    def shares_with(self, risks: Array) -> Array:
         """For each of `risks`, the mix of the safest and the riskiest strategies that has it."""
         even = np.tile(self.populations.even_shares, (len(risks), 1))
         return self.moved_to(self.moved_to(even, np.c_[[self.low]]), np.c_[risks])
@@ -53,7 +53,7 @@ class Risk:
         """
         mixed, wanted = shares.copy(), np.broadcast_to(risks, (len(shares), len(self.populations)))
         for piece, risk in zip(self.populations.slices, wanted.T, strict=True):
-            pure, own = self.pure[piece], mixed[:, piece]
+            pure, own = self.of_strategies[piece], mixed[:, piece]
             present = own @ pure
             ends = np.where(risk < present, pure.argmin(), pure.argmax())
             with np.errstate(all="ignore"):
@@ -64,9 +64,9 @@ class Risk:
 
     def best_shares(self, risk: float, payoffs: Array) -> Array:
         """In each group, the shares with the best mean payoff among those that have this risk."""
-        shares = np.zeros(len(self.pure))
+        shares = np.zeros(len(self.of_strategies))
         for piece in self.populations.slices:
-            pure, gains = self.pure[piece], payoffs[piece]
+            pure, gains = self.of_strategies[piece], payoffs[piece]
             below, above = np.flatnonzero(pure <= risk)[:, None], np.flatnonzero(pure > risk)[None]
             weight = (risk - pure[below]) / (pure[above] - pure[below])
             means = (1 - weight) * gains[below] + weight * gains[above]

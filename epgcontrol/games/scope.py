@@ -58,7 +58,7 @@ class Scope:
         )
         return self._lifted(self.risk.moved_to(to_shares(of_shares, self.game.populations), risks))
 
-    def moved_in(self, shares: Array) -> Array:
+    def moved_inside(self, shares: Array) -> Array:
         """Rows of shares, mixed with an end strategy as far as it takes."""
         if self.game.is_scalar:
             return self.risk.moved_to(shares, np.c_[self.risk(shares).clip(self.low, self.high)])
@@ -80,7 +80,7 @@ class Scope:
     def _lifted(self, shares: Array) -> Array:
         if not (rows := np.flatnonzero(~self._is_high(shares))).size:
             return shares
-        lifted, riskiest = shares.copy(), self.game.riskiest[None]
+        lifted, riskiest = shares.copy(), self.game.riskiest_shares[None]
         lifted[rows] = self.edge_between(np.repeat(riskiest, len(rows), axis=0), shares[rows])
         return lifted
 
@@ -112,14 +112,14 @@ def bistable_level(game: GameContract) -> float:
     low, high = game.risk.endemic_range
     # The first lies just above a fold, if the strategies reach one.
     risks = low + (high - low) * np.linspace(1e-6, 1, _TRIALS)
-    shares = game.risk.between(risks) if low < high else game.riskiest[None]
+    shares = game.risk.shares_with(risks) if low < high else game.riskiest_shares[None]
     if not game.is_scalar:
         cube = qmc.Sobol(whole.dimension, rng=0).random(_TRIALS)
         shares = np.vstack([shares, whole.shares(cube)])
     bistable = shares[epidemic.is_bistable_at(game.inputs_at(shares))]
     if not len(bistable):
         return 0.0
-    beyond = np.tile(game.riskiest, (len(bistable), 1))
+    beyond = np.tile(game.riskiest_shares, (len(bistable), 1))
     for _ in range(_HALVINGS):
         middle = (bistable + beyond) / 2
         is_bistable = epidemic.is_bistable_at(game.inputs_at(middle))[:, None]

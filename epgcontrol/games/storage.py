@@ -160,15 +160,15 @@ def find_storage(game: GameContract) -> Storage:
     >>> epg.find_storage(game).basis
     'search'
     """
-    if "storage" not in as_game(game).found:
-        game.found["storage"] = _searched(game)
-    return game.found["storage"]
+    if "storage" not in as_game(game).found_storage:
+        game.found_storage["storage"] = _searched(game)
+    return game.found_storage["storage"]
 
 
 def _searched(game: GameContract) -> Storage:
     whole = Scope.above(game, game.risk, None)
     cube = qmc.Sobol(whole.dimension, rng=0).random(256)
-    ends = game.risk.between(np.array([whole.low, whole.high]))
+    ends = game.risk.shares_with(np.array([whole.low, whole.high]))
     inputs = game.inputs_at(np.vstack([ends, whole.shares(cube)]))
     levels = game.endemic_levels(inputs)
     riskiest_inputs = inputs[1]
@@ -183,7 +183,7 @@ def _searched(game: GameContract) -> Storage:
     if bistable > (1 - _FLOORS[0]) * highest_level:
         raise NotApplicableError(
             "the epidemic has a second state of rest under all or nearly all shares, so no storage "
-            f"exists. {game.second_rest(game.riskiest)} {_STILL_AVAILABLE}"
+            f"exists. {game.second_rest(game.riskiest_shares)} {_STILL_AVAILABLE}"
         )
     _refuse_instability(game, inputs[levels > bistable])
 

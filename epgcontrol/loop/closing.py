@@ -21,7 +21,7 @@ from epgcontrol.support.validation import as_instance, refuse_shared_names
 from epgcontrol.symbolic.systems.interconnection import Interconnection
 
 # So small a unit keeps a count accurate in a trough.
-COUNTED = 1e-6
+CASE_COUNT_UNIT = 1e-6
 
 
 def closed_loop(
@@ -120,7 +120,7 @@ def _rule_for(game_block: System, rule: Numbers) -> LearningRule:
     return rule
 
 
-def canonical(loop: LoopParts, state: StateLike, purpose: str) -> tuple[LoopParts, Array]:
+def in_standard_wiring(loop: LoopParts, state: StateLike, purpose: str) -> tuple[LoopParts, Array]:
     """Return a direct loop, however it was wired, and a state of it, as `closed_loop` has them."""
     loop.require_direct(purpose)
     start = loop.read(state, "initial_state")
@@ -137,7 +137,7 @@ def open_loop(
     """Return the population and its rule, with the rewards r[i] as inputs.
 
     A `planner` runs alongside, on further inputs; its own rewards go nowhere. With a `reporting`
-    fraction, the last states add up each group's reported cases, in units of `COUNTED`.
+    fraction, the last states add up each group's reported cases, in units of `CASE_COUNT_UNIT`.
     """
     population, count = EpidemicBlock(game, reporting=reporting), game.strategies
     rewards, shares = map(game.populations.signals, "rx")
@@ -146,7 +146,9 @@ def open_loop(
     seen, reports = planner.input_labels if planner else [], population.count_labels
     if reports:
         each = np.eye(len(reports))
-        blocks.append(ct.ss(0 * each, each / COUNTED, each, 0, dt=0, remove_useless_states=False))
+        blocks.append(
+            ct.ss(0 * each, each / CASE_COUNT_UNIT, each, 0, dt=0, remove_useless_states=False)
+        )
     return Interconnection(
         blocks,
         connections=[[(0, i), (learner, i)] for i in range(count)]

@@ -172,8 +172,10 @@ class EPG(Block):
 
     def signals_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> Signals:
         y, memory = self._halves(state)
-        q, _ = self.planner.halves(memory)
-        rewards = self.mechanism.reward_of(self.planner.view_of(memory, y), inputs, q, params)
+        q, _ = self.planner.split_state(memory)
+        rewards = self.mechanism.reward_of(
+            self.planner.perceived_state_of(memory, y), inputs, q, params
+        )
         return self.population.signals_of(y, ca.vertcat(inputs, rewards), params)
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
@@ -182,7 +184,14 @@ class EPG(Block):
         planner = self.planner.equations(q, ca.vertcat(data, inputs), params)
         rewards = planner.outputs[: self.game.strategies]
         signals = self.population.signals_of(y, ca.vertcat(inputs, rewards), params)
-        outputs = [signals.payoffs, rewards, signals.shown, q, signals.spends, signals.counts]
+        outputs = [
+            signals.payoffs,
+            rewards,
+            signals.epidemic_outputs,
+            q,
+            signals.spends,
+            signals.counts,
+        ]
         return Equations(ca.vertcat(signals.rates, planner.rates), stack(outputs), planner.guards)
 
     def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:

@@ -29,7 +29,7 @@ class Signals(NamedTuple):
     rates: ca.SX
     payoffs: ca.SX
     u: ca.SX
-    shown: ca.SX
+    epidemic_outputs: ca.SX
     spends: ca.SX
     counts: ca.SX
 
@@ -96,7 +96,9 @@ class EpidemicBlock(Block):
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         signals = self.signals_of(state, inputs, params)
-        outputs = ca.vertcat(signals.payoffs, signals.shown, signals.spends, signals.counts)
+        outputs = ca.vertcat(
+            signals.payoffs, signals.epidemic_outputs, signals.spends, signals.counts
+        )
         return Equations(signals.rates, outputs)
 
     def checked_params(self, params: Params) -> Params:
@@ -158,17 +160,17 @@ class MechanismBlock(Block):
         inputs = list(map(seen, [*self.data_labels, *people.signals("x")]))
         super().__init__(name, inputs, [*people.signals("r"), *states], states, mechanism.params)
 
-    def halves(self, state: ca.SX) -> list[ca.SX]:
+    def split_state(self, state: ca.SX) -> list[ca.SX]:
         """The mechanism's q, and the observer's estimate."""
         return split(state, [self._own, self.nstates - self._own])
 
-    def view_of(self, state: ca.SX, data: ca.SX) -> ca.SX:
+    def perceived_state_of(self, state: ca.SX, data: ca.SX) -> ca.SX:
         """The compartments as the mechanism takes them to be."""
-        return self.observer.measured_of(self.halves(state)[1]) if self.observer else data
+        return self.observer.measured_of(self.split_state(state)[1]) if self.observer else data
 
     def acting_on(self, y: ca.SX, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         """The equations, if the mechanism takes the compartments to be `y`."""
-        q, estimate = self.halves(state)
+        q, estimate = self.split_state(state)
         law, arguments = self.mechanism, (y, inputs[len(self.data_labels) :], q, params)
         of_estimate = (
             self.observer.equations(estimate, inputs, {}).rates if self.observer else estimate
@@ -180,7 +182,7 @@ class MechanismBlock(Block):
         )
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
-        y = self.view_of(state, inputs[: len(self.data_labels)])
+        y = self.perceived_state_of(state, inputs[: len(self.data_labels)])
         return self.acting_on(y, state, inputs, params)
 
     def checked_params(self, params: Params) -> Params:

@@ -110,7 +110,7 @@ class Observer(Block):
         rest.
         """
         game, epidemic, risk = self.game, self.game.epidemic, self.game.risk
-        inputs = game.inputs_at(risk.between(np.array([risk.low, risk.high])))
+        inputs = game.inputs_at(risk.shares_with(np.array([risk.low, risk.high])))
         rests = epidemic.endemic_or_nan(inputs, None)[1]
         rests = np.c_[rests, 1 - epidemic.totals(rests)]
         least = np.zeros(rests.shape[1])

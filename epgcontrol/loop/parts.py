@@ -67,9 +67,9 @@ def once_per_loop(
 
     @functools.wraps(find)
     def remembered(loop: "LoopParts", /, *arguments: P.args, **options: P.kwargs) -> T:
-        if (key := (find, *map(id, arguments))) not in loop.found:
-            loop.found[key] = find(loop, *arguments, **options), arguments
-        return loop.found[key][0]
+        if (key := (find, *map(id, arguments))) not in loop.found_storage:
+            loop.found_storage[key] = find(loop, *arguments, **options), arguments
+        return loop.found_storage[key][0]
 
     return remembered
 
@@ -108,7 +108,7 @@ class LoopParts:
         self.neutral = _shifted(self.mechanism.neutral, self.q.start)
         self.params: Params = {k: v for part in compiled.blocks for k, v in part.params.items()}
         self.limits = self.mechanism.limits(self.params)
-        self.found: dict[Hashable, Numbers] = {}
+        self.found_storage: dict[Hashable, Numbers] = {}
 
     @classmethod
     def of(cls, loop: System, params: Params | None = None) -> "LoopParts":

@@ -28,7 +28,7 @@ class MechanismContract(SetOnce, ABC):
     """All that the package asks of a mechanism. A method named `…_of` builds an expression.
 
     `game` is the planner's model, if it has one. `is_passive` says that the law is the gradient of
-    the epidemic's storage, with the gains ``kappa`` and ``upsilon``; `found` is that storage, if a
+    the epidemic's storage, with the gains ``kappa`` and ``upsilon``; `found_storage` is that storage, if a
     search found it. 𝒮 is claimed for inputs whose endemic I exceeds `floor`, or for all if that is
     None. `tilts` says that one state tilts the rewards by β, and `limits_hold_input` that under
     PBR, limits on it keep B in a range. The sum of each `neutral` range of states moves nobody, and
@@ -41,11 +41,11 @@ class MechanismContract(SetOnce, ABC):
     filters: Sequence[str] = ()
     neutral: Sequence[slice] = ()
     game: GameContract | None = None
-    found: Storage | None = None
+    found_storage: Storage | None = None
     floor: float | None = 0.0
     user_code: tuple[UserCode, ...] = ()
     is_passive: bool = False
-    tilts = limits_hold_input = False
+    tilts_by_betas = limits_confine_input = False
 
     @abstractmethod
     def for_game(self, game: GameContract) -> Self:

@@ -104,7 +104,7 @@ class CustomMechanism(Mechanism):
     def _trial_points(self, game: GameContract) -> list[Point]:
         generator = np.random.default_rng(0)
         points: list[Point] = []
-        people, riskiest = game.populations, game.riskiest
+        people, riskiest = game.populations, game.riskiest_shares
         for index, (compartments, _) in enumerate(game.epidemic.trial_points() * 2):
             shares = np.concatenate([generator.dirichlet(np.ones(n)) for n in people.counts])
             if index % 2:  # A law may exist only where B is high enough for the disease to last.

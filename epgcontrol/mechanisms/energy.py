@@ -25,10 +25,10 @@ class Energy:
 
     def __init__(self, game: GameContract, near: ArrayLike | None) -> None:
         self._game, self._near, epidemic = game, near, game.epidemic
-        self.found = None if epidemic.has_storage else find_storage(game)
+        self.found_storage = None if epidemic.has_storage else find_storage(game)
         self.floor = None if epidemic.is_proven else 0.0
-        if self.found:
-            self.floor = self.found.lowest_level
+        if self.found_storage:
+            self.floor = self.found_storage.lowest_level
         # Whatever a search or a user says, U is no storage where there is a second state of rest.
         highest_bistable = bistable_level(game)
         if highest_bistable > (self.floor or 0):
@@ -36,9 +36,9 @@ class Energy:
 
     def value_of(self, y: ca.SX, u: ca.SX, target: ca.SX) -> ca.SX:
         game, epidemic, params = self._game, self._game.epidemic, self._game.params
-        if self.found:
+        if self.found_storage:
             rest = epidemic.rest_of(u, params, self._near)
-            return game.transmission_of(target) * self.found.expression(y, rest)
+            return game.transmission_of(target) * self.found_storage.expression(y, rest)
         fading = epidemic.fading_storage_of(y, u, params)
         if fading is None or (game.is_scalar and game.risk.low > game.risk.threshold):
             return epidemic.storage_of(y, u, params)
@@ -54,7 +54,7 @@ class Energy:
         value = self.value_of(state, inputs, target)
         # Reverse mode is far quicker for many inputs, and no branch of a user's is in its way.
         slope = ca.gradient(value, inputs) if game.populations.groups else jacobian(value, inputs).T
-        if self.found is None and self.floor is not None:
+        if self.found_storage is None and self.floor is not None:
             lasts = game.epidemic.lasts_of(inputs, game.params)
             slope = ca.if_else(ca.logic_or(lasts, ca.norm_1(slope) < math.inf), slope, 0)
         return ca.substitute(slope, ca.vertcat(state, inputs), ca.vertcat(y, u))
@@ -71,7 +71,7 @@ class EnergyMechanism(TargetedMechanism):
     def adopt_energy(self) -> None:
         """The last step of a constructor."""
         self.energy = Energy(self.game, self.target(self.defaults))
-        self.found, self.floor = self.energy.found, self.energy.floor
+        self.found_storage, self.floor = self.energy.found_storage, self.energy.floor
         self.is_passive, inputs = "washout" not in self.defaults, self.game.epidemic.inputs
         if not self.is_passive:
             self.filters = ["offset"] if len(inputs) == 1 else [f"offset_{u}" for u in inputs]

@@ -61,7 +61,7 @@ class PassivityMechanism(EnergyMechanism, TiltingMechanism):
     3.0
     """
 
-    tilts = limits_hold_input = True
+    tilts_by_betas = limits_confine_input = True
 
     def __init__(
         self,
@@ -173,7 +173,7 @@ class DampedMechanism(PassivityMechanism):
     True
     """
 
-    limits_hold_input = False
+    limits_confine_input = False
 
     def __init__(
         self,

@@ -49,7 +49,7 @@ class PIMechanism(TiltingMechanism):
 
     def _error(self, y: ca.SX, params: Params) -> ca.SX:
         return (
-            self.game.levels_of(params["beta_bar"], self.defaults["beta_bar"])
+            self.game.group_levels_of(params["beta_bar"], self.defaults["beta_bar"])
             - y[self.game.epidemic.infectious]
         )
 

@@ -59,7 +59,7 @@ class TargetedMechanism(Mechanism):
 
     def target_costs_of(self, target: ca.SX) -> ca.SX:
         """c̃(ȳ), for the inputs at the target."""
-        levels = self.game.levels_of(target, self.target(self.defaults))
+        levels = self.game.group_levels_of(target, self.target(self.defaults))
         return self.game.costs_of(levels, self.game.params)
 
 
@@ -94,4 +94,4 @@ class TiltingMechanism(TargetedMechanism):
         return params["r_bar"]
 
     def target_shares(self, params: Params) -> Array:
-        return self.game.risk.between(self.target(params))[0]
+        return self.game.risk.shares_with(self.target(params))[0]

@@ -88,7 +88,7 @@ class Decider:
     def _lockdown(self, advantage: float, periods: int) -> Array:
         """Inputs that favour the safest strategy by so many units of payoff, whatever it costs."""
         risk = self._game.risk
-        safest = risk.between(np.array([risk.low]))[0].round()
+        safest = risk.shares_with(np.array([risk.low]))[0].round()
         highest_costs = self._game.costs_at(np.array([0, 0.01, 0.1])).max(axis=0).clip(0)
         return np.tile(safest * (highest_costs / self._forecast.unit + advantage), (periods, 1))
 

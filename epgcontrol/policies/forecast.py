@@ -67,7 +67,7 @@ class Forecast:
         payoffs = ca.exp(factors[2]) * signals.payoffs + self.unit * offsets
         field = rule.field_of(x, payoffs, {name: column(of_rule[name]) for name in rule.defaults})
         rates = ca.vertcat(self._corrected(y, signals.u, ca.expm1(factors)), field)
-        outputs = ca.vertcat(signals.payoffs, signals.shown, signals.spends, r, x)
+        outputs = ca.vertcat(signals.payoffs, signals.epidemic_outputs, signals.spends, r, x)
         values = outputs[list(map(signals_in(game).index, limited))]
         excesses = [
             # An outbreak is nearly linear in its logarithm.

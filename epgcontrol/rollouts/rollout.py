@@ -16,7 +16,7 @@ from epgcontrol.estimation.polls.answers import read_polls
 from epgcontrol.estimation.polls.design import MAX_RESPONDENTS, most_informative_payoffs
 from epgcontrol.estimation.polls.noise_scale import read_method
 from epgcontrol.games.game import as_ordered_game
-from epgcontrol.loop.closing import canonical
+from epgcontrol.loop.closing import in_standard_wiring
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import require_weight
 from epgcontrol.rollouts.planner import Planner
@@ -112,7 +112,7 @@ def rollout(
     >>> epg.rollout(loop, range(400), start, budget=1, mu_upper=5, switch_day=90).switch_day
     90.0
     """
-    true_loop, start = canonical(LoopParts.of(loop, params), initial_state, "rollout")
+    true_loop, start = in_standard_wiring(LoopParts.of(loop, params), initial_state, "rollout")
     as_ordered_game(true_loop.game, "rollout")
     mechanism = require_passivity_mechanism(true_loop, "rollout")
     if (true_choice := true_loop.rule.choice_at(true_loop.params)) is None:

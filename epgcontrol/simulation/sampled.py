@@ -11,7 +11,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.loop.closing import COUNTED, canonical, open_loop
+from epgcontrol.loop.closing import CASE_COUNT_UNIT, in_standard_wiring, open_loop
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.ode.integration import Integrator, SolverSettings
 from epgcontrol.numerics.ode.outputs import outputs_along
@@ -103,7 +103,9 @@ def simulate_sampled(
     decider: OwnMechanism | Policy
     delay = as_nonnegative("delay", delay)
     if policy is None:
-        parts, start = canonical(LoopParts.of(loop, params), initial_state, "simulate_sampled")
+        parts, start = in_standard_wiring(
+            LoopParts.of(loop, params), initial_state, "simulate_sampled"
+        )
         decider, period = OwnMechanism(parts), as_positive("period", period)
     else:
         system, period = as_policy(policy, period)
@@ -113,7 +115,7 @@ def simulate_sampled(
         unused = np.full(parts.compiled.system.nstates, np.nan)
         unused[parts.q] = np.clip(0, *parts.limits)
         start = read_state(parts.compiled, given, "initial_state", defaults=unused)
-        parts, start = canonical(parts, start, "simulate_sampled")
+        parts, start = in_standard_wiring(parts, start, "simulate_sampled")
         decider = Policy(system, parts, of_policy, own, delay)
     closed = parts.compiled.system
     times = read_times("timepts", timepts, closed.nstates + closed.noutputs)
@@ -171,7 +173,7 @@ class _Run:
     def _without_resets(self) -> Array:
         """The states, with counters that cannot be taken for sunk when a decision empties them."""
         states = self.states.copy()
-        states[:, self._counters] = 1 / COUNTED
+        states[:, self._counters] = 1 / CASE_COUNT_UNIT
         return states
 
     def _advance(self) -> None:
@@ -221,7 +223,7 @@ class _Run:
             state[self._counters] = 0
             if len(grid[span]) > 1:
                 states[span] = integrator.advance(state, grid[span], inputs)
-                cases[span][:-1] = COUNTED * np.diff(states[span, self._counters], axis=0)
+                cases[span][:-1] = CASE_COUNT_UNIT * np.diff(states[span, self._counters], axis=0)
             memory = next_memory
             before = now
 

@@ -174,7 +174,7 @@ def _compile(loop: LoopParts) -> _Functions:
     outputs = ca.vertcat(
         signals.payoffs,
         rewards,
-        signals.shown,
+        signals.epidemic_outputs,
         symbols.planner,
         signals.spends,
         symbols.reported,
@@ -197,7 +197,7 @@ def _planner_equations(loop: LoopParts, symbols: _Symbols, params: Params) -> Eq
     state_count = len(epidemic.states)
     measured = symbols.reported if loop.observer else symbols.fractions[:state_count]
     # The slice is taken anew, since `perceived` may be that very object, and is written to.
-    perceived = planner.view_of(symbols.planner, symbols.fractions[:state_count])
+    perceived = planner.perceived_state_of(symbols.planner, symbols.fractions[:state_count])
     for index in epidemic.positive_states:
         perceived[index] = ca.fmax(perceived[index], symbols.half_an_agent[index])
     inputs = ca.vertcat(measured, symbols.shares)
@@ -238,6 +238,6 @@ def _planner_rates(loop: LoopParts, planner: Equations, is_extinct: ca.SX) -> tu
     # The 1 keeps the list from being empty.
     has_value = ca.logic_all(stack([*guards_hold, rates_are_finite, 1]))
     is_acting = ca.logic_and(has_value, ca.logic_not(is_extinct))
-    mechanism_rates, observer_rates = loop.population.system.planner.halves(planner.rates)
+    mechanism_rates, observer_rates = loop.population.system.planner.split_state(planner.rates)
     gated_rates = [ca.if_else(is_acting, rate, 0) for rate in ca.vertsplit(mechanism_rates)]
     return stack([*gated_rates, observer_rates]), has_value

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.loop.closing import canonical
+from epgcontrol.loop.closing import in_standard_wiring
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.ode.times_and_inputs import read_times
 from epgcontrol.simulation.continuous import simulate
@@ -89,7 +89,7 @@ def simulate_agents(
     >>> epg.simulate_agents(loop, [0, 30], start, 1000, replicates=20).outputs["I"].shape
     (20, 2)
     """
-    parts, start = canonical(LoopParts.of(loop, params), initial_state, "simulate_agents")
+    parts, start = in_standard_wiring(LoopParts.of(loop, params), initial_state, "simulate_agents")
     population = as_count("population", population, 1, MAX_POPULATION)
     replicates = as_count("replicates", replicates, 1, MAX_REPLICATES)
     system = parts.compiled.system

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.bounds.extremes import fine_times
 from epgcontrol.analysis.performance import Performance
-from epgcontrol.loop.closing import canonical, closed_loop
+from epgcontrol.loop.closing import closed_loop, in_standard_wiring
 from epgcontrol.loop.epg import EPG
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.mechanisms.base import Mechanism
@@ -138,7 +138,7 @@ def compare(
     >>> list(epg.compare(loop, [0, 365], start, others).peak)
     ['nothing', 'constant reward', 'mechanism', 'PI']
     """
-    parts, start = canonical(LoopParts.of(loop, params), initial_state, "compare")
+    parts, start = in_standard_wiring(LoopParts.of(loop, params), initial_state, "compare")
     requested_times = read_times("timepts", timepts)
     extra_times = requested_times[0] + fine_times(parts, 0, np.ptp(requested_times))[:-1]
     times = np.union1d(requested_times, extra_times)

@@ -72,7 +72,7 @@ def test_the_note_gives_the_range_with_two_states_of_rest(name):
 
 @pytest.mark.parametrize("game", [cases.game, cases.vaccination_game, cases.ages])
 def test_an_epidemic_without_a_fold_gets_no_note(game):
-    assert game().second_rest(game().riskiest) == ""
+    assert game().second_rest(game().riskiest_shares) == ""
 
 
 def loop_on(betas, law):

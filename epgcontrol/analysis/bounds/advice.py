@@ -31,7 +31,7 @@ def why_trivial(
         if level < np.inf and is_enough(loop.call(game_storage(loop), state)[0]):
             cures.append("a larger kappa")
         reset = state.copy()
-        reset[loop.q] = balancing_q(loop, state) if loop.mechanism.tilts else np.nan
+        reset[loop.q] = balancing_q(loop, state) if loop.mechanism.tilts_by_betas else np.nan
         if (
             not refined
             and np.isfinite(reset).all()
@@ -64,7 +64,7 @@ def _try(cures: list[str]) -> str:
 
 def condition_on(loop: LoopParts, level: float) -> str:
     """The caveat for a loop that may get to inputs at which its storage is not claimed."""
-    scope, found = beliefs_in(loop).scope, loop.mechanism.found
+    scope, found = beliefs_in(loop).scope, loop.mechanism.found_storage
     if (confined_range(loop) or [-np.inf])[0] > scope.low or padded(loop, level) < _level_at_edge(
         loop
     ):
@@ -88,7 +88,7 @@ def _level_at_edge(loop: LoopParts) -> float:
         return np.inf
     whole, target = Scope.above(scope.game, scope.risk, None), mechanism.target_shares(loop.params)
     outside = whole.shares(qmc.Sobol(whole.dimension, rng=0).random(256))
-    outside = np.vstack([outside, whole.risk.between(np.array([whole.low]))])
+    outside = np.vstack([outside, whole.risk.shares_with(np.array([whole.low]))])
     if not len(outside := outside[~scope.contains(outside)]):
         return np.inf
     if target is None:
@@ -96,4 +96,4 @@ def _level_at_edge(loop: LoopParts) -> float:
     edge = scope.edge_between(np.tile(target, (len(outside), 1)), outside)
     least = float(mechanism.least_storage(edge, loop.params).min())
     # Where 𝒮 depends on more than B, the nearest edge is only sampled.
-    return least if mechanism.tilts else least / (2 + people.strategies / 4)
+    return least if mechanism.tilts_by_betas else least / (2 + people.strategies / 4)

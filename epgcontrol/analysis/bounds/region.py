@@ -119,7 +119,7 @@ def invariant_region(
 
 def ellipsoid_about(loop: LoopParts, rest: Array) -> Ellipsoid | str:
     """One that is proved invariant, or the reason why there is none."""
-    known = loop.found.setdefault("ellipsoids", [])
+    known = loop.found_storage.setdefault("ellipsoids", [])
     for centre, found in known:
         is_same = loop.gap(rest, centre) < 1e-9
         if is_same if isinstance(found, str) else found.radius_of(rest) < 1:

@@ -31,7 +31,7 @@ _AT_REST = 1e-5
 def settled_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
     """The larger of the highest value simulated, and the highest in the region that is reached."""
     require_constant(loop)
-    if refusal := loop.found.get(key := ("never settles", state.tobytes())):
+    if refusal := loop.found_storage.get(key := ("never settles", state.tobytes())):
         raise NotApplicableError(refusal)
     signal, loose, stop = signal_of(quantity, loop), None, None
     run = Excursion(loop, state, signal, evaluations=EVALUATIONS)
@@ -57,11 +57,11 @@ def settled_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
         stop = error
     if loose:
         return loose
-    loop.found[key] = (
+    loop.found_storage[key] = (
         "the loop does not converge from this start, as far as it was followed, and gets no bound: "
         f"{fate_of(run, stop)}"
     )
-    raise NotApplicableError(loop.found[key]) from stop
+    raise NotApplicableError(loop.found_storage[key]) from stop
 
 
 def _later(run: Excursion, quantity: str, region: Ellipsoid | str) -> float | str:

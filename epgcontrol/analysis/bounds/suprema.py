@@ -26,7 +26,9 @@ TRIVIAL = {"peak": 1.0, "spend": math.inf}
 
 def basis_of(quantity: str, loop: LoopParts) -> str:
     return (
-        "theorem" if quantity == "peak" and is_proven(loop) and loop.mechanism.tilts else "search"
+        "theorem"
+        if quantity == "peak" and is_proven(loop) and loop.mechanism.tilts_by_betas
+        else "search"
     )
 
 
@@ -92,7 +94,7 @@ def _maximum(
 def is_hopeless(loop: LoopParts, quantity: str) -> bool:
     """Whether the bound says nothing even where V is least."""
     return (
-        not (beliefs_in(loop).is_proven and loop.mechanism.tilts)
+        not (beliefs_in(loop).is_proven and loop.mechanism.tilts_by_betas)
         and supremum(quantity, loop, 0) == TRIVIAL[quantity]
     )
 

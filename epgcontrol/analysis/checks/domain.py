@@ -206,7 +206,7 @@ def loop_states(loop: LoopParts, domain: Domain, cube: Array) -> Array:
             rest_shares = loop.call(loop.rest_shares, states)
         drawn_in = drawn_toward(rest_shares, draft.x, distance_kept)
         x = np.where(np.isfinite(rest_shares), drawn_in, draft.x)
-        return q, domain.scope.moved_in(x)
+        return q, domain.scope.moved_inside(x)
 
     return _as_loop_states(loop, domain.points(cube[:, 1:], drawn_toward_rest))
 

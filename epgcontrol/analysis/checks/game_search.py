@@ -60,7 +60,7 @@ def game_search(compiled: Compiled) -> Search:
         must_be_continuous={} if beliefs.is_proven else _may_jump(compiled, storage),
         is_costly=False,
         is_proven=beliefs.is_proven,
-        storage_was_searched=block.mechanism.found is not None,
+        storage_was_searched=block.mechanism.found_storage is not None,
     )
 
 

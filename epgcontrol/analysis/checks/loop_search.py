@@ -106,7 +106,7 @@ def _search(
         must_be_continuous=_may_jump(loop),
         is_costly=loop.rule.costly,
         is_proven=is_proven(loop) and q_limits_allow_target(loop),
-        storage_was_searched=loop.mechanism.found is not None,
+        storage_was_searched=loop.mechanism.found_storage is not None,
     )
 
 

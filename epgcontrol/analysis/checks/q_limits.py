@@ -19,7 +19,7 @@ _ROUNDING_SLACK = 1e-12
 
 def q_limits_can_confine(loop: LoopParts) -> bool:
     """Return whether limits on q would confine B to a range in this loop."""
-    return loop.mechanism.limits_hold_input and loop.rest_shares is not None
+    return loop.mechanism.limits_confine_input and loop.rest_shares is not None
 
 
 @once_per_loop
@@ -55,6 +55,6 @@ def _resting_risk(loop: LoopParts, q: float) -> float:
     """Return the B at which the rule rests while the mechanism's state stays at `q`."""
     state = np.zeros(loop.compiled.system.nstates)
     # The payoffs do not depend on the compartments, which need only be inside their domain.
-    state[loop.y] = loop.endemic_for(loop.game.riskiest)[0]
+    state[loop.y] = loop.endemic_for(loop.game.riskiest_shares)[0]
     state[loop.q] = q
     return float(loop.risk(loop.call(loop.rest_shares, state)))

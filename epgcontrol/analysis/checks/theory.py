@@ -51,7 +51,7 @@ def _require_target_within_q_limits(loop: LoopParts) -> None:
 
 def _require_target_within_storage_scope(loop: LoopParts) -> None:
     """Raise if the storage came from a search over shares that leave out the target."""
-    storage = loop.mechanism.found
+    storage = loop.mechanism.found_storage
     if storage is None:
         return
     target = loop.mechanism.target_shares(loop.params)

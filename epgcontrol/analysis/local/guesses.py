@@ -111,7 +111,7 @@ def read_guess(loop: LoopParts, guess: StateLike) -> Array:
 def _risks_for(loop: LoopParts, levels: Array, column: int) -> Array:
     """The risks at which the I in this column has these endemic levels."""
     risks = np.linspace(*loop.risk.endemic_range, 4097 if loop.game.is_scalar else 257)
-    endemic = loop.endemic_for(loop.risk.between(risks))[:, column - loop.y.start]
+    endemic = loop.endemic_for(loop.risk.shares_with(risks))[:, column - loop.y.start]
     return np.interp(levels, np.fmax.accumulate(np.nan_to_num(endemic)), risks)
 
 

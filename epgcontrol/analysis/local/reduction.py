@@ -116,7 +116,7 @@ def reduced_block(block: System, full: ct.StateSpace) -> ct.StateSpace:
 def _transmission_coordinates(loop: LoopParts) -> ReducedCoordinates:
     """Return the states with the one coordinate B = β'x in place of the shares x."""
     labels = loop.compiled.system.state_labels
-    betas = loop.risk.pure
+    betas = loop.risk.of_strategies
     first_share = loop.x.start
     project = np.delete(np.eye(len(labels)), slice(first_share + 1, loop.x.stop), axis=0)
     lift = project.T.copy()

@@ -46,7 +46,6 @@ from epgcontrol.estimation.polls.design import PollPlan, plan_poll
 from epgcontrol.estimation.polls.noise_scale import Estimate, estimate_mu
 from epgcontrol.games.game import Game
 from epgcontrol.games.groups import Groups
-from epgcontrol.games.storage import Storage, find_storage
 from epgcontrol.learning.bnn import BNN
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.learning.pbr import PBR
@@ -70,6 +69,7 @@ from epgcontrol.simulation.breaches import Breach
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response
 from epgcontrol.simulation.sampled import simulate_sampled
+from epgcontrol.storages.search import Storage, find_storage
 from epgcontrol.studies.agents import simulate_agents
 from epgcontrol.studies.comparison import Comparison, compare
 from epgcontrol.studies.ensemble import Ensemble

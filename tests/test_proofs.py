@@ -115,7 +115,7 @@ def test_seir():
 )
 def test_below_the_threshold(epidemic):
     """Each rate is a sum of terms that are not positive while B is at most the threshold."""
-    y, constants, f, _, U = formulas(epidemic, storage=epidemic.fading_storage_of)
+    y, constants, f, _, U = formulas(epidemic, storage=epidemic.disease_free_storage_of)
     gamma, *others = constants
     if len(y) == 1:
         expected = B * y[0] * (B - sum(constants) - B * y[0])

@@ -137,7 +137,7 @@ def _compartments_besides_infectious(loop: LoopParts) -> dict[str, Array]:
     """
     epidemic = loop.game.epidemic
     identity = np.eye(len(epidemic.states))
-    weights = dict(epidemic.overall) | dict(zip(epidemic.states, identity, strict=True))
+    weights = dict(epidemic.overall_weights) | dict(zip(epidemic.states, identity, strict=True))
     return {name: row for name, row in weights.items() if not row[epidemic.infectious].any()}
 
 

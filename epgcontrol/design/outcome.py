@@ -78,7 +78,7 @@ def design_for(
     """`rate` is B, if it is known better than from the shares."""
     people, epidemic = game.populations, game.epidemic
     inputs = game.inputs_at(shares) if rate is None else np.array([rate])
-    if not epidemic.is_proven and epidemic.growth_at(inputs[None])[0] > 0:
+    if not epidemic.is_proven and epidemic.spectral_abscissa_at(inputs[None])[0] > 0:
         more["_warning"] = (
             "this endemic point is UNSTABLE: at constant shares, the disease goes in waves"
         )

@@ -347,7 +347,7 @@ class _Problem:
         """The first value of each compartment that starts above its limit."""
         _, _, start = self.knobs.decode({})
         epidemic = self.base.game.epidemic
-        compartments = {"I", *epidemic.states, *epidemic.overall}
+        compartments = {"I", *epidemic.states, *epidemic.overall_weights}
         first_values = {
             name: float(self.base.call(self.base.signal(name), start)[0])
             for name in self.limits

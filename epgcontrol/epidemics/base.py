@@ -56,7 +56,7 @@ class EpidemicContract(SetOnce, ABC):
     transmission: list[int]
     carriers: list[int]
     positive_states: tuple[int, ...]
-    overall: Mapping[str, Array]
+    overall_weights: Mapping[str, Array]
     user_code: tuple[UserCode, ...]
     has_storage: bool = False
     is_proven = False
@@ -85,7 +85,7 @@ class EpidemicContract(SetOnce, ABC):
             "that a game reaches."
         )
 
-    def fading_storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX | None:
+    def disease_free_storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX | None:
         """U where the disease dies out, if known: the same, about the disease-free point."""
         return None
 
@@ -118,18 +118,18 @@ class EpidemicContract(SetOnce, ABC):
         """ŷ. Where the disease dies out, its I is not positive."""
         return self.rest_of(u, params, near)
 
-    def lasts_of(self, u: ca.SX, params: Params) -> ca.SX:
+    def is_endemic_of(self, u: ca.SX, params: Params) -> ca.SX:
         """Whether there is an endemic point."""
         return ca.sum1(self.endemic_of(u, params)[self.infectious]) > 0
 
     def endemic_points(self, inputs: Array, params: Params | None = None) -> Array:
         """ŷ in numbers, with a row for each row of inputs, or each value of the one input."""
-        rows, points = self.endemic_or_nan(inputs, params)
+        rows, points = self.endemic_points_or_nan(inputs, params)
         for row in np.flatnonzero(np.isnan(points).any(axis=1) & np.isfinite(rows).all(axis=1)):
-            raise self.lost_at(rows[row])
+            raise self.no_equilibrium_error(rows[row])
         return points
 
-    def endemic_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
+    def endemic_points_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
         """The inputs in rows, and ŷ for each, which is NaN where there is none."""
         rows = np.reshape(inputs, (-1, len(self.inputs)))
         if params is None and len(rows) > _MANY:
@@ -149,11 +149,11 @@ class EpidemicContract(SetOnce, ABC):
         (highest,) = evaluate(self._endemic, rows[farthest], self._values(None))
         return None if _is_above(highest @ self.prevalence, levels[farthest]) else points
 
-    def highest_rests(self, inputs: Array, params: Params | None = None) -> Array:
+    def highest_equilibria(self, inputs: Array, params: Params | None = None) -> Array:
         """For rows of inputs, the rest with the highest I, from f alone; NaN if none is found."""
         return self._root.highest(self._data(inputs, params))
 
-    def lowest_rests(self, inputs: Array, params: Params | None = None) -> Array:
+    def lowest_stable_equilibria(self, inputs: Array, params: Params | None = None) -> Array:
         """Likewise, the rest that attracts with the lowest I. It may be free of the disease."""
         return self._root.lowest(self._data(inputs, params))
 
@@ -161,8 +161,8 @@ class EpidemicContract(SetOnce, ABC):
         """For rows of inputs, whether the epidemic has a second state of rest, below ŷ."""
         if self.is_proven:
             return np.zeros(len(inputs), dtype=bool)
-        highest = self.highest_rests(inputs, params) @ self.prevalence
-        lowest = self.lowest_rests(inputs, params) @ self.prevalence
+        highest = self.highest_equilibria(inputs, params) @ self.prevalence
+        lowest = self.lowest_stable_equilibria(inputs, params) @ self.prevalence
         return _is_above(highest, lowest)
 
     def _data(self, inputs: Array, params: Params | None) -> Array:
@@ -174,8 +174,8 @@ class EpidemicContract(SetOnce, ABC):
         defaults = self.params
         return np.concatenate([[], *((params or defaults)[name] for name in defaults)], axis=None)
 
-    def lost_at(self, inputs: Array) -> SolverError:
-        """The error for inputs at which `endemic_or_nan` gives NaN."""
+    def no_equilibrium_error(self, inputs: Array) -> SolverError:
+        """The error for inputs at which `endemic_points_or_nan` gives NaN."""
         return SolverError(
             f"found no state at which the epidemic rests for {self.show_inputs(inputs)}. Let every "
             "flow be 0 or more and vanish as its source empties, and let people leave every "
@@ -195,21 +195,21 @@ class EpidemicContract(SetOnce, ABC):
         """The endemic I of each group, in rows like `endemic_points`; 0 where it dies out."""
         return np.fmax(self.endemic_points(inputs, params)[:, self.infectious], 0)
 
-    def growth_at(self, inputs: Array) -> Array:
+    def spectral_abscissa_at(self, inputs: Array) -> Array:
         """For rows of inputs, how fast a deviation from the endemic point can grow."""
         y, u, *_ = self._symbols()
         slopes = function("slopes", [y, u], [jacobian(self.rates_of(y, u, self.params), y)])
         (flat,) = evaluate(slopes, self.endemic_points(inputs), inputs)
         return np.linalg.eigvals(flat.reshape(len(flat), y.numel(), -1)).real.max(axis=1)
 
-    def infections_among(self, flows: Flows) -> list[tuple[int, int]]:
+    def infection_routes(self, flows: Flows) -> list[tuple[int, int]]:
         """The routes by which people fall ill."""
         return [(s, t) for s, t in flows if t in self.carriers and s not in self.carriers]
 
     def incidence_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
         """New infections a day, per person of each group."""
         gains = ca.SX.zeros(y.numel())
-        for route in self.infections_among(flows := self.flows_of(y, u, params)):
+        for route in self.infection_routes(flows := self.flows_of(y, u, params)):
             gains[route[1]] += flows[route]
         if not flows:
             idle = ca.SX(u)

@@ -36,7 +36,9 @@ def second_rest_note(epidemic: EpidemicContract, inputs: Array, params: Params |
         return ""
     sentences = []
     if epidemic.is_bistable_at(inputs[None], params)[0]:
-        level = float(epidemic.lowest_rests(inputs[None], params)[0] @ epidemic.prevalence)
+        level = float(
+            epidemic.lowest_stable_equilibria(inputs[None], params)[0] @ epidemic.prevalence
+        )
         second = f"with I = {show(level)}" if level > 0 else "without the disease"
         sentences.append(
             f"At {epidemic.show_inputs(inputs)} the epidemic has a second state of rest, {second}, "
@@ -83,10 +85,14 @@ def _fold_below(epidemic: EpidemicContract, inputs: Array, params: Params | None
         return row[None]
 
     def lasts(factor: float) -> bool:
-        return bool(epidemic.highest_rests(scaled(factor), params)[0] @ epidemic.prevalence > 0)
+        return bool(
+            epidemic.highest_equilibria(scaled(factor), params)[0] @ epidemic.prevalence > 0
+        )
 
     def invades(factor: float) -> bool:
-        return bool(epidemic.lowest_rests(scaled(factor), params)[0] @ epidemic.prevalence != 0)
+        return bool(
+            epidemic.lowest_stable_equilibria(scaled(factor), params)[0] @ epidemic.prevalence != 0
+        )
 
     below, above = _bisected(lasts, 0.0, 1.0, _HALVINGS_TO_DETECT)
     if invades(above) or not epidemic.is_bistable_at(scaled(above), params)[0]:

@@ -51,7 +51,7 @@ class CoupledEpidemic(EpidemicContract):
         )
         self.transmission = places(self._controls, "transmission")
         self.positive_states = tuple(self.carriers)
-        self.overall = {
+        self.overall_weights = {
             name: sizes @ (np.c_[[suffixed(name, group) for group in members]] == self.states)
             for name in epidemics[0].states
             if all(name in each.states for each in epidemics)

@@ -103,7 +103,7 @@ class Epidemic(EpidemicContract):
     ) -> None:
         self.states, self.inputs = _checked_names(states, inputs)
         size = len(self.states)
-        self.groups, self.sizes, self.overall = [slice(0, size)], np.ones(1), {}
+        self.groups, self.sizes, self.overall_weights = [slice(0, size)], np.ones(1), {}
         self.infectious = [self.states.index("I")]
         self.transmission = [self.inputs.index("B")] if "B" in self.inputs else []
         self._params = as_parameters(params)
@@ -251,11 +251,11 @@ class Epidemic(EpidemicContract):
         if not self._formula:
             return super().rest_of(u, params, near)
         return ca.if_else(
-            self.lasts_of(u, params), self.endemic_of(u, params), super().rest_of(u, params)
+            self.is_endemic_of(u, params), self.endemic_of(u, params), super().rest_of(u, params)
         )
 
-    def lasts_of(self, u: ca.SX, params: Params) -> ca.SX:
-        return ca.logic_and(super().lasts_of(u, params), self._is_above_threshold(u, params))
+    def is_endemic_of(self, u: ca.SX, params: Params) -> ca.SX:
+        return ca.logic_and(super().is_endemic_of(u, params), self._is_above_threshold(u, params))
 
     def levels_at(self, inputs: Array, params: Params | None = None) -> Array:
         levels = super().levels_at(inputs, params)
@@ -268,18 +268,18 @@ class Epidemic(EpidemicContract):
         same = not params or all(params[name] is value for name, value in self._params.items())
         return u > (self.threshold if same else self.threshold_at(params or {}))
 
-    def endemic_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
+    def endemic_points_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
         if self._formula:
             rows = np.reshape(inputs, (-1, len(self.inputs)))
             return rows, self._formula.at(rows, params=params or self._params)
-        rows, points = super().endemic_or_nan(inputs, params)
+        rows, points = super().endemic_points_or_nan(inputs, params)
         if np.isnan(points).any() and self._has_a_dead_end(params or self._params):
             return rows, np.zeros_like(points)
         return rows, points
 
     def endemic_points(self, inputs: Array, params: Params | None = None) -> Array:
         if self._formula:  # It need have no value below the threshold.
-            return self.endemic_or_nan(inputs, params)[1]
+            return self.endemic_points_or_nan(inputs, params)[1]
         return super().endemic_points(inputs, params)
 
     def storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
@@ -296,7 +296,7 @@ class Epidemic(EpidemicContract):
         """The last transmission rate without an endemic point, found on ever finer grids."""
         grid = np.geomspace(1e-12, 1e6, 181)
         for _ in range(_REFINEMENTS):
-            rows, points = self.endemic_or_nan(self._inputs_for(grid), params)
+            rows, points = self.endemic_points_or_nan(self._inputs_for(grid), params)
             levels = points[:, self.infectious[0]]
             dies_out = ~(levels > 0) if self._formula else levels <= 0
             if dies_out[-1]:
@@ -305,7 +305,7 @@ class Epidemic(EpidemicContract):
             first_lasting = int(np.flatnonzero(dies_out).max(initial=-1)) + 1
             is_narrow = grid[1] - grid[0] < _AT_THE_FOLD * grid[0]
             if np.isnan(levels[first_lasting]) and not is_narrow:
-                raise self.lost_at(rows[first_lasting])
+                raise self.no_equilibrium_error(rows[first_lasting])
             if first_lasting == 0:
                 return float(grid[0]) if is_narrow else 0.0
             grid = np.linspace(grid[first_lasting - 1], grid[first_lasting], _GRID_POINTS)

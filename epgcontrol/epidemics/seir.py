@@ -55,7 +55,7 @@ class SEIR(Epidemic):
     def threshold_at(self, params: Params) -> float:
         return float(_threshold(params))
 
-    def fading_storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
+    def disease_free_storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
         return (
             y[0]
             - 1

@@ -75,7 +75,7 @@ class SIRS(Epidemic):
     def threshold_at(self, params: Params) -> float:
         return float(_removal_rate(params))
 
-    def fading_storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
+    def disease_free_storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
         return u * y[0] + (u * y[1]) ** 2 / (2 * params["recovery_rate"])
 
 

@@ -145,7 +145,7 @@ class EPG(Block):
             With groups, each has its own.
         """
         names = [measured] if isinstance(measured, str) else list(measured)
-        families = ["reported"] if self.observer else list(self.game.epidemic.overall)
+        families = ["reported"] if self.observer else list(self.game.epidemic.overall_weights)
         known = [
             *self.planner.data_labels,
             *families,

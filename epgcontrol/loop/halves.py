@@ -55,7 +55,7 @@ class EpidemicBlock(Block):
         self.positive_states, self.user_code = epidemic.positive_states, epidemic.user_code
         self.game_code = game.cost_code + game.user_code
         self.groups = {each.group: each.labels for each in people if each.group}
-        self.shown_labels = [*epidemic.states, *epidemic.overall, *epidemic.inputs]
+        self.shown_labels = [*epidemic.states, *epidemic.overall_weights, *epidemic.inputs]
         self.spend_labels = [*(f"spend_{group}" for group in people.groups), "spend"]
         self._incidence, self._reports = incidence, reporting is not None
         self.count_labels = people.signal_per_group("incidence") * incidence
@@ -80,7 +80,7 @@ class EpidemicBlock(Block):
         shares, rewards, forcing = split(inputs, [game.strategies] * 2 + [int(self._forcing)])
         u = game.input_of(shares, params)
         u[epidemic.transmission or [0]] *= 1 + ca.sum1(forcing)
-        overall = [ca.dot(ca.DM(weights), state) for weights in epidemic.overall.values()]
+        overall = [ca.dot(ca.DM(weights), state) for weights in epidemic.overall_weights.values()]
         spends = stack([ca.dot(rewards[own], shares[own]) for own in people.slices])
         counts = [epidemic.incidence_of(state, u, params)] * self._incidence
         if self._reports:

@@ -74,7 +74,7 @@ class Observer(Block):
         name: str = "observer",
     ) -> None:
         self.game, epidemic, people = as_game(game), game.epidemic, game.populations
-        if not epidemic.infections_among(self._flows_at(*epidemic.trial_points()[0])):
+        if not epidemic.infection_routes(self._flows_at(*epidemic.trial_points()[0])):
             raise NotApplicableError(
                 "game has an epidemic without a flow of new infections, which reported cases would "
                 "replace; give Epidemic its dynamics as flows, {(source, target): function}."
@@ -111,12 +111,12 @@ class Observer(Block):
         """
         game, epidemic, risk = self.game, self.game.epidemic, self.game.risk
         inputs = game.inputs_at(risk.shares_with(np.array([risk.low, risk.high])))
-        rests = epidemic.endemic_or_nan(inputs, None)[1]
+        rests = epidemic.endemic_points_or_nan(inputs, None)[1]
         rests = np.c_[rests, 1 - epidemic.totals(rests)]
         least = np.zeros(rests.shape[1])
         if (rests[-1, epidemic.infectious] > 0).all():
             flows = self._flows_at(*epidemic.trial_points()[0])
-            sources = [source for source, _ in epidemic.infections_among(flows)]
+            sources = [source for source, _ in epidemic.infection_routes(flows)]
             least[sources] = np.nanmin(rests[:, sources], axis=0).clip(0, 1) / 2
         positive = [*epidemic.carriers, *epidemic.positive_states]
         least[positive] = np.maximum(least[positive], FEWEST)
@@ -156,7 +156,7 @@ class Observer(Block):
             # Several routes share the cases as the model would, or else as they typically do.
             weights = {
                 route: ca.fmax(predicted[route], 0) + FEWEST**2 * (typical[route] + FEWEST)
-                for route in epidemic.infections_among(flows)
+                for route in epidemic.infection_routes(flows)
                 if own.start <= route[1] < own.stop
             }
             total = sum(weights.values())

@@ -113,7 +113,7 @@ class CustomMechanism(Mechanism):
             points.append((compartments, shares, np.abs(states) if index < 6 else states))
         for share in (0.5, 0.9):  # Near where a loop will run.
             shares = (1 - share) * people.even_shares + share * riskiest
-            (endemic,) = game.epidemic.endemic_or_nan(game.inputs_at(shares), None)[1]
+            (endemic,) = game.epidemic.endemic_points_or_nan(game.inputs_at(shares), None)[1]
             if (endemic > 0).all():
                 points.append((endemic, shares, np.zeros(len(self.states))))
         return points

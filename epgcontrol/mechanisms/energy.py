@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.games.base import GameContract
 from epgcontrol.games.scope import bistable_level
-from epgcontrol.games.storage import find_storage
 from epgcontrol.mechanisms.targeted import TargetedMechanism
+from epgcontrol.storages.search import find_storage
 from epgcontrol.support.aliases import Params, Scalar
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.validation import as_nonnegative, as_positive
@@ -39,10 +39,10 @@ class Energy:
         if self.found_storage:
             rest = epidemic.rest_of(u, params, self._near)
             return game.transmission_of(target) * self.found_storage.expression(y, rest)
-        fading = epidemic.fading_storage_of(y, u, params)
+        fading = epidemic.disease_free_storage_of(y, u, params)
         if fading is None or (game.is_scalar and game.risk.low > game.risk.threshold):
             return epidemic.storage_of(y, u, params)
-        lasts = epidemic.lasts_of(u, params)
+        lasts = epidemic.is_endemic_of(u, params)
         # The branch that is not taken needs a value too, or reverse mode would give NaN.
         return ca.if_else(
             lasts, epidemic.storage_of(y, ca.if_else(lasts, u, target), params), fading
@@ -55,7 +55,7 @@ class Energy:
         # Reverse mode is far quicker for many inputs, and no branch of a user's is in its way.
         slope = ca.gradient(value, inputs) if game.populations.groups else jacobian(value, inputs).T
         if self.found_storage is None and self.floor is not None:
-            lasts = game.epidemic.lasts_of(inputs, game.params)
+            lasts = game.epidemic.is_endemic_of(inputs, game.params)
             slope = ca.if_else(ca.logic_or(lasts, ca.norm_1(slope) < math.inf), slope, 0)
         return ca.substitute(slope, ca.vertcat(state, inputs), ca.vertcat(y, u))
 

@@ -58,7 +58,7 @@ class Forecast:
         epidemic, count = game.epidemic, game.strategies
         self._game, self._owners, self.corrections = game, (rule, cost), FACTORS + count
         self.unit = rule.payoff_scale(of_rule) or game.cost_scale / 4
-        self.is_fraction = np.isin(limited, [*epidemic.states, *epidemic.overall])
+        self.is_fraction = np.isin(limited, [*epidemic.states, *epidemic.overall_weights])
         state, inputs = ca.SX.sym("z", len(epidemic.states) + count), ca.SX.sym("r", count)
         data = ca.SX.sym("data", self.corrections + len(limited) + 1)
         (y, x), r = split(state, [len(epidemic.states), count]), self.unit * inputs

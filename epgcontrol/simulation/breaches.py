@@ -72,7 +72,7 @@ def as_limits(limits: Numbers, known: Iterable[str], game: GameContract) -> dict
     refuse_unknown("signal in limits:", given, known)
     checked = {name: as_number(f"limits[{name!r}]", value) for name, value in given.items()}
     for name, limit in checked.items():
-        if name in (*game.epidemic.states, *game.epidemic.overall) and not 0 < limit < 1:
+        if name in (*game.epidemic.states, *game.epidemic.overall_weights) and not 0 < limit < 1:
             raise ValueError(
                 f"limits[{name!r}] = {show(limit)} is a fraction of the population; pass one "
                 "between 0 and 1, not a count."

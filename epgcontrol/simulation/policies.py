@@ -25,7 +25,7 @@ def readings_of(loop: LoopParts) -> dict[str, Array]:
     reports = people.signal_per_group("reported") if loop.observer else []
     labels = [*epidemic.states, *people.signals("x"), *reports]
     rows = dict(zip(labels, np.eye(len(labels)), strict=True))
-    for name, weights in epidemic.overall.items():
+    for name, weights in epidemic.overall_weights.items():
         rows[name] = np.pad(weights, (0, len(labels) - len(weights)))
     return rows
 

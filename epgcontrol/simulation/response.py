@@ -173,7 +173,9 @@ class Response(ct.TimeResponseData):
 
     def _compartments(self, loop: LoopParts) -> dict[str, Array]:
         epidemic, y = loop.game.epidemic, self.x[loop.y].T
-        overall = {name: np.c_[y @ row, y[:, row > 0]] for name, row in epidemic.overall.items()}
+        overall = {
+            name: np.c_[y @ row, y[:, row > 0]] for name, row in epidemic.overall_weights.items()
+        }
         return overall | {name: y[:, [index]] for index, name in enumerate(epidemic.states)}
 
     def _curves_of(self, loop: LoopParts, span: slice) -> tuple[Array | None, ...]:

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import epgcontrol as epg
-from epgcontrol.epidemics.adversary import Adversary
 from epgcontrol.games.scope import Scope
+from epgcontrol.storages.adversary import Adversary
 from tests import cases, folds
 from tests.cases import infection, leaving
 

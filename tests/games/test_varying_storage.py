@@ -11,7 +11,7 @@ from scipy import special
 from scipy.integrate import solve_ivp
 
 import epgcontrol as epg
-from epgcontrol.epidemics.group_weights import balanced_weights
+from epgcontrol.storages.group_weights import balanced_weights
 from tests import cases
 
 RECOVERY, WANING, MU = 1 / 7, 1 / 250, 0.4

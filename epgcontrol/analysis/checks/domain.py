@@ -158,7 +158,9 @@ class Domain:
 
     def __str__(self) -> str:
         epidemic = self.game.epidemic
-        fractions = "all fractions" if epidemic.overall else f"{' + '.join(epidemic.states)} ≤ 1"
+        fractions = (
+            "all fractions" if epidemic.overall_weights else f"{' + '.join(epidemic.states)} ≤ 1"
+        )
         text = f"{fractions} with I down to {SMALLEST_FRACTION:g}; {self.scope}"
         if not self.mechanism.states:
             return text

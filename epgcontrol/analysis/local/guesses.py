@@ -86,8 +86,8 @@ def below_the_endemic_point(loop: LoopParts, states: list[Array]) -> Iterator[Ar
     rows = np.array(states)
     inputs = loop.inputs_for(rows[:, loop.x])
     for row in np.flatnonzero(epidemic.is_bistable_at(inputs, params)):
-        (lowest,) = epidemic.lowest_rests(inputs[[row]], params)
-        (highest,) = epidemic.highest_rests(inputs[[row]], params)
+        (lowest,) = epidemic.lowest_stable_equilibria(inputs[[row]], params)
+        (highest,) = epidemic.highest_equilibria(inputs[[row]], params)
         for share in _TOWARD_THE_HIGHEST:
             state = rows[row].copy()
             state[loop.y] = lowest + share * (highest - lowest)

@@ -108,7 +108,7 @@ def first_state(model: EpidemicContract, initial_state: Mapping[str, float]) -> 
 def _susceptibles(model: EpidemicContract) -> list[int]:
     """The compartment of each group from which people fall ill."""
     state, inputs = model.trial_points()[0]
-    routes = model.infections_among(model.flows_of(column(state), column(inputs), model.params))
+    routes = model.infection_routes(model.flows_of(column(state), column(inputs), model.params))
     if not routes:
         raise ValueError(
             "epidemic has no flow of new infections; give Epidemic its dynamics as flows."
@@ -123,7 +123,9 @@ def _given_fractions(
     model: EpidemicContract, initial_state: Mapping[str, float]
 ) -> dict[int, float]:
     """By index of the state. A name such as R sets every group, and R_old then overrides it."""
-    indices = {name: np.flatnonzero(weights).tolist() for name, weights in model.overall.items()}
+    indices = {
+        name: np.flatnonzero(weights).tolist() for name, weights in model.overall_weights.items()
+    }
     indices |= {name: [index] for index, name in enumerate(model.states)}
     refuse_unknown("compartment in initial_state:", initial_state, indices)
     fractions: dict[int, float] = {}

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from epgcontrol.epidemics.adversary import Adversary
-from epgcontrol.epidemics.storage_form import CONSTANT, EXTENDED, VARYING, StorageForm
-from epgcontrol.epidemics.storage_search import Solution, is_refuted, solve_for_storage
 from epgcontrol.games.base import GameContract, as_game
 from epgcontrol.games.scope import Scope, bistable_level
+from epgcontrol.storages.adversary import Adversary
+from epgcontrol.storages.forms import CONSTANT, EXTENDED, VARYING, StorageForm
+from epgcontrol.storages.linear_program import Solution, is_refuted, solve_for_storage
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.matching import in_order_of
@@ -112,7 +112,7 @@ class Storage(Result):
         rest = epidemic.rest_of(given := ca.SX.sym("u", len(u)), epidemic.params)
         value = self.expression(ca.SX(epidemic.checked_state(y.copy())), rest)
         if np.isnan(found := evaluate(function("storage", [given], [value]), u)[0].item()):
-            raise epidemic.lost_at(u)
+            raise epidemic.no_equilibrium_error(u)
         return found
 
     @property
@@ -160,9 +160,7 @@ def find_storage(game: GameContract) -> Storage:
     >>> epg.find_storage(game).basis
     'search'
     """
-    if "storage" not in as_game(game).found_storage:
-        game.found_storage["storage"] = _searched(game)
-    return game.found_storage["storage"]
+    return as_game(game).computed_once(_searched)
 
 
 def _searched(game: GameContract) -> Storage:
@@ -239,7 +237,7 @@ def _attempts(
 
 
 def _refuse_instability(game: GameContract, inputs: Array) -> None:
-    growth = game.epidemic.growth_at(inputs)
+    growth = game.epidemic.spectral_abscissa_at(inputs)
     if growth.max() > 0:
         raise NotApplicableError(
             "the endemic point is unstable for "

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from epgcontrol.epidemics.storage_form import StorageForm
 from epgcontrol.numerics.optimize.local_search import random_local_search, rprop_ascent
+from epgcontrol.storages.forms import StorageForm
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.text import show

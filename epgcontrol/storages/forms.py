@@ -27,7 +27,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.epidemics.base import EpidemicContract
-from epgcontrol.epidemics.group_weights import balanced_weights
+from epgcontrol.storages.group_weights import balanced_weights
 from epgcontrol.support.aliases import Array, Scalar
 from epgcontrol.symbolic.expressions.building import stack
 

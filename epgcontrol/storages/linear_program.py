@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from epgcontrol.epidemics.adversary import Adversary
-from epgcontrol.epidemics.storage_form import StorageForm
+from epgcontrol.storages.adversary import Adversary
+from epgcontrol.storages.forms import StorageForm
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 

@@ -10,14 +10,14 @@ There is no gain to tune. With a right model, the error decays as the compartmen
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import casadi as ca
 import numpy as np
 
 from epgcontrol.epidemics.base import net_rates
 from epgcontrol.games.base import GameContract, as_game
-from epgcontrol.support.aliases import Array, Numbers, Params
+from epgcontrol.support.aliases import Array, MaybeLabelled, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.populations import in_group_order, suffixed
 from epgcontrol.support.text import show
@@ -28,7 +28,15 @@ from epgcontrol.symbolic.systems.model import Equations
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # No count resolves a smaller fraction, and a mechanism may take its logarithm.
-FEWEST = 1e-12
+SMALLEST_FRACTION = 1e-12
+# The true reporting fraction may pass 1, since some cases can be counted twice.
+_HIGHEST_TRUE_REPORTING = 10
+# The sizes below which an estimate needs no relative accuracy. The infected can be very few.
+_CARRIER_SCALE = 1e-9
+_COMPARTMENT_SCALE = 1e-2
+
+# The rate of each flow, by the indices of its source and its target.
+Flows = dict[tuple[int, int], ca.SX]
 
 
 class Observer(Block):
@@ -73,8 +81,10 @@ class Observer(Block):
         *,
         name: str = "observer",
     ) -> None:
-        self.game, epidemic, people = as_game(game), game.epidemic, game.populations
-        if not epidemic.infection_routes(self._flows_at(*epidemic.trial_points()[0])):
+        self.game = as_game(game)
+        epidemic = game.epidemic
+        people = game.populations
+        if not epidemic.infection_routes(self._typical_flows()):
             raise NotApplicableError(
                 "game has an epidemic without a flow of new infections, which reported cases would "
                 "replace; give Epidemic its dynamics as flows, {(source, target): function}."
@@ -86,49 +96,56 @@ class Observer(Block):
                 "and at most 1, such as 0.25."
             )
         self.user_code = epidemic.user_code + game.user_code
-        self.groups = {each.group: each.labels for each in people if each.group}
+        self.groups = {group.group: group.labels for group in people if group.group}
         self.floors = self._floors()
         self.copied_starts = dict(enumerate(epidemic.states))
-        states = [
-            suffixed(f"{label.removesuffix(suffixed('', each.group))}_estimated", each.group)
-            for each, own in zip(people, epidemic.groups, strict=True)
-            for label in epidemic.states[own]
-        ]
-        outputs = [f"{label}_measured" for label in epidemic.states]
         super().__init__(
-            name, [*people.signal_per_group("reported"), *people.signals("x")], outputs, states, {}
+            name,
+            inputs=[*people.signal_per_group("reported"), *people.signals("x")],
+            outputs=[f"{label}_measured" for label in epidemic.states],
+            states=_estimate_labels(game),
+            params={},
         )
 
-    def _flows_at(self, y: Numbers, u: Numbers) -> dict[tuple[int, int], ca.SX]:
+    def _flows_at(self, y: Array | ca.SX, u: Array | ca.SX) -> Flows:
         return self.game.epidemic.flows_of(ca.SX(y), ca.SX(u), self.game.params)
 
-    def _floors(self) -> Array:
-        """The least that is shown of each compartment, with those left out last.
+    def _typical_flows(self) -> Flows:
+        """Return the flows at an ordinary state, at which no compartment is empty."""
+        y, u = self.game.epidemic.trial_points()[0]
+        return self._flows_at(y, u)
 
-        With too many reports the susceptible run out, and a law's slope in them is then steep
-        enough to make the loop oscillate. So they are held at half of the least at which they can
-        rest.
+    def _floors(self) -> Array:
+        """Return the least that is shown of each compartment, and last of each one left out.
+
+        With too many reports the susceptible run out, and a law's gain from them is then high
+        enough to make the loop oscillate. So they are held at half of their lowest endemic level.
         """
-        game, epidemic, risk = self.game, self.game.epidemic, self.game.risk
-        inputs = game.inputs_at(risk.shares_with(np.array([risk.low, risk.high])))
-        rests = epidemic.endemic_points_or_nan(inputs, None)[1]
-        rests = np.c_[rests, 1 - epidemic.totals(rests)]
-        least = np.zeros(rests.shape[1])
-        if (rests[-1, epidemic.infectious] > 0).all():
-            flows = self._flows_at(*epidemic.trial_points()[0])
-            sources = [source for source, _ in epidemic.infection_routes(flows)]
-            least[sources] = np.nanmin(rests[:, sources], axis=0).clip(0, 1) / 2
+        epidemic = self.game.epidemic
+        risk = self.game.risk
+        extreme_inputs = self.game.inputs_at(risk.shares_with(np.array([risk.low, risk.high])))
+        _, endemic = epidemic.endemic_points_or_nan(extreme_inputs, None)
+        endemic = np.column_stack([endemic, 1 - epidemic.totals(endemic)])
+        floors = np.zeros(endemic.shape[1])
+        is_endemic_at_highest_risk = (endemic[-1, epidemic.infectious] > 0).all()
+        if is_endemic_at_highest_risk:
+            susceptible = [source for source, _ in epidemic.infection_routes(self._typical_flows())]
+            floors[susceptible] = np.nanmin(endemic[:, susceptible], axis=0).clip(0, 1) / 2
         positive = [*epidemic.carriers, *epidemic.positive_states]
-        least[positive] = np.maximum(least[positive], FEWEST)
-        return least
+        floors[positive] = np.maximum(floors[positive], SMALLEST_FRACTION)
+        return floors
 
     def floors_under(self, y: Array) -> Array:
-        """The `floors`, lowered so that the compartments `y` would be shown as they are."""
+        """Return the `floors`, lowered so that the compartments `y` would be shown as they are."""
         with_left_out = np.append(y, 1 - self.game.epidemic.totals(y))
-        return np.minimum(self.floors, np.maximum(with_left_out, FEWEST))
+        return np.minimum(self.floors, np.maximum(with_left_out, SMALLEST_FRACTION))
 
     def measured_of(self, estimate: ca.SX, floors: ca.SX | Array | None = None) -> ca.SX:
-        """The estimate as fractions that can occur. Any excess is taken from the well."""
+        """Return the estimate as fractions that can occur.
+
+        Each is raised to its floor. If a group's then sum to too much, the compartments that carry
+        no disease are scaled down.
+        """
         epidemic = self.game.epidemic
         least = column(self.floors if floors is None else floors)
         is_carrier = np.isin(range(self.nstates), epidemic.carriers)
@@ -138,30 +155,46 @@ class Observer(Block):
             infected = fractions * column(is_carrier[states])
             well = fractions * column(~is_carrier[states])
             infected /= ca.fmax(ca.sum1(infected), 1)
-            room = ca.fmax(1 - least[self.nstates + group] - ca.sum1(infected), FEWEST)
+            room = ca.fmax(1 - least[self.nstates + group] - ca.sum1(infected), SMALLEST_FRACTION)
             pieces.append(infected + well / ca.fmax(ca.sum1(well) / room, 1))
         return stack(pieces)
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
-        game, epidemic = self.game, self.game.epidemic
+        game = self.game
+        epidemic = game.epidemic
         reported, x = split(inputs, [len(game.populations), game.strategies])
-        cases, u = ca.fmax(reported, 0) / ca.DM(self.reporting), game.input_of(x, game.params)
-        measured, y = self.measured_of(state), ca.SX(state)
+        infections = ca.fmax(reported, 0) / ca.DM(self.reporting)
+        u = game.input_of(x, game.params)
+        measured = self.measured_of(state)
+        y = ca.SX(state)
         y[epidemic.carriers] = ca.fmax(state[epidemic.carriers], 0)
         flows = self._flows_at(y, u)
-        # A floor would send cases through a route whose source is still empty.
-        predicted = self._flows_at(self.measured_of(state, np.minimum(self.floors, FEWEST)), u)
-        typical = self._flows_at(*epidemic.trial_points()[0])
-        for group, own in enumerate(epidemic.groups):
-            # Several routes share the cases as the model would, or else as they typically do.
-            weights = {
-                route: ca.fmax(predicted[route], 0) + FEWEST**2 * (typical[route] + FEWEST)
-                for route in epidemic.infection_routes(flows)
-                if own.start <= route[1] < own.stop
-            }
-            total = sum(weights.values())
-            flows |= {route: cases[group] * (weight / total) for route, weight in weights.items()}
+        flows |= self._infections_by_route(infections, state, u, epidemic.infection_routes(flows))
         return Equations(net_rates(flows, self.nstates), measured)
+
+    def _infections_by_route(
+        self, infections: ca.SX, state: ca.SX, u: ca.SX, routes: Sequence[tuple[int, int]]
+    ) -> Flows:
+        """Share each group's new infections among its flows of infection, as the model would.
+
+        Where the model predicts none at all, they are shared as at an ordinary state.
+        """
+        # The usual floors would send cases through a route whose source is still empty.
+        low_floors = np.minimum(self.floors, SMALLEST_FRACTION)
+        predicted = self._flows_at(self.measured_of(state, low_floors), u)
+        typical = self._typical_flows()
+        flows = {}
+        for group, compartments in enumerate(self.game.epidemic.groups):
+            weights = {}
+            for route in routes:
+                _, target = route
+                if compartments.start <= target < compartments.stop:
+                    tie_break = SMALLEST_FRACTION**2 * (typical[route] + SMALLEST_FRACTION)
+                    weights[route] = ca.fmax(predicted[route], 0) + tie_break
+            total = sum(weights.values())
+            for route, weight in weights.items():
+                flows[route] = infections[group] * (weight / total)
+        return flows
 
     def checked_params(self, params: Params) -> Params:
         return {}
@@ -170,18 +203,28 @@ class Observer(Block):
         return state
 
     def state_scales(self, params: Params) -> Array:
-        return np.where(np.isin(range(self.nstates), self.game.epidemic.carriers), 1e-9, 1e-2)
+        is_carrier = np.isin(range(self.nstates), self.game.epidemic.carriers)
+        return np.where(is_carrier, _CARRIER_SCALE, _COMPARTMENT_SCALE)
 
 
-def as_reporting(game: GameContract, value: Numbers) -> Array | float:
-    """The share of infections that are reported, with an entry for each group if there are any."""
+def _estimate_labels(game: GameContract) -> list[str]:
+    """Return I_estimated and so on; with groups, I_estimated_young and so on."""
+    labels = []
+    for population, compartments in zip(game.populations, game.epidemic.groups, strict=True):
+        for label in game.epidemic.states[compartments]:
+            compartment = label.removesuffix(suffixed("", population.group))
+            labels.append(suffixed(f"{compartment}_estimated", population.group))
+    return labels
+
+
+def as_reporting(game: GameContract, value: MaybeLabelled) -> Array | float:
+    """Return the share of infections that are reported: a number, or one for each group."""
     groups = game.populations.groups
-    shares = as_array("reporting", in_group_order("reporting", value, groups) if groups else value)
-    shares = as_vector(
-        "reporting",
-        shares if shares.ndim else [shares] * len(game.populations),
-        len(game.populations),
-    )
-    if not 0 <= shares.min() <= shares.max() <= 10:  # The truth may count some cases twice.
+    ordered = in_group_order("reporting", value, groups) if groups else value
+    shares = as_array("reporting", ordered)
+    if shares.ndim == 0:
+        shares = np.full(len(game.populations), shares)
+    shares = as_vector("reporting", shares, len(game.populations))
+    if not 0 <= shares.min() <= shares.max() <= _HIGHEST_TRUE_REPORTING:
         raise ValueError(f"reporting = {show(value)} is no share; pass one such as 0.25.")
     return shares if groups else shares.item()

@@ -13,7 +13,7 @@ from epgcontrol.numerics.ode.shooting import Path
 from epgcontrol.numerics.optimize.sqp import Horizon, Plan
 from epgcontrol.policies.forecast import Forecast
 from epgcontrol.policies.memory import Memory
-from epgcontrol.simulation.readings import Course
+from epgcontrol.simulation.sampled_observer import ExpectedCourse
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.text import show
@@ -120,11 +120,11 @@ class Decider:
             memory=Memory(memory.decisions + 1, corrections, reading, paid, rewards),
         )
 
-    def expected_course(self, memory: Memory, settings: Settings) -> Course:
+    def expected_course(self, memory: Memory, settings: Settings) -> ExpectedCourse:
         """What the corrected model expects between the last reading and the next."""
         paid = memory.paid_between(settings.age + self._period, settings.age, self._period)
         if not paid.days.size:
-            return Course(days=paid.days, means={}, end={})
+            return ExpectedCourse(days=paid.days, means={}, end={})
         data = self._data(memory.corrections, self._aims(settings))
         steps = _FINER * self._steps_from(memory.reading, data)
         path = self._forecast.replayed(memory.reading, paid, steps, data)

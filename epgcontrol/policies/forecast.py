@@ -11,7 +11,7 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.halves import EpidemicBlock
 from epgcontrol.numerics.ode.shooting import Path, Shooting
-from epgcontrol.simulation.readings import Course
+from epgcontrol.simulation.sampled_observer import ExpectedCourse
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.expressions.building import column, function, split, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
@@ -118,7 +118,7 @@ class Forecast:
         """The last state of a path."""
         return path.points[-1, -1, : self.shooting.size]
 
-    def course_along(self, path: Path, days: Array, data: Array) -> Course:
+    def course_along(self, path: Path, days: Array, data: Array) -> ExpectedCourse:
         """What an observer needs of a path whose periods last so many `days`."""
         compartments = self._game.epidemic.states
         people = self._game.populations
@@ -128,7 +128,7 @@ class Forecast:
         values = values.reshape(len(days), -1, len(labels))
         means = (values[:, :-1] + values[:, 1:]) / 2
         steps = means.shape[1]
-        return Course(
+        return ExpectedCourse(
             days=np.repeat(days / steps, steps),
             means=dict(zip(labels, means.reshape(-1, len(labels)).T, strict=True)),
             end=dict(zip(compartments, states[-1, : len(compartments)], strict=True)),

@@ -16,7 +16,7 @@ from epgcontrol.policies.decisions import Decider, Decision, Settings
 from epgcontrol.policies.forecast import signals_in
 from epgcontrol.policies.memory import Memory, MemoryLayout
 from epgcontrol.simulation.breaches import as_limits
-from epgcontrol.simulation.readings import Course
+from epgcontrol.simulation.sampled_observer import ExpectedCourse
 from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStrategy, System
 from epgcontrol.support.text import show
 from epgcontrol.support.threads import one_blas_thread
@@ -193,7 +193,7 @@ class PredictivePolicy(ct.NonlinearIOSystem):
         self._last = (key, decision)
         return decision
 
-    def expected_course(self, state: Array, params: Params) -> Course:
+    def expected_course(self, state: Array, params: Params) -> ExpectedCourse:
         """Return what the policy, in this state, expects to happen up to its next reading."""
         return self._decider.expected_course(self._memory(state), self._settings(params))
 

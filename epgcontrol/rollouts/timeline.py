@@ -21,7 +21,8 @@ from epgcontrol.numerics.ode.outputs import outputs_along
 from epgcontrol.numerics.ode.times_and_inputs import read_times
 from epgcontrol.numerics.ode.trajectories import integrate
 from epgcontrol.plots.events import mark_events
-from epgcontrol.simulation.response import Response, Stretch
+from epgcontrol.simulation.loop_curves import Stretch
+from epgcontrol.simulation.response import Response
 from epgcontrol.simulation.totals import Totals, unforced_totals
 from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError

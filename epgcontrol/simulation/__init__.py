@@ -1,1 +1,1 @@
-"""Continuous and sampled runs, and the response."""
+"""Running a system in continuous time or with a planner who decides at intervals."""

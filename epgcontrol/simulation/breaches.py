@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epgcontrol.games.base import GameContract
-from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.support.aliases import Array, MaybeLabelled
 from epgcontrol.support.matching import labels_of
 from epgcontrol.support.results import Result
 from epgcontrol.support.text import show
@@ -56,23 +56,31 @@ class Breach(Result):
 
 
 def breach_of(times: Array, values: Array, limit: float) -> Breach | None:
-    if not (above := values > limit).any():
+    """Describe how a signal with these values passes a limit, or return None if it does not."""
+    is_above = values > limit
+    if not is_above.any():
         return None
-    days, (first, last) = np.trapezoid(1.0 * above, times), times[above][[0, -1]]
-    return Breach(limit, float(values.max() - limit), float(days), float(first), float(last))
-
-
-def as_limits(limits: Numbers, known: Iterable[str], game: GameContract) -> dict[str, float]:
-    """The highest value allowed for each of some signals."""
-    given = (
-        dict(limits)
-        if labels_of(limits)
-        else as_instance("limits", limits, Mapping, "a dict, such as {'I': 0.03}")
+    return Breach(
+        limit=limit,
+        shortfall=float(values.max() - limit),
+        days=float(np.trapezoid(is_above.astype(float), times)),
+        first_day=float(times[is_above][0]),
+        last_day=float(times[is_above][-1]),
     )
-    refuse_unknown("signal in limits:", given, known)
-    checked = {name: as_number(f"limits[{name!r}]", value) for name, value in given.items()}
+
+
+def as_limits(
+    limits: MaybeLabelled, signals: Iterable[str], game: GameContract
+) -> dict[str, float]:
+    """Return the highest value allowed for each of some of the `signals`."""
+    if not labels_of(limits):
+        as_instance("limits", limits, Mapping, "a dict, such as {'I': 0.03}")
+    by_signal = dict(limits)
+    refuse_unknown("signal in limits:", by_signal, signals)
+    checked = {name: as_number(f"limits[{name!r}]", value) for name, value in by_signal.items()}
+    compartments = (*game.epidemic.states, *game.epidemic.overall_weights)
     for name, limit in checked.items():
-        if name in (*game.epidemic.states, *game.epidemic.overall_weights) and not 0 < limit < 1:
+        if name in compartments and not 0 < limit < 1:
             raise ValueError(
                 f"limits[{name!r}] = {show(limit)} is a fraction of the population; pass one "
                 "between 0 and 1, not a count."

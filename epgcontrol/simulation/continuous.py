@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping
 from functools import partial
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
@@ -15,6 +16,7 @@ from epgcontrol.numerics.ode.outputs import outputs_along
 from epgcontrol.numerics.ode.times_and_inputs import inputs_at, read_inputs, read_times
 from epgcontrol.numerics.ode.trajectories import integrate_with_inputs
 from epgcontrol.simulation.response import Response, Responses
+from epgcontrol.simulation.solver_options import read_evaluation_times, read_solver_options
 from epgcontrol.simulation.totals import totals_of
 from epgcontrol.support.aliases import Array, Options, Params, StateLike, System
 from epgcontrol.support.text import show
@@ -105,8 +107,9 @@ def simulate(
     >>> epg.simulate(loop, [0, 100, 3000], initial_state=start).outputs["I"].round(4).tolist()
     [0.016, 0.0285, 0.0196]
     """
+    # The arguments by name, for the calls that hand them on.
     arguments = {name: value for name, value in locals().items() if name not in ("sys", "aliases")}
-    arguments |= _without_aliases(arguments, aliases)
+    arguments |= _resolve_aliases(arguments, aliases)
     arguments |= {name: as_optional_flag(name, arguments[name]) for name in _FLAGS}
     if isinstance(sys, list | tuple):
         return Responses([simulate(system, **arguments) for system in sys])
@@ -115,56 +118,42 @@ def simulate(
     system = as_system(sys)
     if system.isdtime(strict=True):
         del arguments["solve_ivp_method"]
-        return ct.input_output_response(system, **arguments | {"timepts": np.asarray(timepts)})
+        arguments["timepts"] = np.asarray(timepts)
+        return ct.input_output_response(system, **arguments)
 
     system = with_sizes(system, initial_state, inputs, params, timepts)
-    knots = read_times("timepts", timepts, system.nstates + system.noutputs)
-    only_states = system.state_index.keys() - system.input_index.keys()
-    if isinstance(inputs, Mapping) and inputs.keys() & only_states:
-        raise ValueError(f"inputs = {{{show(inputs)}}} names states; pass it as initial_state=.")
-    samples = read_inputs(inputs, system.input_labels, len(knots))
-    if isinstance(system, Modelled):
-        samples = np.array([system.checked_input(row) for row in samples])
+    signal = _read_input_signal(system, timepts, inputs)
     compiled = compile_system(system, params)
-    start = read_state(compiled, initial_state, "initial_state", samples[0])
-    options, evaluation_times = _solver_options(
+    start = read_state(compiled, initial_state, "initial_state", signal.samples[0])
+    options, evaluation_times = read_solver_options(
         solve_ivp_kwargs, solve_ivp_method, evaluation_times
     )
-    wanted = _wanted_times(knots, evaluation_times)
-    grid = knots if wanted is None else np.union1d(knots, wanted)
-    if len(samples) > 1 and wanted is not None:
-        samples = inputs_at(grid, knots, samples)
+    output_times = read_evaluation_times(evaluation_times, signal.times)
+    if output_times is not None:
+        signal = signal.resampled(np.union1d(signal.times, output_times))
 
+    at_solver_steps = evaluation_times is None
     run = integrate_with_inputs(
-        compiled, start, grid, samples, SolverSettings(options), evaluation_times is None
+        compiled, start, signal.times, signal.samples, SolverSettings(options), at_solver_steps
     )
-    times, states, failure = run if wanted is None else run.at(wanted)
+    times, states, failure = run if output_times is None else run.at(output_times)
     if failure and not (ignore_errors and len(times)):
         raise failure
     if not len(times):
         raise ValueError(
-            f"evaluation_times = {show(wanted)} come after the terminal event; add earlier ones."
+            f"evaluation_times = {show(output_times)} come after the terminal event; add earlier "
+            "ones."
         )
 
-    def rerun(system: Compiled, state: Array) -> Array:
-        """Of the options, only these two do not depend on the number of states."""
-        kept = {name: options[name] for name in options.keys() & {"rtol", "max_step"}}
-        span = np.union1d(grid[grid < end], end)
-        given = inputs_at(span, grid, samples) if len(samples) > 1 else samples
-        again = integrate_with_inputs(system, state, span, given, SolverSettings(kept))
-        if again.failure:
-            raise again.failure
-        return again.states[-1]
-
-    end = run.times[-1]
-    applied = inputs_at(times, grid, samples) if len(samples) > 1 else samples[0]
+    applied = signal.samples[0] if signal.is_constant else signal.resampled(times).samples
+    rerun = partial(_last_state, signal, run.times[-1], options)
     return Response(
         [(compiled, slice(None))],
         times,
-        outputs_along(compiled, times, states, applied),
-        states,
-        partial(totals_of, compiled, start, rerun),
-        applied,
+        outputs=outputs_along(compiled, times, states, applied),
+        states=states,
+        totals=partial(totals_of, compiled, start, rerun),
+        inputs=applied,
         params=params,
         transpose=bool(transpose),
         return_x=bool(return_states),
@@ -177,42 +166,61 @@ def simulate(
 _SIGNATURE = inspect.signature(simulate)
 
 
-def _without_aliases(arguments: Options, aliases: Options) -> dict[str, object]:
-    """The values given under older names, by their present ones."""
-    named: dict[str, object] = {}
+def _resolve_aliases(arguments: Options, aliases: Options) -> dict[str, object]:
+    """Return the values that were passed under older names, by their present names."""
+    resolved: dict[str, object] = {}
     for alias, value in aliases.items():
-        if (name := _ALIASES.get(alias)) is None:
+        if alias not in _ALIASES:
             raise TypeError(f"simulate has no argument {alias!r}; see help(simulate).")
-        default, given = _SIGNATURE.parameters[name].default, arguments[name]
-        if name in named or not (given is default or (np.isscalar(given) and given == default)):
+        name = _ALIASES[alias]
+        if name in resolved or not _is_default(name, arguments[name]):
             raise TypeError(f"{alias} is another name for {name}, which is given too; pass one.")
-        named[name] = value
-    return named
+        resolved[name] = value
+    return resolved
 
 
-def _solver_options(
-    given: Options | None, method: str | None, evaluation_times: ArrayLike | None
-) -> tuple[Options, ArrayLike | None]:
-    """Return the options for the integrator, and the evaluation times, which may be among them."""
-    if given is not None and not isinstance(given, Mapping):
-        raise TypeError(f"solve_ivp_kwargs = {show(given)} is not a mapping; pass a dict.")
-    options = dict(given or {}) | ({"method": method} if method else {})
-    options = {name: value for name, value in options.items() if value is not None}
-    options.pop("dense_output", None)  # The response has no place for it.
-    for name, fix in (("args", "pass params instead"), ("vectorized", "leave it out")):
-        if options.pop(name, None):
-            raise ValueError(f"solve_ivp_kwargs has {name!r}, which a system cannot take; {fix}.")
-    if "t_eval" in options and not isinstance(evaluation_times, str):
-        raise ValueError("solve_ivp_kwargs has 't_eval', and evaluation_times is given; pass one.")
-    return options, options.pop("t_eval", evaluation_times)
+def _is_default(name: str, value: object) -> bool:
+    default = _SIGNATURE.parameters[name].default
+    return value is default or (np.isscalar(value) and value == default)
 
 
-def _wanted_times(knots: Array, evaluation_times: ArrayLike | None) -> Array | None:
-    if evaluation_times is None or (isinstance(evaluation_times, str) and evaluation_times == "T"):
-        return None
-    wanted = read_times("evaluation_times", evaluation_times, fewest=1)
-    if wanted[0] < knots[0] or wanted[-1] > knots[-1]:
-        raise ValueError(
-            f"evaluation_times = {show(wanted)} must lie within timepts, {show(knots[[0, -1]])}."
-        )
-    return wanted
+class _InputSignal(NamedTuple):
+    """The inputs at some times, in rows that are joined by straight lines. One row is constant."""
+
+    times: Array
+    samples: Array
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.samples) == 1
+
+    def resampled(self, times: Array) -> _InputSignal:
+        if self.is_constant:
+            return _InputSignal(times, self.samples)
+        return _InputSignal(times, inputs_at(times, self.times, self.samples))
+
+
+def _read_input_signal(
+    system: System, timepts: ArrayLike | None, inputs: ArrayLike | Mapping[str, ArrayLike]
+) -> _InputSignal:
+    times = read_times("timepts", timepts, system.nstates + system.noutputs)
+    only_states = system.state_index.keys() - system.input_index.keys()
+    if isinstance(inputs, Mapping) and inputs.keys() & only_states:
+        raise ValueError(f"inputs = {{{show(inputs)}}} names states; pass it as initial_state=.")
+    samples = read_inputs(inputs, system.input_labels, len(times))
+    if isinstance(system, Modelled):
+        samples = np.array([system.checked_input(row) for row in samples])
+    return _InputSignal(times, samples)
+
+
+def _last_state(
+    signal: _InputSignal, end: float, options: Options, system: Compiled, start: Array
+) -> Array:
+    """Run a system that has further states up to `end`, under the inputs of the first run."""
+    # Of the options, only these two do not depend on the number of states.
+    kept = {name: options[name] for name in options.keys() & {"rtol", "max_step"}}
+    times, samples = signal.resampled(np.union1d(signal.times[signal.times < end], end))
+    run = integrate_with_inputs(system, start, times, samples, SolverSettings(kept))
+    if run.failure:
+        raise run.failure
+    return run.states[-1]

@@ -5,72 +5,37 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import casadi as ca
 import control as ct
 import matplotlib
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.loop.beliefs import beliefs_in
-from epgcontrol.loop.parts import LoopParts
-from epgcontrol.loop.storage import loop_storage
 from epgcontrol.plots.canvas import place_legends
 from epgcontrol.plots.names import VerbatimLabel, join_labels
 from epgcontrol.plots.planes import plot_triangle
 from epgcontrol.plots.time_response import BoundLike, Curves, plot_loop_response
 from epgcontrol.simulation.breaches import Breach
+from epgcontrol.simulation.loop_curves import Stretch, loop_curves
+from epgcontrol.simulation.named_signals import signals_with_families
 from epgcontrol.simulation.totals import Totals
-from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options
+from epgcontrol.support.aliases import Array, AxesLike, Options
 from epgcontrol.support.errors import NotApplicableError, SolverError
-from epgcontrol.support.labelled import indices_by_name
 from epgcontrol.support.optional import import_extra
+from epgcontrol.support.populations import Populations
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_optional_flag
-from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# A stretch of a response, and the compiled system that was in force during it.
-Stretch = tuple[Compiled, slice]
 # python-control's options for laying out signals, and the values that ask for nothing.
-_LAYOUTS = {
+_LAYOUT_DEFAULTS = {
     **dict.fromkeys(("plot_inputs", "transpose", "overlay_traces", "overlay_signals"), False),
     **dict.fromkeys(("plot_outputs", "add_initial_zero", "relabel"), True),
     **dict.fromkeys(("trace_labels", "legend_map", "sharex", "sharey", "time_label")),
     **dict.fromkeys(("input_props", "output_props", "trace_props")),
 }
-
-
-class _Signals(ct.NamedSignal):
-    axis = 0
-
-    def __getitem__(self, key: Numbers) -> Numbers:
-        name, *others = key if isinstance(key, tuple) and key else (key,)
-        labels = self.signal_labels or []
-        if (
-            not isinstance(name, str)
-            or name in labels
-            or name not in (families := indices_by_name(labels))
-        ):
-            return super().__getitem__(key)
-        whole = np.asarray(self) if self.ndim > 1 else np.expand_dims(self, self.axis)
-        return np.take(whole, families[name], self.axis)[:, *others]
-
-
-class _Transposed(_Signals):
-    axis = 1
-
-
-def _with_families(name: str) -> property:
-    def signals(response: Response) -> Array | None:
-        plain = getattr(ct.TimeResponseData, name).fget(response)
-        return (
-            None if plain is None else plain.view(_Transposed if response.transpose else _Signals)
-        )
-
-    return property(signals, doc=f"The {name}, which can be indexed by name.")
 
 
 class Response(ct.TimeResponseData):
@@ -109,7 +74,8 @@ class Response(ct.TimeResponseData):
         inputs: ArrayLike = 0.0,
         **options: object,
     ) -> None:
-        system = stretches[0][0].system
+        first_compiled, _ = stretches[0]
+        system = first_compiled.system
         inputs = np.full((len(times), system.ninputs), inputs)
         # python-control would copy every array, so it is shown the first time only.
         super().__init__(
@@ -125,15 +91,20 @@ class Response(ct.TimeResponseData):
             title=f"Input/output response for {system.name}",
             **options,
         )
-        self.t, self.y, self.u = times, outputs.T, inputs.T
-        self.x: Numbers = states.T if system.nstates else None
+        self.t = times
+        self.y = outputs.T
+        self.u = inputs.T
+        # As in python-control, this is None for a system without states.
+        self.x: Any = states.T if system.nstates else None
         self._stretches: Sequence[Stretch] | None = stretches
         self.limits: dict[str, float] = {}
         self.breaches: dict[str, Breach] = {}
         self._known_curves: Curves | None = None
         self._totals: Totals | dict[str, float] | Exception = totals
 
-    outputs, states, inputs = (_with_families(name) for name in ("outputs", "states", "inputs"))
+    outputs = signals_with_families("outputs")
+    states = signals_with_families("states")
+    inputs = signals_with_families("inputs")
 
     @property
     def totals(self) -> dict[str, float]:
@@ -153,50 +124,11 @@ class Response(ct.TimeResponseData):
         """What the plot shows, or None if the system is no epidemic loop. Computed on demand."""
         if self._stretches is not None:
             try:
-                loops = [(LoopParts(compiled), span) for compiled, span in self._stretches]
-                pieces = [self._curves_of(loop, span) for loop, span in loops]
+                self._known_curves = loop_curves(self, self._stretches)
             except NotApplicableError:
                 return None
-            whole: list[Numbers] = [
-                None if any(piece is None for piece in column) else np.concatenate(column)
-                for column in zip(*pieces, strict=True)
-            ]
-            self._known_curves = Curves(
-                self.t,
-                loops[0][0].game.populations,
-                [*self.output_labels, *self.state_labels, "I", "spend"],
-                self._compartments(loops[0][0]),
-                *whole,
-            )
             self._stretches = None
         return self._known_curves
-
-    def _compartments(self, loop: LoopParts) -> dict[str, Array]:
-        epidemic, y = loop.game.epidemic, self.x[loop.y].T
-        overall = {
-            name: np.c_[y @ row, y[:, row > 0]] for name, row in epidemic.overall_weights.items()
-        }
-        return overall | {name: y[:, [index]] for index, name in enumerate(epidemic.states)}
-
-    def _curves_of(self, loop: LoopParts, span: slice) -> tuple[Array | None, ...]:
-        states, inputs, times = self.x.T[span], self.u.T[span], self.t[span, None]
-
-        def along(function: ca.Function) -> Array:
-            return loop.compiled.call(function, states, inputs, times)[0][:, 0]
-
-        try:
-            lyapunov = along(loop_storage(loop))
-        except NotApplicableError:
-            lyapunov = None
-        target = (
-            None
-            if beliefs_in(loop).target is None
-            else np.full(len(states), beliefs_in(loop).target)
-        )
-        labels = self.output_labels
-        # The output is what was paid, which a sampled loop's equations do not tell.
-        spend = self.y[labels.index("spend"), span] if "spend" in labels else along(loop.spend)
-        return spend, states[:, loop.x], target, lyapunov
 
     def plot(
         self,
@@ -239,7 +171,7 @@ class Response(ct.TimeResponseData):
             kwargs["plot_inputs"] = False
         if self._curves is None or not self._has_own_plot(kwargs):
             return super().plot(*fmt, ax=ax, label=label, title=title, **kwargs)
-        properties = {name: value for name, value in kwargs.items() if name not in _LAYOUTS}
+        properties = {name: value for name, value in kwargs.items() if name not in _LAYOUT_DEFAULTS}
         location = properties.pop("legend_loc", None)
         if as_optional_flag("show_legend", properties.pop("show_legend", None)) is False:
             location = False
@@ -260,27 +192,24 @@ class Response(ct.TimeResponseData):
         return plot
 
     def _has_own_plot(self, options: Options) -> bool:
-        usual = (
-            options.get(name, default) in (default, None) for name, default in _LAYOUTS.items()
+        """Say whether this is a loop's response, and no option asks for python-control's layout."""
+        asks_for_a_layout = any(
+            options.get(name) not in (default, None) for name, default in _LAYOUT_DEFAULTS.items()
         )
-        return self._curves is not None and all(usual)
+        return self._curves is not None and not asks_for_a_layout
 
     def plot_triangle(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the path of the shares of three strategies on their triangle, for each group."""
         curves = self._curves
-        if (
-            curves is None
-            or len({e.names for e in curves.people}) > 1
-            or set(curves.people.counts) != {3}
-        ):
+        if curves is None or not _has_three_common_strategies(curves.people):
             raise NotApplicableError(
                 "plot_triangle needs a loop with three strategies, the same in every group; use "
                 "plot() for any other."
             )
-        paths = {
-            join_labels(label, VerbatimLabel(each.group or "")) or None: curves.shares[:, own]
-            for each, own in zip(curves.people, curves.people.slices, strict=True)
-        }
+        paths = {}
+        for population, strategies in zip(curves.people, curves.people.slices, strict=True):
+            name = join_labels(label, VerbatimLabel(population.group or ""))
+            paths[name or None] = curves.shares[:, strategies]
         return plot_triangle(paths, curves.people[0].names, ax)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -289,9 +218,10 @@ class Response(ct.TimeResponseData):
         return super().to_pandas()
 
     def __copy__(self) -> Response:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(vars(self))
-        return twin
+        """Keep the system, which `__getstate__` would leave behind."""
+        duplicate = object.__new__(type(self))
+        duplicate.__dict__.update(vars(self))
+        return duplicate
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the system behind, since it may not pickle."""
@@ -302,6 +232,11 @@ class Response(ct.TimeResponseData):
         return {**vars(self), "_known_curves": self._curves, "_stretches": None, "_totals": totals}
 
 
+def _has_three_common_strategies(people: Populations) -> bool:
+    distinct_names = {population.names for population in people}
+    return len(distinct_names) == 1 and set(people.counts) == {3}
+
+
 class Responses(ct.TimeResponseList):
     """What `simulate` returns for a list of systems."""
 
@@ -310,9 +245,22 @@ class Responses(ct.TimeResponseList):
     ) -> ct.ControlPlot:
         """Draw the responses together, named by `label` or after their systems."""
         if not all(isinstance(item, Response) and item._has_own_plot(kwargs) for item in self):
-            named = {} if label is None else {"label": label}
-            silent = {} if all(item.ninputs for item in self) else {"plot_inputs": False}
-            return super().plot(*fmt, ax=ax, **named | kwargs | silent)
+            options: dict[str, Any] = dict(kwargs)
+            if label is not None:
+                options["label"] = label
+            if not all(item.ninputs for item in self):
+                options["plot_inputs"] = False
+            return super().plot(*fmt, ax=ax, **options)
+        names = self._legend_names(label)
+        plot = self[0].plot(*fmt, ax=ax, label=names[0], **kwargs)
+        for item, name in zip(self[1:], names[1:], strict=True):
+            added = item.plot(*fmt, ax=plot.axes, label=name, **kwargs)
+            for lines, added_lines in zip(plot.lines.flat, added.lines.flat, strict=True):
+                lines.extend(added_lines)
+        return plot
+
+    def _legend_names(self, label: Sequence[str] | None) -> list[str]:
+        """Return a name for each response, numbered if two would be the same."""
         names: list[str] = [VerbatimLabel(item.sysname) for item in self]
         if label is not None:
             names = list(label) if np.ndim(label) else [str(label)]
@@ -320,13 +268,6 @@ class Responses(ct.TimeResponseList):
             raise ValueError(
                 f"label = {show(label)} must have one name for each of {len(self)} responses."
             )
-        if len(set(names)) < len(names):
-            names = [
-                join_labels(name, str(k), separator=" ") for k, name in enumerate(names, start=1)
-            ]
-        first = self[0].plot(*fmt, ax=ax, label=names[0], **kwargs)
-        for item, name in zip(self[1:], names[1:], strict=True):
-            further = item.plot(*fmt, ax=first.axes, label=name, **kwargs)
-            for lines, more in zip(first.lines.flat, further.lines.flat, strict=True):
-                lines += more
-        return first
+        if len(set(names)) == len(names):
+            return names
+        return [join_labels(name, str(k), separator=" ") for k, name in enumerate(names, start=1)]

@@ -21,7 +21,7 @@ from epgcontrol.numerics.ode.times_and_inputs import read_times
 from epgcontrol.plots.canvas import axes_for
 from epgcontrol.plots.names import VerbatimLabel
 from epgcontrol.simulation.continuous import simulate
-from epgcontrol.simulation.policies import as_policy
+from epgcontrol.simulation.policy_arguments import as_policy
 from epgcontrol.simulation.response import Response, Responses
 from epgcontrol.studies.sampling import Sampling, delay_without_period
 from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System

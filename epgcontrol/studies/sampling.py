@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.simulation.policies import as_policy, split_params
+from epgcontrol.simulation.policy_arguments import as_policy, split_params
 from epgcontrol.simulation.response import Response
 from epgcontrol.simulation.sampled import simulate_sampled
 from epgcontrol.support.aliases import Array, Params, StateLike, System

@@ -29,7 +29,7 @@ _STEEPEST_TREND = 0.9
 _LARGEST_SURPRISE = 3.0
 
 
-class Course(NamedTuple):
+class ExpectedCourse(NamedTuple):
     """What a policy expects between two readings, in short steps that last so many `days`.
 
     `means` has each step's shares and incidence, and `end` the compartments at the later reading,
@@ -41,7 +41,7 @@ class Course(NamedTuple):
     end: Mapping[str, float]
 
 
-class Reader:
+class SampledObserver:
     """Runs an observer from one reading to the next. `estimate` is its state."""
 
     def __init__(self, observer: Observer, estimate: Array) -> None:
@@ -50,8 +50,8 @@ class Reader:
         self._compiled = compile_system(observer)
         self._integrator = Integrator(self._compiled, estimate, SolverSettings())
 
-    def read(self, days: float, cases: Array, x: Array, course: Course | None) -> Array:
-        """The compartments, the shares `x`, and the reported cases per person per day.
+    def read(self, days: float, cases: Array, x: Array, course: ExpectedCourse | None) -> Array:
+        """Return the compartments, the shares `x`, and the reported cases per person per day.
 
         `cases` has each group's total over the `days` since the last reading.
         """
@@ -65,7 +65,10 @@ class Reader:
         return np.concatenate([self._measured(course), x, reported])
 
     def _along_trend(self, days: float, reported: Array, x: Array) -> Array:
-        """The next estimate, with the cases on the straight trend that they give its I."""
+        """Return the next estimate, with the cases spread along a straight line.
+
+        The line rises as fast, in relative terms, as the estimate of I would under even cases.
+        """
         span = np.array([0, days])
         infectious = self._observer.game.epidemic.infectious
         if_even = self._integrator.advance(self.estimate, span, np.append(reported, x))[-1]
@@ -73,11 +76,13 @@ class Reader:
         after = np.maximum(if_even[infectious], _TINY)
         tilt = reported * np.clip(np.log(after / before) / 2, -_STEEPEST_TREND, _STEEPEST_TREND)
         inputs = np.append(reported - tilt, x)
-        slopes = np.append(2 * tilt / days, np.zeros_like(x))
-        return self._integrator.advance(self.estimate, span, inputs, slopes)[-1]
+        input_rates = np.append(2 * tilt / days, np.zeros_like(x))
+        return self._integrator.advance(self.estimate, span, inputs, input_rates)[-1]
 
-    def _along_course(self, days: float, reported: Array, x: Array, course: Course) -> Array:
-        """The next estimate, with the cases and the shares moving as the policy expects."""
+    def _along_course(
+        self, days: float, reported: Array, x: Array, course: ExpectedCourse
+    ) -> Array:
+        """Return the next estimate, with the cases and the shares moving as the policy expects."""
         people = self._observer.game.populations
         weights = course.days / course.days.sum()
         incidence = np.column_stack(
@@ -89,10 +94,11 @@ class Reader:
         shooting = self._compiled.model.derived("shooting", lambda: _shooting_of(self._observer))
         inputs = np.hstack([cases, shares])
         path = shooting.path(self.estimate, inputs, days * weights, steps=1, data=np.empty(0))
-        return path.points[-1, -1, : shooting.size]
+        last_point = path.points[-1, -1]
+        return last_point[: shooting.size]
 
-    def _measured(self, course: Course | None) -> Array:
-        """The observer's output. Its floors give way where a forecast lies below them too."""
+    def _measured(self, course: ExpectedCourse | None) -> Array:
+        """Return the observer's output. A floor is lowered to a forecast that lies below it."""
         observer = self._observer
         floors = observer.floors
         if course is not None:
@@ -104,7 +110,7 @@ class Reader:
 
 
 def _fitted_to(reported: Array, expected: Array, weights: Array) -> Array:
-    """Cases by step and group that are timed like the `expected`, with the mean `reported`.
+    """Return cases by step and group, timed like the `expected`, with the mean `reported`.
 
     `weights` are the steps' shares of the period. The error of a forecast grows with time, so cases
     beyond those expected are put later: by a factor that grows over the period by their ratio.
@@ -117,7 +123,7 @@ def _fitted_to(reported: Array, expected: Array, weights: Array) -> Array:
 
 
 def _shooting_of(observer: Observer) -> Shooting:
-    """The observer under inputs that change at every step, where LSODA would have to restart."""
+    """Return a fixed-step integrator of the observer. LSODA would restart at each new input."""
     estimate = ca.SX.sym("estimate", observer.nstates)
     inputs = ca.SX.sym("inputs", observer.ninputs)
     rates = observer.equations(estimate, inputs, {}).rates
@@ -125,6 +131,7 @@ def _shooting_of(observer: Observer) -> Shooting:
 
 
 def _measure_of(observer: Observer) -> ca.Function:
+    """Compile the observer's output as a function of its estimate and its floors."""
     estimate = ca.SX.sym("estimate", observer.nstates)
     floors = ca.SX.sym("floors", len(observer.floors))
     return function("measure", [estimate, floors], [observer.measured_of(estimate, floors)])

@@ -74,7 +74,7 @@ def test_no_analysis_asks_what_type_a_part_is():
     found = {
         name: parts_asked_for(text)
         for name, text in SOURCES.items()
-        if name.startswith(("analysis", "planning", "studies", "estimation", "design"))
+        if name.startswith(("analysis", "policies", "rollouts", "studies", "estimation", "design"))
     }
     # This one argument may be of either of two kinds.
     assert {name: names for name, names in found.items() if names} == {

@@ -62,9 +62,9 @@ from epgcontrol.mechanisms.gradient import GradientMechanism
 from epgcontrol.mechanisms.passivity import DampedMechanism, PassivityMechanism
 from epgcontrol.mechanisms.pi import PIMechanism
 from epgcontrol.policies.predictive import PredictivePolicy
+from epgcontrol.rollouts.results import Event, Rollout
 from epgcontrol.rollouts.rollout import rollout
 from epgcontrol.rollouts.schedule import simulate_revisions
-from epgcontrol.rollouts.timeline import Event, Rollout
 from epgcontrol.simulation.breaches import Breach
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response

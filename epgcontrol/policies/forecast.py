@@ -1,7 +1,13 @@
-"""The planner's model of the population, with the corrections that keep it close to the data."""
+"""The predictive policy's model of the population, in the form that direct shooting needs.
+
+Its state is the compartments y and then the shares x. Its inputs are the rewards r, divided by a
+reward unit so that they are about 1. Its values are the running cost, and then a constraint for
+each limited signal. The constraint is at most zero while the signal is at most its aim, which is
+the level, a little below the limit, that the policy plans for.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -11,149 +17,242 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.halves import EpidemicBlock
 from epgcontrol.numerics.ode.shooting import Path, Shooting
+from epgcontrol.policies.corrections import Corrections, kalman_update
+from epgcontrol.policies.memory import Payments
 from epgcontrol.simulation.sampled_observer import ExpectedCourse
-from epgcontrol.support.aliases import Array, Params
+from epgcontrol.support.aliases import Array, Params, Traceable
 from epgcontrol.symbolic.expressions.building import column, function, split, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.user_code import UserFunction
 
-# How far a correction is likely to move in a period, and how far the data may be off by chance.
-_DRIFT, _DRIFT_OF_PAYOFFS, _NOISE = 0.1, 0.5, 0.02
-_LARGEST = 2.0
-FACTORS = 3
+# A limit on money may be zero, so a miss is measured against at least this share of the cost scale.
+_LEAST_MONEY_SCALE = 1e-2
+# Keeps the logarithm in a constraint finite when its compartment is empty.
+_LOG_FLOOR = 1e-9
+# A period takes at least this many Runge–Kutta steps.
+_MIN_STEPS = 4
+# The steps in 1 / (the highest transmission rate) days, so that they resolve an outbreak.
+_STEPS_PER_EPIDEMIC_TIME = 5
+# The steps in one time constant of the fastest mode, so that they are stable.
+_STEPS_PER_FASTEST_TIME = 1.2
 # A run is compiled for each number of periods, so a long history is replayed in pieces.
 _PERIODS_AT_ONCE = 32
 
 
-class Payments(NamedTuple):
-    """Rows of rewards, oldest first, and the days for which each was in force."""
+class Objective(NamedTuple):
+    """What the policy wants: to keep the `limited` signals down, at the least running cost.
 
-    rewards: Array
-    days: Array
+    Without a `cost` of the user's, that is the squared distance from the `design_reward`.
+    """
+
+    limited: Sequence[str]
+    design_reward: Array
+    cost: UserFunction | None
 
 
-def signals_in(game: GameContract) -> list[str]:
-    """The outputs that a forecast has."""
+class ForecastData(NamedTuple):
+    """The constants of one forecast, as numbers or as symbols.
+
+    They are the packed `Corrections`, the aim for each limited signal, and a factor on the cost.
+    """
+
+    corrections: Traceable
+    aims: Traceable
+    cost_weight: Traceable
+
+    def packed(self) -> Array:
+        return np.concatenate([self.corrections, self.aims, [self.cost_weight]])
+
+
+def forecast_signals(game: GameContract) -> list[str]:
+    """Return the names of the signals that a forecast has, and that can thus be limited."""
     people = game.populations
     return [*EpidemicBlock(game).output_labels, *people.signals("r"), *people.signals("x")]
 
 
 class Forecast:
-    """Its state is the compartments and the shares, and its inputs are the rewards in a `unit`.
+    """The game and the learning rule, with corrections, under rewards that are held for a period.
 
-    Its data are the corrections, the aim for each limited signal, and a factor on the cost. The
-    corrections are the logarithms of factors on infection, on recovery and on the payoffs, then a
-    term for each payoff. `is_fraction` says which limited signals are compartments.
+    `reward_unit` is the reward that an input of 1 stands for. `is_compartment` says which of the
+    limited signals are compartments.
     """
 
     def __init__(
-        self,
-        game: GameContract,
-        rule: LearningRule,
-        of_rule: Params,
-        limited: Sequence[str],
-        reward: Array,
-        cost: UserFunction | None,
+        self, game: GameContract, rule: LearningRule, rule_params: Params, objective: Objective
     ) -> None:
-        epidemic, count = game.epidemic, game.strategies
-        self._game, self._owners, self.corrections = game, (rule, cost), FACTORS + count
-        self.unit = rule.payoff_scale(of_rule) or game.cost_scale / 4
-        self.is_fraction = np.isin(limited, [*epidemic.states, *epidemic.overall_weights])
-        state, inputs = ca.SX.sym("z", len(epidemic.states) + count), ca.SX.sym("r", count)
-        data = ca.SX.sym("data", self.corrections + len(limited) + 1)
-        (y, x), r = split(state, [len(epidemic.states), count]), self.unit * inputs
-        factors, offsets, aims, weight = split(data, [FACTORS, count, len(limited), 1])
-        signals = EpidemicBlock(game).signals_of(y, ca.vertcat(x, r), game.params)
-        payoffs = ca.exp(factors[2]) * signals.payoffs + self.unit * offsets
-        field = rule.field_of(x, payoffs, {name: column(of_rule[name]) for name in rule.defaults})
-        rates = ca.vertcat(self._corrected(y, signals.u, ca.expm1(factors)), field)
-        outputs = ca.vertcat(signals.payoffs, signals.epidemic_outputs, signals.spends, r, x)
-        values = outputs[list(map(signals_in(game).index, limited))]
-        excesses = [
-            # An outbreak is nearly linear in its logarithm.
-            ca.log(ca.fmax(value, 0) / aim + 1e-9)
-            if is_fraction
-            else (value - aim) / ca.fmax(ca.fabs(aim), 1e-2 * game.cost_scale)
-            for value, aim, is_fraction in zip(
-                *map(ca.vertsplit, (values, aims)), self.is_fraction, strict=True
-            )
-        ]
-        distance = ca.dot(ca.DM(game.populations.weights), (r - reward) ** 2)
-        stage = distance if cost is None else cost(y, x, r, params={})
-        self.shooting = Shooting(state, inputs, data, rates, stack([weight * stage, *excesses]))
-        incidence = ca.exp(factors[0]) * epidemic.incidence_of(y, signals.u, game.params)
-        self._shares_and_incidence = function("course", [state, data], [ca.vertcat(x, incidence)])
-
-    def _corrected(self, y: ca.SX, u: ca.SX, errors: ca.SX) -> ca.SX:
-        epidemic, params = self._game.epidemic, self._game.params
-        idle, healthy = ca.SX(u), ca.SX(y)
-        idle[epidemic.transmission or [0]], healthy[epidemic.carriers] = 0, 0
-        whole, uninfected, undisturbed = (
-            epidemic.rates_of(*arguments, params)
-            for arguments in ((y, u), (y, idle), (healthy, idle))
+        self.game = game
+        self.objective = objective
+        # The expressions may call back into the rule and the cost, so both must stay alive.
+        self._rule = rule
+        self._rule_params = rule_params
+        self.reward_unit = rule.payoff_scale(rule_params) or game.cost_scale / 4
+        epidemic = game.epidemic
+        self.is_compartment = np.isin(
+            objective.limited, [*epidemic.states, *epidemic.overall_weights]
         )
-        return whole + errors[0] * (whole - uninfected) + errors[1] * (uninfected - undisturbed)
 
-    def steps_for(self, period: float, points: Array, data: Array) -> int:
-        """How many a period takes, to resolve an outbreak and the fastest motion at the points."""
+        state = ca.SX.sym("z", len(epidemic.states) + game.strategies)
+        inputs = ca.SX.sym("r", game.strategies)
+        data = ForecastData(
+            corrections=ca.SX.sym("corrections", Corrections.size(game.strategies)),
+            aims=ca.SX.sym("aims", len(objective.limited)),
+            cost_weight=ca.SX.sym("cost_weight"),
+        )
+        rates, values, shares_and_incidence = self._equations(state, inputs, data)
+        packed_data = ca.vertcat(*data)
+        self.shooting = Shooting(state, inputs, packed_data, rates=rates, values=values)
+        self._shares_and_incidence = function(
+            "course", [state, packed_data], [shares_and_incidence]
+        )
+
+    def _equations(
+        self, state: ca.SX, inputs: ca.SX, data: ForecastData
+    ) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """Return the rates of the state, the values, and the shares followed by the incidence."""
+        game = self.game
+        y, x = split(state, [len(game.epidemic.states), game.strategies])
+        r = self.reward_unit * inputs
+        corrections = Corrections.unpacked(data.corrections)
+        signals = EpidemicBlock(game).signals_of(y, ca.vertcat(x, r), game.params)
+
+        rates = ca.vertcat(
+            self._compartment_rates(y, signals.u, corrections),
+            self._share_rates(x, signals.payoffs, corrections),
+        )
+
+        outputs = ca.vertcat(signals.payoffs, signals.epidemic_outputs, signals.spends, r, x)
+        constraints = self._constraints(outputs, data.aims)
+        values = stack([data.cost_weight * self._running_cost(y, x, r), *constraints])
+
+        infection_factor = ca.exp(corrections.log_infection_factor)
+        incidence = infection_factor * game.epidemic.incidence_of(y, signals.u, game.params)
+        return rates, values, ca.vertcat(x, incidence)
+
+    def _compartment_rates(self, y: ca.SX, u: ca.SX, corrections: Corrections) -> ca.SX:
+        """Return dy/dt at the epidemic's input u, with infection and recovery scaled.
+
+        Infection is the part of the rates that vanishes without transmission. Recovery is the part
+        of the rest that vanishes when nobody is infected.
+        """
+        epidemic = self.game.epidemic
+        params = self.game.params
+        no_transmission = ca.SX(u)
+        no_transmission[epidemic.transmission or [0]] = 0
+        nobody_infected = ca.SX(y)
+        nobody_infected[epidemic.carriers] = 0
+
+        rates = epidemic.rates_of(y, u, params)
+        without_infection = epidemic.rates_of(y, no_transmission, params)
+        without_either = epidemic.rates_of(nobody_infected, no_transmission, params)
+        infection = rates - without_infection
+        recovery = without_infection - without_either
+        return (
+            rates
+            + ca.expm1(corrections.log_infection_factor) * infection
+            + ca.expm1(corrections.log_recovery_factor) * recovery
+        )
+
+    def _share_rates(self, x: ca.SX, payoffs: ca.SX, corrections: Corrections) -> ca.SX:
+        """Return dx/dt under the corrected payoffs."""
+        offsets = self.reward_unit * corrections.payoff_offsets
+        corrected_payoffs = ca.exp(corrections.log_payoff_factor) * payoffs + offsets
+        params = {name: column(self._rule_params[name]) for name in self._rule.defaults}
+        return self._rule.field_of(x, corrected_payoffs, params)
+
+    def _running_cost(self, y: ca.SX, x: ca.SX, r: ca.SX) -> ca.SX:
+        if self.objective.cost is not None:
+            return self.objective.cost(y, x, r, params={})
+        weights = ca.DM(self.game.populations.weights)
+        return ca.dot(weights, (r - self.objective.design_reward) ** 2)
+
+    def _constraints(self, outputs: ca.SX, aims: ca.SX) -> list[ca.SX]:
+        """Return each limited signal's relative excess over its aim. `signals_from` inverts this.
+
+        The `outputs` are in the order of `forecast_signals`.
+        """
+        names = forecast_signals(self.game)
+        constraints = []
+        for index, name in enumerate(self.objective.limited):
+            signal = outputs[names.index(name)]
+            aim = aims[index]
+            if self.is_compartment[index]:
+                # An outbreak is nearly linear in its logarithm.
+                constraints.append(ca.log(ca.fmax(signal, 0) / aim + _LOG_FLOOR))
+            else:
+                scale = ca.fmax(ca.fabs(aim), _LEAST_MONEY_SCALE * self.game.cost_scale)
+                constraints.append((signal - aim) / scale)
+        return constraints
+
+    def signals_from(self, constraints: Array, aims: Array) -> Array:
+        """Return the values of the limited signals at which their constraints have these values."""
+        signals = aims + self.scales_of(aims) * constraints
+        in_logs = self.is_compartment
+        signals[in_logs] = aims[in_logs] * np.exp(constraints[in_logs])
+        return signals
+
+    def scales_of(self, levels: Array) -> Array:
+        """Return what a miss of each limited signal's level, a limit or an aim, is a share of."""
+        money_scales = np.maximum(np.abs(levels), _LEAST_MONEY_SCALE * self.game.cost_scale)
+        return np.where(self.is_compartment, levels, money_scales)
+
+    def steps_for(self, period: float, points: Array, data: ForecastData) -> int:
+        """Return the steps in a period that resolve an outbreak, and the fastest mode at `points`.
+
+        Each row of `points` is a state followed by an input.
+        """
         size = self.shooting.size
-        fastest = np.abs(
-            np.linalg.eigvals(self.shooting.slopes_at(points, data)[..., :size, :size])
-        ).max()
-        return max(4, math.ceil(period * max(5 * self._game.pace, 1.2 * fastest)))
+        state_jacobians = self.shooting.jacobians_at(points, data.packed())[..., :size, :size]
+        fastest_rate = np.abs(np.linalg.eigvals(state_jacobians)).max()
+        steps_per_day = max(
+            _STEPS_PER_EPIDEMIC_TIME * self.game.pace, _STEPS_PER_FASTEST_TIME * fastest_rate
+        )
+        return max(_MIN_STEPS, math.ceil(period * steps_per_day))
 
-    def replayed(self, state: Array, paid: Payments, steps: int, data: Array) -> Path:
-        """The path from a state under at least one payment, each of which takes so many `steps`."""
+    def replay(self, state: Array, paid: Payments, steps: int, data: ForecastData) -> Path:
+        """Return the path from a state under one or more payments, each in so many `steps`."""
+        packed_data = data.packed()
         pieces = []
         for first in range(0, len(paid.days), _PERIODS_AT_ONCE):
             rows = slice(first, first + _PERIODS_AT_ONCE)
-            inputs = paid.rewards[rows] / self.unit
-            pieces.append(self.shooting.path(state, inputs, paid.days[rows], steps, data))
-            state = self.end_of(pieces[-1])
+            inputs = paid.rewards[rows] / self.reward_unit
+            piece = self.shooting.path(state, inputs, paid.days[rows], steps, packed_data)
+            pieces.append(piece)
+            state = self.final_state(piece)
         points = np.concatenate([piece.points for piece in pieces])
         values = np.concatenate([piece.values for piece in pieces])
         return Path(points, values)
 
-    def end_of(self, path: Path) -> Array:
-        """The last state of a path."""
+    def final_state(self, path: Path) -> Array:
         return path.points[-1, -1, : self.shooting.size]
 
-    def course_along(self, path: Path, days: Array, data: Array) -> ExpectedCourse:
-        """What an observer needs of a path whose periods last so many `days`."""
-        compartments = self._game.epidemic.states
-        people = self._game.populations
+    def corrected_data(
+        self, last_reading: Array, paid: Payments, reading: Array, steps: int, data: ForecastData
+    ) -> ForecastData:
+        """Return the `data` after a Kalman update of their corrections.
+
+        `paid` are the payments under which the population went from `last_reading` to `reading`.
+        """
+
+        def predict(corrections: Array) -> Array:
+            path = self.replay(last_reading, paid, steps, data._replace(corrections=corrections))
+            return self.final_state(path)
+
+        corrections = kalman_update(self.game.epidemic, data.corrections, predict, reading)
+        return data._replace(corrections=corrections)
+
+    def course_along(self, path: Path, days: Array, data: ForecastData) -> ExpectedCourse:
+        """Return what an observer needs to know of a path whose periods last so many `days`."""
+        people = self.game.populations
         labels = [*people.signals("x"), *people.signal_per_group("incidence")]
         states = path.points[..., : self.shooting.size].reshape(-1, self.shooting.size)
-        (values,) = evaluate(self._shares_and_incidence, states, data)
-        values = values.reshape(len(days), -1, len(labels))
-        means = (values[:, :-1] + values[:, 1:]) / 2
-        steps = means.shape[1]
+        (at_nodes,) = evaluate(self._shares_and_incidence, states, data.packed())
+        at_nodes = at_nodes.reshape(len(days), -1, len(labels))
+        step_means = (at_nodes[:, :-1] + at_nodes[:, 1:]) / 2
+        steps = step_means.shape[1]
+
+        compartments = self.game.epidemic.states
         return ExpectedCourse(
             days=np.repeat(days / steps, steps),
-            means=dict(zip(labels, means.reshape(-1, len(labels)).T, strict=True)),
+            means=dict(zip(labels, step_means.reshape(-1, len(labels)).T, strict=True)),
             end=dict(zip(compartments, states[-1, : len(compartments)], strict=True)),
         )
-
-    def learnt(self, seen: Array, foresee: Callable[[Array], Array], corrections: Array) -> Array:
-        """The corrections, moved by the least that explains most of what was not foreseen."""
-        epidemic = self._game.epidemic
-        weights = np.repeat(epidemic.sizes, [own.stop - own.start for own in epidemic.groups])
-
-        # Those who recover tell recovery from infection, while they are many beside those who have.
-        recovered = np.delete(np.arange(len(weights)), epidemic.carriers)
-        sizes = (
-            seen[epidemic.carriers] @ weights[epidemic.carriers] + 0.05 * seen[recovered] + 1e-300
-        )
-
-        def measured(state: Array) -> Array:
-            infected = max(state[epidemic.carriers] @ weights[epidemic.carriers], 1e-300)
-            return np.r_[math.log(infected), state[recovered] / sizes, state[len(weights) :]]
-
-        expected = measured(foresee(corrections))
-        nudged = corrections + 1e-4 * np.eye(len(corrections))
-        slopes = np.transpose([measured(foresee(each)) - expected for each in nudged]) / 1e-4
-        drifts = np.where(np.arange(len(corrections)) < 2, _DRIFT, _DRIFT_OF_PAYOFFS) ** 2
-        spread = (slopes * drifts) @ slopes.T + _NOISE**2 * np.eye(len(slopes))
-        surprise = (measured(seen) - expected).clip(-1, 1)
-        moved = corrections + drifts * (slopes.T @ np.linalg.solve(spread, surprise))
-        return np.r_[moved[:FACTORS].clip(-_LARGEST, _LARGEST), moved[FACTORS:]]

@@ -1,5 +1,7 @@
 """What the predictive policy keeps from one decision to the next: its python-control state."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,22 +9,31 @@ from typing import NamedTuple
 import numpy as np
 
 from epgcontrol.games.base import GameContract
-from epgcontrol.policies.forecast import FACTORS, Payments
+from epgcontrol.policies.corrections import Corrections
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.labelled import indexed_labels
 
 # The oldest data that the policy can use, in days, unless that is less than two periods.
-OLDEST_DATA = 56
+_MAX_DATA_AGE = 56
 # Each remembered reward is a state, so their number needs a limit. It binds below 0.01 days.
-_MOST_PERIODS = 5600
+_MAX_PERIODS = 5600
 # A share of a period that is only rounding error.
 _ROUNDING = 1e-9
 
 
-class Memory(NamedTuple):
-    """`reading` is the last input. `paid` has a row of rewards for each period, the latest first.
+class Payments(NamedTuple):
+    """Rows of rewards, oldest first, and the days for which each was in force."""
 
-    `plan` has a row for each period of the last plan, and `corrections` are those of `Forecast`.
+    rewards: Array
+    days: Array
+
+
+class Memory(NamedTuple):
+    """The policy's state. All of it is zero before the first decision.
+
+    `decisions` counts those made so far. `corrections` are the model's packed `Corrections`, and
+    `reading` is the last input. `paid` has a row of rewards for each past period, the latest first.
+    `plan` has a row of rewards for each period of the last plan.
     """
 
     decisions: float
@@ -34,13 +45,22 @@ class Memory(NamedTuple):
     def packed(self) -> Array:
         return np.concatenate([np.ravel(field) for field in self])
 
+    def after_decision(self, corrections: Array, reading: Array, plan: Array) -> Memory:
+        """Return the memory once the first rewards of a new `plan` have been paid."""
+        paid = np.vstack([plan[0], self.paid[:-1]])
+        return Memory(self.decisions + 1, corrections, reading, paid, plan)
+
     def paid_between(self, older: float, newer: float, period: float) -> Payments:
-        """The rewards in force between two ages, in days. No time precedes the first decision."""
+        """Return the rewards in force from `older` days ago to `newer` days ago.
+
+        Any time before the first decision is left out.
+        """
         oldest = min(older, period * self.decisions)
-        ages = np.clip(period * np.arange(len(self.paid) + 1), newer, oldest)
-        days = np.diff(ages)
-        in_force = np.flatnonzero(days > _ROUNDING * period)[::-1]
-        return Payments(self.paid[in_force], days[in_force])
+        ages_of_decisions = period * np.arange(len(self.paid) + 1)
+        days_in_force = np.diff(np.clip(ages_of_decisions, newer, oldest))
+        rows = np.flatnonzero(days_in_force > _ROUNDING * period)
+        oldest_first = rows[::-1]
+        return Payments(self.paid[oldest_first], days_in_force[oldest_first])
 
 
 @dataclass(frozen=True)
@@ -53,15 +73,17 @@ class MemoryLayout:
 
     @property
     def periods_of_delay(self) -> int:
-        """How old the data may be. One more period is kept, for the reading before."""
-        return min(max(2, math.ceil(OLDEST_DATA / self.period)), _MOST_PERIODS)
+        """How many periods old the data may be. One more is kept, for the reading before."""
+        periods = max(2, math.ceil(_MAX_DATA_AGE / self.period))
+        return min(periods, _MAX_PERIODS)
 
     @property
     def _sizes(self) -> dict[str, int]:
+        """The size of each field of a `Memory`, in order, by the name of its states."""
         strategies = self.game.strategies
         return {
             "decisions": 1,
-            "correction": FACTORS + strategies,
+            "correction": Corrections.size(strategies),
             "seen": len(self.game.epidemic.states) + strategies,
             "paid": (self.periods_of_delay + 1) * strategies,
             "plan": self.periods * strategies,
@@ -69,14 +91,18 @@ class MemoryLayout:
 
     @property
     def labels(self) -> list[str]:
-        return [
-            label for family, size in self._sizes.items() for label in indexed_labels(family, size)
-        ]
+        labels: list[str] = []
+        for name, size in self._sizes.items():
+            labels.extend(indexed_labels(name, size))
+        return labels
 
     def unpacked(self, state: Array) -> Memory:
         ends = np.cumsum(list(self._sizes.values()))
         decisions, corrections, reading, paid, plan = np.split(state, ends[:-1])
-        in_rows = (-1, self.game.strategies)
         return Memory(
-            decisions.item(), corrections, reading, paid.reshape(in_rows), plan.reshape(in_rows)
+            decisions=decisions.item(),
+            corrections=corrections,
+            reading=reading,
+            paid=paid.reshape(-1, self.game.strategies),
+            plan=plan.reshape(-1, self.game.strategies),
         )

@@ -1,4 +1,8 @@
-"""Receding-horizon control: plan the coming months, pay the first reward, and plan again."""
+"""Model predictive control: plan the coming months, pay the first reward, and plan again.
+
+This module is the policy as a python-control system, and reads its arguments and inputs.
+`decisions` says how one decision is made.
+"""
 
 from __future__ import annotations
 
@@ -6,25 +10,40 @@ import math
 from collections.abc import Mapping
 from functools import cached_property
 from types import MappingProxyType
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epgcontrol.games.base import GameContract
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.policies.decisions import Decider, Decision, Settings
-from epgcontrol.policies.forecast import signals_in
+from epgcontrol.policies.forecast import Forecast, Objective, forecast_signals
 from epgcontrol.policies.memory import Memory, MemoryLayout
 from epgcontrol.simulation.breaches import as_limits
 from epgcontrol.simulation.sampled_observer import ExpectedCourse
-from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStrategy, System
+from epgcontrol.support.aliases import Array, NumpyCode, Params, PerStrategy, System
 from epgcontrol.support.text import show
 from epgcontrol.support.threads import one_blas_thread
 from epgcontrol.support.validation import as_array, as_nonnegative, as_positive, as_vector
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
+# The most rewards in a plan. Each is a variable of a dense quadratic program.
 MAX_REWARDS = 1500
+# A horizon that exceeds a whole number of periods by less than this share of one is not rounded up.
+_ROUNDING = 1e-9
+# In an input, rounding may leave a compartment this far below 0, and their total this far above 1.
+_NEGATIVE_TOLERANCE = 1e-9
+_TOTAL_TOLERANCE = 1e-6
+
+
+class _CachedDecision(NamedTuple):
+    """A decision, and as its `key` the bytes of all that it was made from."""
+
+    key: bytes
+    decision: Decision
 
 
 class PredictivePolicy(ct.NonlinearIOSystem):
@@ -98,34 +117,34 @@ class PredictivePolicy(ct.NonlinearIOSystem):
         name: str = "predictive",
     ) -> None:
         parts = LoopParts.of(loop)
-        models = (part.game for part in (parts.mechanism, parts.observer) if part and part.game)
-        self._game = game = next(models, parts.game)
-        self._rule, self._of_rule = parts.rule, dict(parts.learner.params)
-        self._limited = list(limits := as_limits(limits, signals_in(game), game))
-        period, people = as_positive("period", period), game.populations
-        self._periods = math.ceil(as_positive("horizon", horizon) / period - 1e-9)
-        if self._periods * game.strategies > MAX_REWARDS:
-            raise ValueError(
-                f"horizon = {show(horizon)} makes a plan of {self._periods * game.strategies:,} "
-                f"rewards; the limit is {MAX_REWARDS:,}. Shorten it, or lengthen period."
-            )
-        self._reward = _design_reward(parts, reward)
-        self._cost = None if cost is None else _traced(cost, parts)
-        seen, rewards = [*game.epidemic.states, *people.signals("x")], people.signals("r")
-        self._layout = MemoryLayout(game, period, self._periods)
-        self._last: tuple[bytes, Decision] | None = None
-        params = {f"limit_{key}": value for key, value in limits.items()}
+        game = _planners_game(parts)
+        limits = as_limits(limits, forecast_signals(game), game)
+        period = as_positive("period", period)
+        periods = _periods_in(horizon, period, game.strategies)
+
+        self._game = game
+        self._rule = parts.rule
+        self._rule_params = dict(parts.learner.params)
+        self._objective = Objective(
+            limited=list(limits),
+            design_reward=_design_reward(parts, reward),
+            cost=None if cost is None else _traced_cost(cost, parts.game),
+        )
+        self._layout = MemoryLayout(game, period, periods)
+        self._cached: _CachedDecision | None = None
+
+        limit_params = {f"limit_{signal}": limit for signal, limit in limits.items()}
         super().__init__(
             self._update,
             self._output,
-            params={**params, "margin": margin, "data_age": 0.0},
-            inputs=seen,
-            outputs=[*rewards, "shortfall", "stuck"],
+            params={**limit_params, "margin": margin, "data_age": 0.0},
+            inputs=[*game.epidemic.states, *game.populations.signals("x")],
+            outputs=[*game.populations.signals("r"), "shortfall", "stuck"],
             states=self._layout.labels,
             dt=period,
             name=name,
         )
-        self._settings({})
+        self._settings({})  # Refuse a bad margin now, and not at the first decision.
 
     @property
     def limits(self) -> Mapping[str, float]:
@@ -133,10 +152,13 @@ class PredictivePolicy(ct.NonlinearIOSystem):
 
     def limits_at(self, params: Params) -> dict[str, float]:
         """Return the limits, as these overrides of the `params` leave them."""
-        given = {key: {**self.params, **params}[f"limit_{key}"] for key in self._limited}
-        return as_limits(given, self._limited, self._game)
+        params = {**self.params, **params}
+        limited = self._objective.limited
+        limits = {signal: params[f"limit_{signal}"] for signal in limited}
+        return as_limits(limits, limited, self._game)
 
     def _settings(self, overrides: Params) -> Settings:
+        """Return the checked parameters, with these overrides."""
         params = {**self.params, **overrides}
         margin = as_nonnegative("margin", params["margin"])
         if margin >= 1:
@@ -148,31 +170,29 @@ class PredictivePolicy(ct.NonlinearIOSystem):
                 f"delay = {show(age)} is longer than the policy remembers what it paid; pass at "
                 f"most {show(oldest)}."
             )
-        return Settings(np.array(list(self.limits_at(params).values())), margin, age)
+        limits = np.array(list(self.limits_at(params).values()))
+        return Settings(limits=limits, margin=margin, data_age=age)
 
     @cached_property
     def _decider(self) -> Decider:
-        return Decider(
-            self._game,
-            self._rule,
-            self._of_rule,
-            self._limited,
-            self._reward,
-            self._cost,
-            self.dt,
-            self._periods,
-        )
+        """The compiled model and its search, which are built on first use and never pickled."""
+        forecast = Forecast(self._game, self._rule, self._rule_params, self._objective)
+        return Decider(forecast, period=self.dt, periods=self._layout.periods)
 
     def _memory(self, state: ArrayLike) -> Memory:
         return self._layout.unpacked(as_vector("the policy's state", state, self.nstates))
 
     def _reading(self, inputs: ArrayLike) -> Array:
-        """The compartments and the shares, without rounding errors; raises if they cannot occur."""
+        """Return the compartments and the shares, less rounding errors; raise if impossible."""
         epidemic = self._game.epidemic
         people = self._game.populations
         reading = as_array("the policy's input", inputs).ravel()
         y, x = np.split(reading, [len(epidemic.states)])
-        if len(x) != people.strategies or y.min() < -1e-9 or epidemic.totals(y).max() > 1 + 1e-6:
+        if (
+            len(x) != people.strategies
+            or y.min() < -_NEGATIVE_TOLERANCE
+            or epidemic.totals(y).max() > 1 + _TOTAL_TOLERANCE
+        ):
             raise ValueError(
                 f"the policy's input is {show(reading)}; pass the fractions "
                 f"{show(epidemic.states)}, and then the shares."
@@ -181,16 +201,19 @@ class PredictivePolicy(ct.NonlinearIOSystem):
 
     @interruptible
     def _decide(self, state: Array, reading: Array, params: Params) -> Decision:
-        """python-control asks for the output and the next state in turn, so the answer is kept."""
+        """Return the decision in this state, at this reading.
+
+        python-control asks for the output and the next state in turn, so the last one is kept.
+        """
         settings = self._settings(params)
         memory = self._memory(state)
         key = np.hstack([memory.packed(), reading, *settings]).tobytes()
-        last = self._last
-        if last is not None and last[0] == key:
-            return last[1]
+        cached = self._cached  # Read once, since another thread may replace it.
+        if cached is not None and cached.key == key:
+            return cached.decision
         with one_blas_thread():
             decision = self._decider.decide(memory, reading, settings)
-        self._last = (key, decision)
+        self._cached = _CachedDecision(key, decision)
         return decision
 
     def expected_course(self, state: Array, params: Params) -> ExpectedCourse:
@@ -219,22 +242,53 @@ class PredictivePolicy(ct.NonlinearIOSystem):
         return {name: value for name, value in vars(self).items() if name != "_decider"}
 
 
-def _design_reward(loop: LoopParts, given: Numbers) -> Array:
-    if given is None and (given := loop.mechanism.rest_reward(loop.params)) is None:
-        raise ValueError("the loop's mechanism names no reward at rest; pass reward=design.reward.")
-    reward, people = loop.game.per_strategy("reward", given), loop.game.populations
-    return np.concatenate([reward[own] - min(reward[own].min(), 0) for own in people.slices])
+def _planners_game(loop: LoopParts) -> GameContract:
+    """Return the game that the mechanism believes in, or else the observer, or the true one."""
+    for part in (loop.mechanism, loop.observer):
+        if part is not None and part.game is not None:
+            return part.game
+    return loop.game
 
 
-def _traced(cost: NumpyCode, loop: LoopParts) -> UserFunction:
-    game, generator = loop.game, np.random.default_rng(0)
-    points = [
-        (
-            y,
-            (x := generator.random(game.strategies)) / game.populations.sums(x),
-            game.cost_scale * generator.random(game.strategies),
+def _periods_in(horizon: float, period: float, strategies: int) -> int:
+    """Return how many periods cover the horizon; raise if their plan would be too large."""
+    periods = math.ceil(as_positive("horizon", horizon) / period - _ROUNDING)
+    if periods * strategies > MAX_REWARDS:
+        raise ValueError(
+            f"horizon = {show(horizon)} makes a plan of {periods * strategies:,} "
+            f"rewards; the limit is {MAX_REWARDS:,}. Shorten it, or lengthen period."
         )
-        for y, _ in game.epidemic.trial_points()
-    ]
-    review_user_code("This PredictivePolicy", [code := UserFunction("cost", cost, points, 1, {})])
-    return code
+    return periods
+
+
+def _design_reward(
+    loop: LoopParts, reward: PerStrategy | Mapping[str, PerStrategy] | None
+) -> Array:
+    """Return the user's `reward`, or else the mechanism's at rest, with no negative entry.
+
+    Where a population has a negative reward, all its rewards are raised by the same amount.
+    """
+    if reward is None:
+        reward = loop.mechanism.rest_reward(loop.params)
+    if reward is None:
+        raise ValueError("the loop's mechanism names no reward at rest; pass reward=design.reward.")
+    rewards = loop.game.per_strategy("reward", reward)
+    raised = []
+    for population in loop.game.populations.slices:
+        lowest = min(rewards[population].min(), 0)
+        raised.append(rewards[population] - lowest)
+    return np.concatenate(raised)
+
+
+def _traced_cost(cost: NumpyCode, game: GameContract) -> UserFunction:
+    """Trace the user's ``cost(y, x, r)``, and check it at trial points with random x and r."""
+    generator = np.random.default_rng(0)
+    points = []
+    for y, _ in game.epidemic.trial_points():
+        weights = generator.random(game.strategies)
+        x = weights / game.populations.sums(weights)
+        r = game.cost_scale * generator.random(game.strategies)
+        points.append((y, x, r))
+    traced = UserFunction("cost", cost, points, 1, {})
+    review_user_code("This PredictivePolicy", [traced])
+    return traced

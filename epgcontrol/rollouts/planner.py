@@ -1,6 +1,8 @@
 """The planner's side of a rollout: its own model, its polls, and nothing of the true mu."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,30 +19,61 @@ from epgcontrol.loop.storage import loop_storage
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
+# Without a usable estimate, polls are designed for a mu this many times below the cautious one.
+_POLL_CAUTION = 3
+# The tolerances on the share of a move: for the one with the least V, and for the longest.
+_MINIMUM_TOLERANCE = 1e-8
+_ROOT_TOLERANCE = 1e-11
+# The longest move is cut by this share, more than its tolerance, so that V stays below the level.
+_BACK_OFF = 1e-10
+
+
+class Move(NamedTuple):
+    """The `share` of the way to a new reward, from 0 to 1, and whether V then meets the level."""
+
+    share: float
+    meets_level: bool
+
 
 class Planner:
-    """Knows its mechanism, the family of the noise, the revision rate, and that mu ≤ mu_upper."""
+    """Estimates the noise scale mu from polls, and judges the loop by that estimate.
+
+    It knows its mechanism and that mechanism's `game`, the revision rate, that mu ≤ `mu_upper`, and
+    the `family` of the noise, which is the choice function at mu = 1.
+    """
 
     def __init__(self, loop: LoopParts, mu_upper: float, method: str, confidence: float) -> None:
-        mechanism, rule = loop.population.system.mechanism, loop.learner.system
+        mechanism = loop.population.system.mechanism
+        rule = loop.learner.system
         self.game: Game = mechanism.game
         self.family: ChoiceFunction = rule.choice.with_mu(1)
-        self.mu_upper, self._method = mu_upper, (method, confidence)
-        # The loop's equations serve again, if they are the planner's; every value is overridden.
-        same_game = self.game is loop.game
-        self._system = (
-            loop.compiled.system if same_game else closed_loop(EPG(self.game, mechanism), rule)
-        )
-        self._beliefs = self.game.params
-        self._policy_names = [*mechanism.params, "rate"]
-        self._polls: list[tuple[Array, ArrayLike]] = []
+        self.mu_upper = mu_upper
         self.estimate: Estimate | None = None
+        self._method = method
+        self._confidence = confidence
+        self._payoffs_by_poll: list[Array] = []
+        self._counts_by_poll: list[ArrayLike] = []
 
-    def learn(self, payoffs: Array, counts: ArrayLike) -> Estimate:
-        read_polls(payoffs, counts)
-        self._polls.append((payoffs, counts))
-        shown, answered = (np.array(column) for column in zip(*self._polls, strict=True))
-        self.estimate = estimate_mu(self.family, shown, answered, *self._method)
+        if self.game is loop.game:
+            # The true loop's equations serve again. `believed_loop` overrides all their values.
+            self._system = loop.compiled.system
+        else:
+            self._system = closed_loop(EPG(self.game, mechanism), rule)
+        self._game_params = self.game.params
+        self._known_names = [*mechanism.params, "rate"]
+
+    def add_poll(self, payoffs: Array, counts: ArrayLike) -> Estimate:
+        """Take in one more poll, and return the estimate from all polls so far."""
+        read_polls(payoffs, counts)  # Refuse bad counts before they are kept.
+        self._payoffs_by_poll.append(payoffs)
+        self._counts_by_poll.append(counts)
+        self.estimate = estimate_mu(
+            self.family,
+            payoffs=np.array(self._payoffs_by_poll),
+            counts=np.array(self._counts_by_poll),
+            method=self._method,
+            confidence=self._confidence,
+        )
         return self.estimate
 
     @property
@@ -48,58 +81,77 @@ class Planner:
         """The noise scale to plan with: the estimate, or the cautious end if that is degenerate."""
         if self.estimate is None:
             return self.mu_upper
-        return (
-            self.estimate.mu
-            if 0 < self.estimate.mu < math.inf
-            else min(self.estimate.upper, self.mu_upper)
-        )
+        if 0 < self.estimate.mu < math.inf:
+            return self.estimate.mu
+        return min(self.estimate.upper, self.mu_upper)
 
     @property
-    def guess(self) -> float:
-        """The noise scale to poll for. It errs low, since unanimous answers say little."""
-        return self.mu if self.estimate and self.mu == self.estimate.mu else self.mu / 3
+    def mu_to_poll_for(self) -> float:
+        """The noise scale to design a poll for. It errs low, since unanimous answers say little."""
+        if self.estimate is not None and self.mu == self.estimate.mu:
+            return self.mu
+        return self.mu / _POLL_CAUTION
 
     @property
     def doubts(self) -> str:
+        """What is amiss with the estimate, as a note for an event. It is empty if nothing is."""
         if self.estimate is None:
             return ""
-        doubts = {
-            "The answers do not fit the family.": not self.estimate.fits,
-            "The interval lies above mu_upper, so the budget was not safe.": (
-                self.estimate.lower > self.mu_upper
-            ),
-            f"Planning with mu = {self.mu:.4g}.": self.mu != self.estimate.mu,
-        }
-        return " ".join(text for text, applies in doubts.items() if applies)
+        doubts = []
+        if not self.estimate.fits:
+            doubts.append("The answers do not fit the family.")
+        if self.estimate.lower > self.mu_upper:
+            doubts.append("The interval lies above mu_upper, so the budget was not safe.")
+        if self.mu != self.estimate.mu:
+            doubts.append(f"Planning with mu = {self.mu:.4g}.")
+        return " ".join(doubts)
 
-    def view(self, policy: Params) -> LoopParts:
-        """The loop as the planner believes it to be."""
-        own = {name: policy[name] for name in self._policy_names}
-        return LoopParts.of(self._system, {**self._beliefs, **own, "mu": self.mu})
+    def believed_loop(self, params: Params) -> LoopParts:
+        """Return the loop as the planner believes it to be, while the true one has these `params`.
 
-    def step_toward(
-        self, policy: Params, goal: Array, state: Array, level: float
-    ) -> tuple[float, bool]:
-        """How far r̄ can move to `goal` with V ≤ `level`, from 0 to 1, and whether any move can.
-
-        If none can, the share is the one with the least V. V is convex along the line.
+        Of those it reads only what it knows: the mechanism's, and the revision rate.
         """
-        here = self.view(policy)
-        lyapunov, values, epg = loop_storage(here), here.compiled.values.copy(), here.population
-        moved = epg.system.packed({**epg.params, "r_bar": goal})
-        moving = np.flatnonzero(moved != epg.values)
-        first, whole_way = epg.values[moving], moved[moving] - epg.values[moving]
+        known = {name: params[name] for name in self._known_names}
+        return LoopParts.of(self._system, {**self._game_params, **known, "mu": self.mu})
+
+    def move_toward(self, reward: Array, params: Params, state: Array, level: float) -> Move:
+        """Return the longest move of r̄ toward a new `reward` that leaves V ≤ `level` at a state.
+
+        V is the believed loop's storage function, which is convex along the way. If no move meets
+        the level, the result is the move with the least V.
+        """
+        storage_after = _storage_along_move(self.believed_loop(params), reward, state)
 
         def excess(share: float) -> float:
-            values[epg.parameters.start + moving] = first + share * whole_way
-            return float(evaluate(lyapunov, 0, state, 0, values)[0][0] - level)
+            return float(storage_after(share) - level)
 
         if excess(1) <= 0:
-            return 1.0, True
-        least = 0.0
+            return Move(1.0, meets_level=True)
+        shortest = 0.0
         if excess(0) > 0:
-            found = minimize_scalar(excess, bounds=(0, 1), options={"xatol": 1e-8})
-            least = min((0.0, float(found.x), 1.0), key=excess)
-            if excess(least) > 0:
-                return least, False
-        return max(least, brentq(excess, least, 1, xtol=1e-11) - 1e-10), True
+            # Staying put misses the level too, so see whether the move with the least V meets it.
+            minimum = minimize_scalar(excess, bounds=(0, 1), options={"xatol": _MINIMUM_TOLERANCE})
+            shortest = min((0.0, float(minimum.x), 1.0), key=excess)
+            if excess(shortest) > 0:
+                return Move(shortest, meets_level=False)
+        longest = brentq(excess, shortest, 1, xtol=_ROOT_TOLERANCE) - _BACK_OFF
+        return Move(max(shortest, longest), meets_level=True)
+
+
+def _storage_along_move(loop: LoopParts, reward: Array, state: Array) -> Callable[[float], float]:
+    """Return V at a state, as a function of the share of the way from the loop's r̄ to `reward`."""
+    storage = loop_storage(loop)
+    loop_values = loop.compiled.values.copy()
+
+    # The entries of r̄ are found as those of the block's packed parameters that the move changes.
+    block = loop.population
+    final_values = block.system.packed({**block.params, "r_bar": reward})
+    changing = np.flatnonzero(final_values != block.values)
+    start = block.values[changing]
+    whole_way = final_values[changing] - start
+
+    def storage_after(share: float) -> float:
+        loop_values[block.parameters.start + changing] = start + share * whole_way
+        return evaluate(storage, 0, state, 0, loop_values)[0][0]
+
+    return storage_after

@@ -1,4 +1,4 @@
-"""A fixed schedule of policy revisions."""
+"""The simulation of a loop whose parameters are revised on a fixed schedule."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from epgcontrol.design.outcome import Design
 from epgcontrol.design.revision import as_overrides, bumpless_state
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.rollouts.timeline import Rollout, Timeline
+from epgcontrol.rollouts.results import Rollout
+from epgcontrol.rollouts.timeline import Timeline
 from epgcontrol.support.aliases import Params, StateLike, System
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_flag, as_number
@@ -48,21 +49,28 @@ def simulate_revisions(
     """
     timeline = Timeline(loop, timepts, initial_state, params)
     bumpless = as_flag("bumpless", bumpless)
-    if not isinstance(revisions, Mapping):
-        raise TypeError(f"revisions = {show(revisions)} is not a mapping; pass {{day: design}}.")
-    changes = {
-        timeline.check_day("revisions", as_number("a day of revisions", day)): as_overrides(
-            f"revisions[{day}]", design, timeline.loop
-        )
-        for day, design in revisions.items()
-    }
-    for overrides in changes.values():  # Refuse a bad one before simulating anything.
+    overrides_by_day = _read_revisions(revisions, timeline)
+    for overrides in overrides_by_day.values():  # Refuse a bad one before simulating anything.
         LoopParts.of(loop, {**(params or {}), **overrides})
+
     timeline.record("start", timeline.loop)
-    for day in sorted(changes):
+    for day in sorted(overrides_by_day):
         timeline.advance_to(day)
-        timeline.put_in_force(changes[day])
+        timeline.put_in_force(overrides_by_day[day])
         if bumpless:
             timeline.state = bumpless_state(timeline.loop, timeline.state)
         timeline.record("revision", timeline.loop)
     return timeline.finish()
+
+
+def _read_revisions(
+    revisions: Mapping[float, Design | Params], timeline: Timeline
+) -> dict[float, Params]:
+    """Return the parameters that each revision overrides, by its day."""
+    if not isinstance(revisions, Mapping):
+        raise TypeError(f"revisions = {show(revisions)} is not a mapping; pass {{day: design}}.")
+    overrides_by_day: dict[float, Params] = {}
+    for key, design in revisions.items():
+        day = timeline.check_day("revisions", as_number("a day of revisions", key))
+        overrides_by_day[day] = as_overrides(f"revisions[{key}]", design, timeline.loop)
+    return overrides_by_day

@@ -1,6 +1,7 @@
-"""Small dense quadratic programs, by the active-set solver DAQP that comes with CasADi."""
+"""Small dense quadratic programs, by the dual active-set solver DAQP that comes with CasADi."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,41 +10,69 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
-# A solver is built for each size, so the rows are padded to a multiple of this.
-_ROWS = 32
+# A solver is built for each size, so the constraints are padded to a multiple of this.
+_ROW_MULTIPLE = 32
+# The constraint violation that DAQP is asked to stay below.
+_PRIMAL_TOLERANCE = 1e-8
+# A result with a larger constraint violation than this counts as a failure.
+_MAX_VIOLATION = 1e-5
+# DAQP gives up after this many iterations for each variable and each constraint.
+_ITERATIONS_PER_DIMENSION = 20
 
 
-def least_quadratic(
-    curvature: Array, slope: Array, rows: Array, ceilings: Array, bounds: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """Minimise ½ d'H d + g'd with rows · d ≤ ceilings. Return d and the rows' multipliers."""
-    count = len(rows)
-    padding = _ROWS - count % _ROWS
-    rows, ceilings = np.pad(rows, ((0, padding), (0, 0))), np.r_[ceilings, np.ones(padding)]
-    solver = _solver(len(slope), len(rows))
-    step, multipliers = evaluate(
-        solver, curvature.ravel(), slope, rows.ravel("F"), ceilings, *bounds
+class QuadraticSolution(NamedTuple):
+    """The minimiser, and the Lagrange multiplier of each row of the constraints."""
+
+    minimiser: Array
+    multipliers: Array
+
+
+def solve_quadratic_program(
+    *, hessian: Array, gradient: Array, rows: Array, ceilings: Array, lower: Array, upper: Array
+) -> QuadraticSolution:
+    """Minimise  ½ d · hessian · d + gradient · d  over the vector d.
+
+    The constraints are  rows · d ≤ ceilings  and  lower ≤ d ≤ upper.  Raises `SolverError` if the
+    result violates the former.
+    """
+    row_count = len(rows)
+    # Each added row says 0 ≤ 1.
+    padding = _ROW_MULTIPLE - row_count % _ROW_MULTIPLE
+    rows = np.pad(rows, ((0, padding), (0, 0)))
+    ceilings = np.concatenate([ceilings, np.ones(padding)])
+
+    solver = _solver(variable_count=len(gradient), row_count=len(rows))
+    minimiser, multipliers = evaluate(
+        solver, hessian.ravel(), gradient, rows.ravel(order="F"), ceilings, lower, upper
     )
-    if not (rows @ step <= ceilings + 1e-5).all():
+    if not (rows @ minimiser <= ceilings + _MAX_VIOLATION).all():
         raise SolverError("a quadratic program was not solved.")
-    return step.clip(*bounds), np.maximum(multipliers[:count], 0)
+    return QuadraticSolution(minimiser.clip(lower, upper), np.maximum(multipliers[:row_count], 0))
 
 
 @lru_cache(maxsize=64)
-def _solver(size: int, count: int) -> ca.Function:
-    shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(count, size)}
+def _solver(variable_count: int, row_count: int) -> ca.Function:
+    """Return DAQP as a function with the arguments and results of `solve_quadratic_program`."""
+    sparsities = {
+        "h": ca.Sparsity.dense(variable_count, variable_count),
+        "a": ca.Sparsity.dense(row_count, variable_count),
+    }
+    max_iterations = _ITERATIONS_PER_DIMENSION * (variable_count + row_count)
     options = {
         "error_on_fail": False,
-        "daqp": {"primal_tol": 1e-8, "iter_limit": 20 * (size + count)},
+        "daqp": {"primal_tol": _PRIMAL_TOLERANCE, "iter_limit": max_iterations},
     }
-    sizes = {
-        "h": (size, size),
-        "g": (size,),
-        "a": (count, size),
-        "uba": (count,),
-        "lbx": (size,),
-        "ubx": (size,),
-    }
-    given = {name: ca.MX.sym(name, *shape) for name, shape in sizes.items()}
-    found = ca.conic("quadratic", "daqp", shapes, options)(**given, lba=-np.inf)
-    return ca.Function("quadratic", list(given.values()), [found["x"], found["lam_a"]])
+    daqp = ca.conic("quadratic", "daqp", sparsities, options)
+
+    hessian = ca.MX.sym("hessian", variable_count, variable_count)
+    gradient = ca.MX.sym("gradient", variable_count)
+    rows = ca.MX.sym("rows", row_count, variable_count)
+    ceilings = ca.MX.sym("ceilings", row_count)
+    lower = ca.MX.sym("lower", variable_count)
+    upper = ca.MX.sym("upper", variable_count)
+    solution = daqp(h=hessian, g=gradient, a=rows, lba=-np.inf, uba=ceilings, lbx=lower, ubx=upper)
+    return ca.Function(
+        "quadratic",
+        [hessian, gradient, rows, ceilings, lower, upper],
+        [solution["x"], solution["lam_a"]],
+    )

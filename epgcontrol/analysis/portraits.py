@@ -98,7 +98,7 @@ class _PhasePlane:
         infectious = loop.prevalence(states.T)
         if self._weights is not None:
             return PlanePoints(self._weights @ states[loop.y], infectious)
-        inputs = loop.inputs_for(states[loop.x].T).T
+        inputs = loop.epidemic_inputs_for(states[loop.x].T).T
         transmission = loop.game.transmission_of(inputs)
         return PlanePoints(np.broadcast_to(transmission, np.shape(infectious)), infectious)
 

@@ -30,7 +30,7 @@ from epgcontrol.analysis.local.sensitivity import Sensitivity, sensitivity_of
 from epgcontrol.analysis.local.stability import Stability, stability_of
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.loop.storage import level_at
+from epgcontrol.loop.storage import lyapunov_level_at
 from epgcontrol.simulation.totals import unforced_totals
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError, SolverError
@@ -200,7 +200,7 @@ def analyze(loop: System, state: StateLike | None = None, params: Params | None 
         "game_passivity": game_passivity,
         "lyapunov": lambda: lyapunov_check_of(parts),
         "first_year": lambda: from_start(partial(_first_year, params or {})),
-        "level": lambda: from_start(level_at),
+        "level": lambda: from_start(lyapunov_level_at),
         "peak_bound": lambda: from_start(plain_bound, "peak"),
         "refined_peak_bound": lambda: from_start(refined_bound, "peak"),
         "spend_bound": lambda: from_start(plain_bound, "spend"),
@@ -288,7 +288,7 @@ def _resting(loop: LoopParts, point: ct.OperatingPoint | None) -> str:
     if point is None:
         return ""
     state = point.states[:].copy()
-    spend, inputs = loop.call(loop.spend, state)[0], loop.inputs_for(state[loop.x])
+    spend, inputs = loop.call(loop.spend, state)[0], loop.epidemic_inputs_for(state[loop.x])
     overall = {"I": loop.prevalence(state)} if loop.game.populations.groups else {}
     # A q of 1e-14 is a rounded zero.
     state[loop.q] *= abs(state[loop.q]) > 1e-8 * loop.q_scale

@@ -8,119 +8,156 @@ import numpy as np
 
 from epgcontrol.games.base import GameContract
 from epgcontrol.games.scope import Scope
+from epgcontrol.loop.memo import once_per_loop
 from epgcontrol.loop.observer import Observer
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.mechanisms.base import Mechanism
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
+# Two games' costs are the same if they agree to this share of the costs' typical size.
+_COST_TOLERANCE = 1e-9
+# Their equations are the same if the rates agree to this relative tolerance,
+_RATE_TOLERANCE = 1e-10
+# with so many random shares at each of the epidemic's trial states.
+_SHARES_PER_TRIAL_STATE = 4
+
 
 @dataclass
 class Beliefs:
-    """`params` are those of the `true` game and of the mechanism."""
+    """The planner's model, held by its mechanism and its observer, beside the true game.
+
+    `params` has the values of the true game's parameters, and of the mechanism's.
+    """
 
     mechanism: Mechanism
-    true: GameContract
+    true_game: GameContract
     params: Params
     observer: Observer | None = None
 
     @property
     def target_input(self) -> Array | None:
+        """The epidemic's inputs, such as B, that the planner aims at, if it names any."""
         return self.mechanism.target(self.params)
 
     @cached_property
     def target(self) -> float | None:
-        """The infectious fraction that the planner aims at."""
-        believed, u = self.mechanism.game, self.target_input
-        return None if believed is None or u is None else believed.endemic_level(u)
+        """The infectious fraction that the planner aims at, if it has a model and a target."""
+        believed = self.mechanism.game
+        target_input = self.target_input
+        if believed is None or target_input is None:
+            return None
+        return believed.endemic_level(target_input)
 
     @cached_property
     def scope(self) -> Scope:
         """The shares for which the mechanism's storage is claimed."""
-        believed, floor = self.mechanism.game, self.mechanism.floor
-        if believed and not (believed.is_scalar and self.true.is_scalar):
+        believed = self.mechanism.game
+        floor = self.mechanism.floor
+        if believed and not (believed.is_scalar and self.true_game.is_scalar):
             return Scope.above(believed, believed.risk, floor)
-        risk = self.true.risk_at(self.params)
+        risk = self.true_game.risk_at(self.params)
         if believed is None:
-            return Scope.above(self.true, risk, floor, self.params)
+            return Scope.above(self.true_game, risk, floor, self.params)
         # Above the higher of the two thresholds, both have an endemic point.
-        return Scope.above(
-            believed, replace(risk, threshold=max(risk.threshold, believed.risk.threshold)), floor
-        )
+        threshold = max(risk.threshold, believed.risk.threshold)
+        return Scope.above(believed, replace(risk, threshold=threshold), floor)
 
     @cached_property
     def mismatch(self) -> str:
         """How the planner's model differs from the true game; empty if no difference is found."""
-        models = dict.fromkeys(part.game for part in (self.mechanism, self.observer) if part)
-        differences = [text for game in models if game for text in self._differences_from(game)]
-        if self.observer and not np.array_equal(
-            actual := self.params.get("reporting", self.observer.reporting), self.observer.reporting
-        ):
-            differences.append(f"reporting is {show(actual)}, not {show(self.observer.reporting)}")
+        models = [self.mechanism.game]
+        if self.observer:
+            models.append(self.observer.game)
+        differences = []
+        for believed in dict.fromkeys(models):
+            if believed:
+                differences += self._differences_from(believed)
+        if self.observer:
+            assumed = self.observer.reporting
+            actual = self.params.get("reporting", assumed)
+            if not np.array_equal(actual, assumed):
+                differences.append(f"reporting is {show(actual)}, not {show(assumed)}")
         return "; ".join(dict.fromkeys(differences))
-
-    def _differences_from(self, believed: GameContract) -> list[str]:
-        true, params = self.true, self.params
-        differences = [
-            f"{name} is {show(params[name])}, not {show(value)}"
-            for name, value in believed.params.items()
-            if name in true.params and not np.array_equal(params[name], value)
-        ]
-        if not self._has_the_same_costs(believed):
-            grids = (
-                believed.cost_landmarks(believed.params).grid,
-                true.cost_landmarks(params).grid,
-            )
-            assumed = believed.costs_at(levels := np.union1d(*grids))
-            actual = true.costs_at(levels, params)
-            if not np.allclose(assumed, actual, rtol=0, atol=1e-9 * true.cost_scale):
-                differences.append("the costs differ")
-        if believed is not true and not differences and not self._has_the_same_dynamics(believed):
-            differences.append("the equations differ")
-        return differences
 
     @cached_property
     def is_proven(self) -> bool:
         """Whether the theory covers the EPG with no search: the model is the truth itself."""
-        believed, true = self.mechanism.game, self.true.epidemic
-        if believed is None or self.observer or not (self.mechanism.is_passive and true.is_proven):
+        believed = self.mechanism.game
+        true_epidemic = self.true_game.epidemic
+        if believed is None or self.observer:
             return False
-        same = type(true) is type(believed.epidemic) and self._has_the_same_costs(believed)
-        return same and not (self.mismatch or believed.user_code or self.true.user_code)
+        if not (self.mechanism.is_passive and true_epidemic.is_proven):
+            return False
+        if type(true_epidemic) is not type(believed.epidemic):
+            return False
+        if not self._has_identical_cost_expressions(believed):
+            return False
+        return not (self.mismatch or believed.user_code or self.true_game.user_code)
 
-    def _has_the_same_costs(self, believed: GameContract) -> bool:
-        """As expressions. One game's can differ only in its parameters, which are compared too."""
-        if believed is self.true:
-            return True
-        infectious = ca.SX.sym("I", len(believed.populations))
-        costs = (
-            believed.costs_of(infectious, believed.params),
-            self.true.costs_of(infectious, self.params),
-        )
-        assumed, actual = (function("costs", [infectious], [each]).serialize() for each in costs)
-        return assumed == actual
-
-    def _has_the_same_dynamics(self, believed: GameContract) -> bool:
-        people, epidemic = believed.populations, believed.epidemic
-        y, x = ca.SX.sym("y", len(epidemic.states)), ca.SX.sym("x", people.strategies)
-        both = [
-            ca.vertcat(
-                game.epidemic.rates_of(y, game.input_of(x, params), params), game.populations.sizes
-            )
-            for game, params in ((believed, believed.params), (self.true, self.params))
+    def _differences_from(self, believed: GameContract) -> list[str]:
+        """Return a phrase for each way in which the true game differs from a believed one."""
+        differences = [
+            f"{name} is {show(self.params[name])}, not {show(value)}"
+            for name, value in believed.params.items()
+            if name in self.true_game.params and not np.array_equal(self.params[name], value)
         ]
-        states = np.array([state for state, _ in epidemic.trial_points()] * 4)
-        shares = np.random.default_rng(0).random((len(states), people.strategies)) ** 3
-        assumed, actual = evaluate(
-            function("both", [y, x], both), states, shares / people.sums(shares)
+        if not (self._has_identical_cost_expressions(believed) or self._has_equal_costs(believed)):
+            differences.append("the costs differ")
+        if differences or believed is self.true_game or self._has_equal_rates(believed):
+            return differences
+        return ["the equations differ"]
+
+    def _has_identical_cost_expressions(self, believed: GameContract) -> bool:
+        """Compare the two games' costs as expressions in I."""
+        if believed is self.true_game:
+            return True  # They can differ only in their parameters, which are compared apart.
+        infectious = ca.SX.sym("I", len(believed.populations))
+
+        def serialized_costs(game: GameContract, params: Params) -> str:
+            return function("costs", [infectious], [game.costs_of(infectious, params)]).serialize()
+
+        assumed = serialized_costs(believed, believed.params)
+        return assumed == serialized_costs(self.true_game, self.params)
+
+    def _has_equal_costs(self, believed: GameContract) -> bool:
+        """Compare the two games' costs as numbers, on a grid of I that resolves both."""
+        grid = np.union1d(
+            believed.cost_landmarks(believed.params).grid,
+            self.true_game.cost_landmarks(self.params).grid,
         )
-        return bool(np.allclose(assumed, actual, rtol=1e-10, atol=0))
+        assumed = believed.costs_at(grid)
+        actual = self.true_game.costs_at(grid, self.params)
+        tolerance = _COST_TOLERANCE * self.true_game.cost_scale
+        return bool(np.allclose(assumed, actual, rtol=0, atol=tolerance))
+
+    def _has_equal_rates(self, believed: GameContract) -> bool:
+        """Compare the two epidemics' rates at some states and shares, and the groups' sizes."""
+        groups = believed.populations
+        y = ca.SX.sym("y", len(believed.epidemic.states))
+        x = ca.SX.sym("x", groups.strategies)
+
+        def rates_and_sizes(game: GameContract, params: Params) -> ca.SX:
+            rates = game.epidemic.rates_of(y, game.input_of(x, params), params)
+            return ca.vertcat(rates, game.populations.sizes)
+
+        both = [
+            rates_and_sizes(believed, believed.params),
+            rates_and_sizes(self.true_game, self.params),
+        ]
+        trial_states = [state for state, _ in believed.epidemic.trial_points()]
+        states = np.array(trial_states * _SHARES_PER_TRIAL_STATE)
+        # The cube makes the shares uneven.
+        weights = np.random.default_rng(0).random((len(states), groups.strategies)) ** 3
+        shares = weights / groups.sums(weights)
+        assumed, actual = evaluate(function("both", [y, x], both), states, shares)
+        return bool(np.allclose(assumed, actual, rtol=_RATE_TOLERANCE, atol=0))
 
 
 @once_per_loop
 def beliefs_in(loop: LoopParts) -> Beliefs:
-    return Beliefs(
-        loop.mechanism, loop.game, {**loop.params, **loop.population.params}, loop.observer
-    )
+    """Return the beliefs of the loop's planner."""
+    params = {**loop.params, **loop.population.params}
+    return Beliefs(loop.mechanism, loop.game, params, loop.observer)

@@ -1,9 +1,12 @@
 """The loop's Lyapunov function V = S / weight + 𝒮, assembled from its blocks' storages.
 
-S sums the groups' storages by their sizes. With a leak ℓ, each has ℓ times its regret added.
+𝒮 is the EPG's storage, and the weight is the mechanism's; in the paper it is kappa. S sums the
+storages of the groups' learning rules, by the groups' sizes. If the mechanism leaks at the rate ℓ,
+each of those has ℓ times its regret added. A *level* is a value of V.
 """
 
 import math
+from typing import NamedTuple
 
 import casadi as ca
 
@@ -14,66 +17,99 @@ from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.symbolic.systems.block import storage_at
 
+# The rounding errors of the two parts of V, as shares of the terms that cancel in them.
+_RULE_ROUNDING = 1e-15
+_GAME_ROUNDING = 1e-16
+# A safety factor on the accuracy that a rule states for its quadrature.
+_QUADRATURE_MARGIN = 10
+
+
+class StorageTerms(NamedTuple):
+    """V = `rule_part` + `game_part`, in the model's symbols."""
+
+    rule_part: ca.SX  # S / weight
+    game_part: ca.SX  # 𝒮
+    weight: ca.SX | float
+
 
 def require_weight(mechanism: Mechanism, params: Params) -> None:
+    """Raise NotApplicableError if the weight, by which V divides, is zero."""
     if mechanism.storage_weight(params) == 0:
         raise NotApplicableError(
             "kappa = 0 is a constant reward, which has no Lyapunov function; pass kappa > 0."
         )
 
 
-def storage_terms(loop: LoopParts) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """The rules' part of V, 𝒮 and the weight, in the model's symbols."""
-    of_game, (shares, payoffs, params) = map(
-        loop.compiled.arguments, (loop.population, loop.learner)
-    )
-    mechanism, storage = loop.mechanism, loop.population.system.storage_of(*of_game)
-    weight, leak = mechanism.storage_weight(of_game[2]), mechanism.leak(of_game[2])
-    at_target, people, of_rules = mechanism.target_payoffs_of(of_game[2]), loop.game.populations, 0
-    for (rule, own), piece, each in zip(
-        loop.rule.members(params), people.slices, people, strict=True
+def storage_terms(loop: LoopParts) -> StorageTerms:
+    """Return the two parts of V, and the weight."""
+    epg_arguments = loop.compiled.arguments(loop.population)
+    game_part = loop.population.system.storage_of(*epg_arguments)
+    weight = loop.mechanism.storage_weight(epg_arguments.params)
+    return StorageTerms(_rules_storage(loop, epg_arguments.params) / weight, game_part, weight)
+
+
+def _rules_storage(loop: LoopParts, epg_params: Params) -> ca.SX:
+    """Return S, with the terms for a leak."""
+    shares, payoffs, params = loop.compiled.arguments(loop.learner)
+    leak = loop.mechanism.leak(epg_params)
+    target_payoffs = loop.mechanism.target_payoffs_of(epg_params)
+    groups = loop.game.populations
+    total = 0
+    for (rule, rule_params), strategies, group in zip(
+        loop.rule.members(params), groups.slices, groups, strict=True
     ):
-        term = rule.storage_of(shares[piece], payoffs[piece], own)
-        if at_target is not None:
-            term += ca.if_else(
-                leak > 0, leak * rule.regret_of(shares[piece], at_target[piece], own), 0
-            )
-        of_rules += each.size * term
-    return of_rules / weight, storage, weight
+        term = rule.storage_of(shares[strategies], payoffs[strategies], rule_params)
+        if target_payoffs is not None:
+            regret = rule.regret_of(shares[strategies], target_payoffs[strategies], rule_params)
+            term += ca.if_else(leak > 0, leak * regret, 0)
+        total += group.size * term
+    return total
 
 
 def game_storage(loop: LoopParts) -> ca.Function:
-    """𝒮, or NotApplicableError with the reason why the loop has none."""
+    """Return 𝒮 as a signal, or raise NotApplicableError with the reason why the loop has none."""
     loop.require_direct("the EPG's storage")
-    block, arguments = loop.population.system, loop.compiled.arguments
-    return loop.expression("game_storage", lambda: block.storage_of(*arguments(loop.population)))
+
+    def build() -> ca.SX:
+        return loop.population.system.storage_of(*loop.compiled.arguments(loop.population))
+
+    return loop.expression("game_storage", build)
 
 
 def loop_storage(loop: LoopParts) -> ca.Function:
-    """V, or NotApplicableError with the reason why the loop has none."""
+    """Return V as a signal, or raise NotApplicableError with the reason why the loop has none."""
     loop.require_direct("a Lyapunov function")
     require_weight(loop.mechanism, loop.params)
-    return loop.expression("lyapunov", lambda: sum(storage_terms(loop)[:2]))
+
+    def build() -> ca.SX:
+        terms = storage_terms(loop)
+        return terms.rule_part + terms.game_part
+
+    return loop.expression("lyapunov", build)
 
 
-def level_at(loop: LoopParts, state: Array) -> float:
+def lyapunov_level_at(loop: LoopParts, state: Array) -> float:
+    """Return V at a state. A value that rounding has made negative is returned as 0."""
     return max(storage_at(loop.compiled, loop_storage(loop), state), 0.0)
 
 
 def error_of_level(loop: LoopParts, level: float) -> float:
-    """How far a computed V may be from the true one. Errors of quadrature cancel at rest."""
+    """Return how far a computed V of about `level` may be from the true one."""
     weight = loop.mechanism.storage_weight(loop.params)
-    leaking = loop.mechanism.leak(loop.params) * loop.q_scale
-    of_rule = (loop.rule.storage_unit(loop.learner.params) + leaking) / weight
-    of_quadrature = 10 * loop.rule.accuracy * math.sqrt(min(max(level, 0), of_rule) * of_rule)
-    return float(1e-15 * of_rule + 1e-16 * loop.pace + of_quadrature)
+    leak_size = loop.mechanism.leak(loop.params) * loop.q_scale
+    rule_size = (loop.rule.storage_unit(loop.learner.params) + leak_size) / weight
+    rounding_error = _RULE_ROUNDING * rule_size + _GAME_ROUNDING * loop.pace
+    # Errors of quadrature cancel at rest, so they shrink with the level.
+    capped_level = min(max(level, 0), rule_size)
+    quadrature_error = _QUADRATURE_MARGIN * loop.rule.accuracy * math.sqrt(capped_level * rule_size)
+    return float(rounding_error + quadrature_error)
 
 
 def needs_checks(loop: LoopParts) -> bool:
-    """Whether a storage, or the law that goes with it, is the user's."""
+    """Return whether a storage, or the law that goes with it, is the user's."""
     return bool(loop.rule.user_code) or not beliefs_in(loop).is_proven
 
 
 def is_proven(loop: LoopParts) -> bool:
-    """Whether it is a theorem that V does not increase, with nothing that had to be searched."""
+    """Return whether it is a theorem that V does not increase, with no search needed."""
     return loop.rule.is_proven and beliefs_in(loop).is_proven

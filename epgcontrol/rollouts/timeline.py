@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from epgcontrol.analysis.bounds.levels import plain_bound
 from epgcontrol.estimation.polls.noise_scale import Estimate
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.loop.storage import level_at
+from epgcontrol.loop.storage import lyapunov_level_at
 from epgcontrol.numerics.ode.integration import SolverSettings
 from epgcontrol.numerics.ode.outputs import outputs_along
 from epgcontrol.numerics.ode.times_and_inputs import read_times
@@ -133,7 +133,7 @@ class Timeline:
             except NotApplicableError as error:
                 note = f"{note} No bound: {error}".strip()
                 with suppress(NotApplicableError):
-                    level = level_at(believed_loop, self.state)
+                    level = lyapunov_level_at(believed_loop, self.state)
         event = Event(
             day=self.day,
             kind=kind,

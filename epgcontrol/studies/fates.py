@@ -31,7 +31,7 @@ def fate_from(loop: LoopParts, state: Array, evaluations: int, native: Native | 
     stop = None
     try:
         for _ in run:
-            if (rest := run.rest()) is None or loop.gap(run.late, rest) > _SETTLED:
+            if (rest := run.rest()) is None or loop.relative_distance(run.late, rest) > _SETTLED:
                 continue
             if (growth := growth_rate_at(loop, rest)) <= 0:
                 level, spend = (float(loop.call(s, rest)[0]) for s in (loop.level, loop.spend))

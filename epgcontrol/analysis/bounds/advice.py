@@ -8,7 +8,8 @@ from epgcontrol.analysis.checks.q_limits import confined_range, q_limits_can_con
 from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.games.scope import Scope
 from epgcontrol.loop.beliefs import beliefs_in
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.memo import once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import game_storage, loop_storage
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.text import show

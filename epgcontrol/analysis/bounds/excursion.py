@@ -103,9 +103,11 @@ class Excursion:
         ):
             return rest if growth_rate_at(loop, rest) <= 0 else None
         if (
-            loop.gap(late, self.state) > _CALM
+            loop.relative_distance(late, self.state) > _CALM
             or (rest := rest_near(loop, self.state, keep_sums=True)) is None
         ):
             return None
-        self._is_near_rest = loop.gap(self.state, rest) < _CALM and growth_rate_at(loop, rest) < 0
-        return rest if loop.gap(self.state, rest) < _CALM else None
+        self._is_near_rest = (
+            loop.relative_distance(self.state, rest) < _CALM and growth_rate_at(loop, rest) < 0
+        )
+        return rest if loop.relative_distance(self.state, rest) < _CALM else None

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.memo import once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.optimize.scalar import highest_peaks
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function

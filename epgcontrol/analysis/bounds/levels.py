@@ -34,7 +34,13 @@ from epgcontrol.analysis.checks.theory import require_guarantee
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, reference_level
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.loop.storage import error_of_level, is_proven, level_at, loop_storage, needs_checks
+from epgcontrol.loop.storage import (
+    error_of_level,
+    is_proven,
+    loop_storage,
+    lyapunov_level_at,
+    needs_checks,
+)
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, NotApplicableError, SimulationError
 from epgcontrol.support.text import show
@@ -57,10 +63,12 @@ def plain_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
         )
     if loop.mechanism.is_passive and not is_storage_claimed_at(loop, state[None])[0]:
         raise NotApplicableError(
-            f"state has {loop.game.epidemic.show_inputs(loop.inputs_for(state[loop.x]))}, and the "
+            f"state has {loop.game.epidemic.show_inputs(loop.epidemic_inputs_for(state[loop.x]))}, and the "
             f"storage is known only for {beliefs_in(loop).scope}; pass refine=True."
         )
-    return _tested(bound_at_level(quantity, loop, level_at(loop, state), state), loop, state)
+    return _tested(
+        bound_at_level(quantity, loop, lyapunov_level_at(loop, state), state), loop, state
+    )
 
 
 def _tested(bound: Bound, loop: LoopParts, state: Array) -> Bound:
@@ -160,7 +168,7 @@ class _Descent(Excursion):
     def level(self) -> float:
         """Where the storage is not claimed, V bounds nothing."""
         is_claimed = is_storage_claimed_at(self.loop, self.state[None])[0]
-        return level_at(self.loop, self.state) if is_claimed else math.inf
+        return lyapunov_level_at(self.loop, self.state) if is_claimed else math.inf
 
     def __iter__(self) -> Iterator[None]:
         for _ in super().__iter__():

@@ -9,6 +9,7 @@ import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, operating_point
 from epgcontrol.analysis.local.stability import growth_rate_at
+from epgcontrol.loop.memo import once_per_loop
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.interval.ellipsoid import Ellipsoid, proved_ellipsoid
 from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
@@ -119,13 +120,18 @@ def invariant_region(
 
 def ellipsoid_about(loop: LoopParts, rest: Array) -> Ellipsoid | str:
     """One that is proved invariant, or the reason why there is none."""
-    known = loop.found_storage.setdefault("ellipsoids", [])
+    known = _attempts(loop)
     for centre, found in known:
-        is_same = loop.gap(rest, centre) < 1e-9
+        is_same = loop.relative_distance(rest, centre) < 1e-9
         if is_same if isinstance(found, str) else found.radius_of(rest) < 1:
             return found
     known.append((rest, found := _proved(loop, rest)))
     return found
+
+
+@once_per_loop
+def _attempts(loop: LoopParts) -> list[tuple[Array, Ellipsoid | str]]:
+    return []
 
 
 def _proved(loop: LoopParts, rest: Array) -> Ellipsoid | str:
@@ -141,7 +147,7 @@ def _proved(loop: LoopParts, rest: Array) -> Ellipsoid | str:
         sums += [(own, float(rest[own].sum())) for own in loop.neutral if moves[own].any()]
     try:
         return proved_ellipsoid(
-            compiled, rest, sums, np.flatnonzero(~moves).tolist(), loop.sizes_at(rest)
+            compiled, rest, sums, np.flatnonzero(~moves).tolist(), loop.state_sizes_at(rest)
         )
     except NotApplicableError as error:
         return str(error)

@@ -16,8 +16,9 @@ from epgcontrol.analysis.bounds.result import (
 from epgcontrol.analysis.local.equilibrium import require_constant
 from epgcontrol.analysis.local.stability import growth_rate_at
 from epgcontrol.loop.beliefs import beliefs_in
+from epgcontrol.loop.memo import once_per_loop
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.loop.storage import level_at
+from epgcontrol.loop.storage import lyapunov_level_at
 from epgcontrol.numerics.interval.ellipsoid import Ellipsoid
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, NotApplicableError, SimulationError
@@ -31,7 +32,7 @@ _AT_REST = 1e-5
 def settled_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
     """The larger of the highest value simulated, and the highest in the region that is reached."""
     require_constant(loop)
-    if refusal := loop.found_storage.get(key := ("never settles", state.tobytes())):
+    if refusal := _refusals(loop).get(key := state.tobytes()):
         raise NotApplicableError(refusal)
     signal, loose, stop = signal_of(quantity, loop), None, None
     run = Excursion(loop, state, signal, evaluations=EVALUATIONS)
@@ -46,7 +47,10 @@ def settled_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
                     return _bound(quantity, run, rest, later, "proof", "")
                 reason = f"It is not tight: the highest value seen is {show(run.seen[0])}."
                 loose = _bound(quantity, run, rest, later, "proof", reason)
-            elif loop.gap(run.late, rest) < _AT_REST and growth_rate_at(loop, rest) <= 0:
+            elif (
+                loop.relative_distance(run.late, rest) < _AT_REST
+                and growth_rate_at(loop, rest) <= 0
+            ):
                 why = later if isinstance(later, str) else "the region proved is too small to reach"
                 reason = f"It was simulated to rest, with no proof that it stays: {why}."
                 last = loop.call(signal, run.late).max() + slack / 10
@@ -57,11 +61,16 @@ def settled_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
         stop = error
     if loose:
         return loose
-    loop.found_storage[key] = (
+    _refusals(loop)[key] = (
         "the loop does not converge from this start, as far as it was followed, and gets no bound: "
         f"{fate_of(run, stop)}"
     )
-    raise NotApplicableError(loop.found_storage[key]) from stop
+    raise NotApplicableError(_refusals(loop)[key]) from stop
+
+
+@once_per_loop
+def _refusals(loop: LoopParts) -> dict[bytes, str]:
+    return {}
 
 
 def _later(run: Excursion, quantity: str, region: Ellipsoid | str) -> float | str:
@@ -86,7 +95,7 @@ def _bound(
     loop, level, (seen,) = run.loop, None, run.seen
     value = float(max(seen, later) + integration_error(quantity, loop, seen, run.reach[0]))
     with suppress(ValueError):
-        level = None if beliefs_in(loop).mismatch else level_at(loop, run.state)
+        level = None if beliefs_in(loop).mismatch else lyapunov_level_at(loop, run.state)
     endemic = float(loop.prevalence(rest))
     ratio = value / endemic if quantity == "peak" and endemic > 0 else None
     return Bound(quantity, value, ratio, level, run.day, False, reason, basis)

@@ -14,7 +14,8 @@ from epgcontrol.analysis.bounds.result import signal_of
 from epgcontrol.analysis.checks.domain import domain_of
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.loop.beliefs import beliefs_in
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.memo import once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import error_of_level, game_storage, is_proven, loop_storage
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
@@ -147,7 +148,7 @@ def _runs_off_at_a_vertex(loop: LoopParts, level: float) -> bool:
         state[loop.x] = vertices[vertex]
         state[index] = np.clip(sign * FAR * loop.q_scale, *loop.limits)
     far[:, loop.y] = np.where(
-        (endemic := loop.endemic_for(far[:, loop.x])) > 0, np.minimum(endemic, 1), 1e-12
+        (endemic := loop.endemic_states_for(far[:, loop.x])) > 0, np.minimum(endemic, 1), 1e-12
     )
     farther = far.copy()
     farther[:, loop.q] = (2 * far[:, loop.q]).clip(*loop.limits)

@@ -8,7 +8,8 @@ import numpy as np
 
 from epgcontrol.analysis.checks.loop_search import lyapunov_search
 from epgcontrol.analysis.checks.result import Check
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.memo import once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import loop_storage
 from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.unit_cube import SMALLEST_FRACTION

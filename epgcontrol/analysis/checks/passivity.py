@@ -11,7 +11,8 @@ from epgcontrol.analysis.checks.result import Check
 from epgcontrol.analysis.checks.rule_search import rule_search
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.loop.epg import EPG
-from epgcontrol.loop.parts import LoopParts, once_per_loop, role_of
+from epgcontrol.loop.memo import once_per_loop
+from epgcontrol.loop.parts import LoopParts, role_of
 from epgcontrol.support.aliases import Params
 from epgcontrol.support.labelled import with_strategy_names
 from epgcontrol.support.populations import suffixed

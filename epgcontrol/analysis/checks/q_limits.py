@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from epgcontrol.loop.beliefs import beliefs_in
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.memo import once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array
 
 # A B that is outside its range by this fraction is taken to be a rounded end of the range.
@@ -55,6 +56,6 @@ def _resting_risk(loop: LoopParts, q: float) -> float:
     """Return the B at which the rule rests while the mechanism's state stays at `q`."""
     state = np.zeros(loop.compiled.system.nstates)
     # The payoffs do not depend on the compartments, which need only be inside their domain.
-    state[loop.y] = loop.endemic_for(loop.game.riskiest_shares)[0]
+    state[loop.y] = loop.endemic_states_for(loop.game.riskiest_shares)[0]
     state[loop.q] = q
     return float(loop.risk(loop.call(loop.rest_shares, state)))

@@ -9,7 +9,8 @@ from epgcontrol.analysis.checks.passivity import passivity_check_of
 from epgcontrol.analysis.checks.q_limits import confined_range, q_limits_allow_target
 from epgcontrol.analysis.checks.result import Check
 from epgcontrol.loop.beliefs import beliefs_in
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.memo import once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import loop_storage, needs_checks
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.text import show

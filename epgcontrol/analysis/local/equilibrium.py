@@ -109,11 +109,11 @@ def operating_point(loop: LoopParts, state: Array) -> ct.OperatingPoint:
 
 def find_equilibrium(loop: LoopParts) -> Array:
     """The equilibrium that analyses use: the one chosen for a guess or a start, or the first."""
-    if "equilibrium" not in loop.found_storage:
+    if loop.equilibria.chosen is None:
         _require_constant_and_endemic(loop)
         first = next(_rests_from(loop, guesses(loop)), None)
-        loop.found_storage["equilibrium"] = _by_simulation(loop) if first is None else first
-    return loop.found_storage["equilibrium"].copy()
+        loop.equilibria.chosen = _by_simulation(loop) if first is None else first
+    return loop.equilibria.chosen.copy()
 
 
 def reference_level(loop: LoopParts) -> float:
@@ -123,7 +123,7 @@ def reference_level(loop: LoopParts) -> float:
 
 def all_equilibria(loop: LoopParts) -> list[Array]:
     """Those that a search finds, the chosen one among them, by increasing I."""
-    if "equilibria" not in loop.found_storage:
+    if loop.equilibria.distinct is None:
         distinct = [find_equilibrium(loop)]
         starts: Iterable[Array] = ()
         if not has_one_level(loop):
@@ -133,8 +133,8 @@ def all_equilibria(loop: LoopParts) -> list[Array]:
         for state in _rests_from(loop, starts):
             if all(_distance(loop, state, other, shares=False) > _SAME for other in distinct):
                 distinct.append(state)
-        loop.found_storage["equilibria"] = sorted(distinct, key=loop.prevalence)
-    return loop.found_storage["equilibria"]
+        loop.equilibria.distinct = sorted(distinct, key=loop.prevalence)
+    return loop.equilibria.distinct
 
 
 def has_one_level(loop: LoopParts) -> bool:
@@ -188,10 +188,10 @@ def follow_to_rest(loop: LoopParts, start: Array) -> bool:
 
 
 def _choose(loop: LoopParts, state: Array) -> None:
-    loop.found_storage["equilibrium"] = state
-    if known := loop.found_storage.get("equilibria"):
+    loop.equilibria.chosen = state
+    if known := loop.equilibria.distinct:
         others = [rest for rest in known if _distance(loop, rest, state, shares=False) > _SAME]
-        loop.found_storage["equilibria"] = sorted([state, *others], key=loop.prevalence)
+        loop.equilibria.distinct = sorted([state, *others], key=loop.prevalence)
 
 
 def _distance(loop: LoopParts, first: Array, second: Array, shares: bool = True) -> float:

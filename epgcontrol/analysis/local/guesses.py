@@ -84,7 +84,7 @@ def below_the_endemic_point(loop: LoopParts, states: list[Array]) -> Iterator[Ar
     epidemic = loop.game.epidemic
     params = loop.population.params
     rows = np.array(states)
-    inputs = loop.inputs_for(rows[:, loop.x])
+    inputs = loop.epidemic_inputs_for(rows[:, loop.x])
     for row in np.flatnonzero(epidemic.is_bistable_at(inputs, params)):
         (lowest,) = epidemic.lowest_stable_equilibria(inputs[[row]], params)
         (highest,) = epidemic.highest_equilibria(inputs[[row]], params)
@@ -111,13 +111,13 @@ def read_guess(loop: LoopParts, guess: StateLike) -> Array:
 def _risks_for(loop: LoopParts, levels: Array, column: int) -> Array:
     """The risks at which the I in this column has these endemic levels."""
     risks = np.linspace(*loop.risk.endemic_range, 4097 if loop.game.is_scalar else 257)
-    endemic = loop.endemic_for(loop.risk.shares_with(risks))[:, column - loop.y.start]
+    endemic = loop.endemic_states_for(loop.risk.shares_with(risks))[:, column - loop.y.start]
     return np.interp(levels, np.fmax.accumulate(np.nan_to_num(endemic)), risks)
 
 
 def _at_rest_with(loop: LoopParts, shares: Array) -> Array:
     state = np.zeros(loop.compiled.system.nstates)
-    state[loop.y], state[loop.x] = loop.endemic_for(shares)[0], shares
+    state[loop.y], state[loop.x] = loop.endemic_states_for(shares)[0], shares
     state[loop.q] = np.clip(0, *loop.limits)
     for index, twin in copied_starts_in(loop.compiled).items():
         state[index] = state[twin]

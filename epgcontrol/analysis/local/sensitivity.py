@@ -218,7 +218,7 @@ def _equilibrium_derivatives(loop: LoopParts, equilibrium: Array, indices: Array
 
     # Rows and columns are equilibrated. A state whose rate is always zero is held where it is.
     can_move = state_jacobian.any(axis=1)
-    column_scales = np.where(can_move, loop.sizes_at(equilibrium), 0)
+    column_scales = np.where(can_move, loop.state_sizes_at(equilibrium), 0)
     matrix = matrix * column_scales
     row_sizes = np.abs(matrix).sum(axis=1, keepdims=True)
     row_sizes[row_sizes == 0] = 1
@@ -258,7 +258,9 @@ def _spend_and_level_derivatives(
         values = loop.compiled.values + distances * parameter_steps
         return evaluate(directional_derivative, 0, states, 0, values, directions)[0]
 
-    relative_lengths = np.abs(state_steps / loop.sizes_at(equilibrium)).max(axis=1, keepdims=True)
+    relative_lengths = np.abs(state_steps / loop.state_sizes_at(equilibrium)).max(
+        axis=1, keepdims=True
+    )
     probe_distances = _KINK_PROBE_DISTANCE / (1 + relative_lengths)
     behind = derivatives_at(-probe_distances)
     centre = derivatives_at(np.zeros_like(probe_distances))

@@ -9,7 +9,8 @@ import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
 from epgcontrol.analysis.local.reduction import simplex_coordinates, smallest_coordinates
-from epgcontrol.loop.parts import LoopParts, once_per_loop
+from epgcontrol.loop.memo import once_per_loop
+from epgcontrol.loop.parts import LoopParts
 from epgcontrol.plots.eigenvalues import plot_eigenvalues
 from epgcontrol.support.aliases import Array, AxesLike, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError

@@ -23,17 +23,19 @@ from epgcontrol.choice.iid import IIDNoise
 from epgcontrol.choice.logit import Logit
 from epgcontrol.choice.perturbation import Perturbation
 from epgcontrol.choice.probit import Probit
-from epgcontrol.design.budget_curve import BudgetCurve, budget_curve
-from epgcontrol.design.gains import first_gains
-from epgcontrol.design.guarantees import max_level, max_upsilon
-from epgcontrol.design.limits import q_limits_for
-from epgcontrol.design.optimal import optimal_design
-from epgcontrol.design.outcome import Design
-from epgcontrol.design.revision import Revision, revise
-from epgcontrol.design.safe import budget_bound, safe_design, worst_spend
-from epgcontrol.design.tradeoff import Tradeoff, tradeoff
-from epgcontrol.design.transient import Transient, optimal_transient
-from epgcontrol.design.tuning import Tuning, tune
+from epgcontrol.design.targets.budget_curve import BudgetCurve, budget_curve
+from epgcontrol.design.targets.optimal import optimal_design
+from epgcontrol.design.targets.result import Design
+from epgcontrol.design.targets.safe import budget_bound, safe_design
+from epgcontrol.design.targets.worst_spend import worst_spend
+from epgcontrol.design.transient.first_gains import first_gains
+from epgcontrol.design.transient.guarantees import max_level, max_upsilon
+from epgcontrol.design.transient.optimal_control import Transient, optimal_transient
+from epgcontrol.design.transient.q_limits import q_limits_for
+from epgcontrol.design.transient.revision import Revision, revise
+from epgcontrol.design.transient.tuning.result import Tuning
+from epgcontrol.design.transient.tuning.tradeoff import Tradeoff, tradeoff
+from epgcontrol.design.transient.tuning.tune import tune
 from epgcontrol.epidemics.custom import Epidemic
 from epgcontrol.epidemics.seir import SEIR
 from epgcontrol.epidemics.seirs import SEIRS

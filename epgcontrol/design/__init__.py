@@ -1,1 +1,1 @@
-"""Choosing targets and gains."""
+"""The planner's two choices: a target for a budget (`targets`), and the way to it (`transient`)."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 from numpy.typing import ArrayLike
 
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.design.optimal import optimal_design
-from epgcontrol.design.outcome import Design
-from epgcontrol.design.revision import as_overrides, require_passivity_mechanism
-from epgcontrol.design.safe import safe_design
+from epgcontrol.design.targets.optimal import optimal_design
+from epgcontrol.design.targets.result import Design
+from epgcontrol.design.targets.safe import safe_design
+from epgcontrol.design.transient.revision import as_overrides, require_passivity_mechanism
 from epgcontrol.estimation.polls.noise_scale import read_method
 from epgcontrol.games.game import as_ordered_game
 from epgcontrol.loop.closing import in_standard_wiring

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
-from epgcontrol.design.outcome import Design
-from epgcontrol.design.revision import as_overrides, bumpless_state
+from epgcontrol.design.targets.result import Design
+from epgcontrol.design.transient.revision import as_overrides, bumpless_state
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.rollouts.results import Rollout
 from epgcontrol.rollouts.timeline import Timeline

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from epgcontrol.design.outcome import Design
-from epgcontrol.design.revision import as_overrides, bumpless_state
+from epgcontrol.design.targets.result import Design
+from epgcontrol.design.transient.revision import as_overrides, bumpless_state
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.rollouts.planner import Planner
 from epgcontrol.rollouts.timeline import Timeline

@@ -76,7 +76,7 @@ def test_eradication_is_told_with_the_spend_at_which_it_begins():
 
 
 def test_a_failure_is_not_called_eradication(monkeypatch):
-    monkeypatch.setattr("epgcontrol.design.programs._OPTIONS", {"max_iter": 1})
+    monkeypatch.setattr("epgcontrol.design.targets.state_programs._IPOPT_OPTIONS", {"max_iter": 1})
     with pytest.raises(epg.SolverError, match="does not mean that the disease can be eradicated"):
         epg.optimal_design(cases.vaccination_game(), epg.Logit(0.3), 0.3)
 

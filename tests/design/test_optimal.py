@@ -150,7 +150,7 @@ def test_rules_without_noise_against_a_linear_program(budget):
 
 
 def test_a_wrong_answer_from_the_solver_is_not_passed_on(monkeypatch):
-    monkeypatch.setattr("epgcontrol.design.optimal.lowest_root", lambda *_: 0.16)
+    monkeypatch.setattr("epgcontrol.design.targets.ordered.lowest_root", lambda *_: 0.16)
     with pytest.raises(epg.SolverError, match="failed its own check"):
         epg.optimal_design(cases.game(), epg.Logit(1), 0.15)
 

@@ -12,10 +12,10 @@ from epgcontrol.analysis.bounds.levels import plain_bound
 from epgcontrol.analysis.bounds.result import Bound
 from epgcontrol.analysis.local.equilibrium import find_equilibrium
 from epgcontrol.analysis.local.guesses import balancing_q
-from epgcontrol.design.outcome import Design
+from epgcontrol.design.targets.result import Design
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
+from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
@@ -50,13 +50,17 @@ class Revision(Result):
     """
 
     params: Params
-    state: dict[str, Numbers]
+    state: dict[str, float | Array]
     level: float | None
     peak: Bound
 
     def printed_rows(self) -> Rows:
-        names = ("params", "state", "level")
-        return [*((name, getattr(self, name)) for name in names), ("peak", self.peak.verdict)]
+        return [
+            ("params", self.params),
+            ("state", self.state),
+            ("level", self.level),
+            ("peak", self.peak.verdict),
+        ]
 
 
 @interruptible
@@ -99,12 +103,15 @@ def revise(
     if as_flag("bumpless", bumpless):
         point = bumpless_state(after, point)
     point = after.read(point)
-    bound = refined_bound if after.mechanism.filters or after.observer else plain_bound
-    peak = bound("peak", after, point)
-    return Revision(revised, after.by_name(point), peak.level, peak)
+    if after.mechanism.filters or after.observer:
+        peak = refined_bound("peak", after, point)
+    else:
+        peak = plain_bound("peak", after, point)
+    return Revision(params=revised, state=after.by_name(point), level=peak.level, peak=peak)
 
 
 def as_overrides(name: str, design: Design | Params, loop: LoopParts) -> Params:
+    """Return the argument `name` as the values of the mechanism's parameters that it sets."""
     if isinstance(design, Design):
         if loop.neutral:
             return {"shares": design.shares, "reward": design.reward}
@@ -117,6 +124,7 @@ def as_overrides(name: str, design: Design | Params, loop: LoopParts) -> Params:
 
 
 def require_passivity_mechanism(loop: LoopParts, purpose: str) -> Mechanism:
+    """Return the loop's mechanism, or raise unless it tilts the rewards by q β."""
     loop.require_direct(purpose)
     if not loop.mechanism.tilts_by_betas:
         raise NotApplicableError(

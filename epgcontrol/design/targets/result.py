@@ -1,17 +1,23 @@
-"""What a design ends in: a target and a reward, or the news that the disease can be ended."""
+"""The result of a design, and the error that takes its place if the disease can be eradicated."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from epgcontrol.games.base import GameContract
-from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import EradicationError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
+
+# An entry for each strategy: an array, or a mapping of arrays if the game has groups.
+ArrayOrByGroup: TypeAlias = Any
+
+_LOCAL_CAVEAT = "local, the best of several starts"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,59 +53,69 @@ class Design(Result):
     """
 
     beta: float
-    reward: Numbers
-    shares: Numbers
+    reward: ArrayOrByGroup
+    shares: ArrayOrByGroup
     infectious: float
     spend: float
     is_global: bool
-    _caveat: str = "local, the best of several starts"
+    # What is printed of an optimum that is not known to be global.
+    _caveat: str = _LOCAL_CAVEAT
     inputs: Mapping[str, float] = field(default_factory=dict)
     _warning: str = ""
     note: str = ""
 
     def printed_rows(self) -> Rows:
-        yield ("inputs", self.inputs) if len(self.inputs) > 1 else ("beta", self.beta)
-        for name in ("reward", "shares", "infectious", "spend"):
-            yield name, getattr(self, name)
+        if len(self.inputs) > 1:
+            yield "inputs", self.inputs
+        else:
+            yield "beta", self.beta
+        yield "reward", self.reward
+        yield "shares", self.shares
+        yield "infectious", self.infectious
+        yield "spend", self.spend
         yield "optimum", "global" if self.is_global else self._caveat
         yield "warning", self._warning
         yield "note", self.note
 
 
-def design_for(
+def build_design(
     game: GameContract,
     reward: Array,
     shares: Array,
-    is_global: bool,
     *,
+    is_global: bool,
     rate: float | None = None,
-    **more: str,
+    caveat: str = _LOCAL_CAVEAT,
 ) -> Design:
-    """`rate` is B, if it is known better than from the shares."""
-    people, epidemic = game.populations, game.epidemic
+    """Return the design with this reward and these shares, and with any warning that it needs.
+
+    `rate` is the transmission rate B, if that is known more exactly than from the shares.
+    """
+    populations = game.populations
+    epidemic = game.epidemic
     inputs = game.inputs_at(shares) if rate is None else np.array([rate])
+    warning = ""
     if not epidemic.is_proven and epidemic.spectral_abscissa_at(inputs[None])[0] > 0:
-        more["_warning"] = (
-            "this endemic point is UNSTABLE: at constant shares, the disease goes in waves"
-        )
+        warning = "this endemic point is UNSTABLE: at constant shares, the disease goes in waves"
     if is_global and epidemic.is_bistable_at(inputs[None])[0]:
         is_global = False
-        more["_caveat"] = "the lowest on the upper branch of endemic points; see the note"
+        caveat = "the lowest on the upper branch of endemic points; see the note"
     return Design(
-        float(game.transmission_of(inputs)),
-        people.named(reward),
-        people.named(shares),
-        game.endemic_level(inputs),
-        float(people.weights @ (reward * shares)),
-        is_global,
+        beta=float(game.transmission_of(inputs)),
+        reward=populations.named(reward),
+        shares=populations.named(shares),
+        infectious=game.endemic_level(inputs),
+        spend=float(populations.weights @ (reward * shares)),
+        is_global=is_global,
+        _caveat=caveat,
         inputs=dict(zip(epidemic.inputs, inputs.tolist(), strict=True)),
+        _warning=warning,
         note=game.second_rest(shares),
-        **more,
     )
 
 
-def eradication(game: GameContract, budget: float, spend: float) -> EradicationError:
-    """The error for a budget that is at least the `spend` at which eradication begins."""
+def eradication_error(game: GameContract, budget: float, spend: float) -> EradicationError:
+    """Return the error for a budget that is at least the `spend` at which eradication begins."""
     advice = f"pass a budget below {show(spend)}" if spend else "it dies out with no reward at all"
     threshold = f" {show(game.risk.threshold)}" if game.is_scalar else ""
     return EradicationError(
@@ -111,7 +127,7 @@ def eradication(game: GameContract, budget: float, spend: float) -> EradicationE
 
 
 def fold_remark(game: GameContract) -> str:
-    """What the news of eradication must add if the threshold is a fold."""
+    """Return what a message about eradication must add if the threshold is a fold; or nothing."""
     if not game.risk.threshold < game.risk.high:
         return ""
     note = game.second_rest(game.riskiest_shares)

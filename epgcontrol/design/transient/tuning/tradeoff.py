@@ -10,7 +10,8 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.design.tuning import Tuning, tune
+from epgcontrol.design.transient.tuning.result import Tuning
+from epgcontrol.design.transient.tuning.tune import tune
 from epgcontrol.plots.curves import plot_curve
 from epgcontrol.support.aliases import Array, AxesLike, StateLike, System
 from epgcontrol.support.results import TabularResult
@@ -79,9 +80,16 @@ def tradeoff(loop: System, state: StateLike, spend_limits: ArrayLike, **options:
         raise ValueError("spend_limits = [] is empty; pass at least one limit.")
     tunings: list[Tuning] = []
     for limit in limits:
-        found = tune(loop, state, spend_limit=limit, minimize="peak", **options)
+        tuning = tune(loop, state, spend_limit=limit, minimize="peak", **options)
         # What met a lower limit meets this one too.
-        if tunings and tunings[-1] and (not found or tunings[-1].peak.value < found.peak.value):
-            found = tunings[-1]
-        tunings.append(found)
+        if tunings and _is_better(tunings[-1], than=tuning):
+            tuning = tunings[-1]
+        tunings.append(tuning)
     return Tradeoff(limits, tuple(tunings))
+
+
+def _is_better(tuning: Tuning, than: Tuning) -> bool:
+    """Return whether a tuning is feasible, and the other is not or has a higher peak."""
+    if not tuning.feasible:
+        return False
+    return not than.feasible or tuning.peak.value < than.peak.value

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.choice.base import ChoiceFunction
-from epgcontrol.design.optimal import optimal_design
-from epgcontrol.design.outcome import Design
+from epgcontrol.design.targets.optimal import optimal_design
+from epgcontrol.design.targets.result import Design
 from epgcontrol.games.base import GameContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.plots.curves import plot_curve
@@ -44,17 +44,23 @@ class BudgetCurve(TabularResult):
     designs: tuple[Design, ...]
 
     def printed_columns(self) -> Mapping[str, Sequence[str]]:
-        names = ("beta", "infectious", "reward")
-        columns = {name: [show(getattr(design, name)) for design in self.designs] for name in names}
-        return {"budget": list(map(show, self.budgets)), **columns}
+        return {
+            "budget": [show(budget) for budget in self.budgets],
+            "beta": [show(design.beta) for design in self.designs],
+            "infectious": [show(design.infectious) for design in self.designs],
+            "reward": [show(design.reward) for design in self.designs],
+        }
 
     def plot(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
         """Draw the optimal transmission rate against the budget; with several inputs, the level."""
-        name, meaning = "beta", "Lowest transmission rate β* (per day)"
         if any(len(design.inputs) > 1 for design in self.designs):
-            name, meaning = "infectious", "Lowest endemic level I*"
-        values = np.array([getattr(design, name) for design in self.designs])
-        return plot_curve(self.budgets, values, ("Budget (per person per day)", meaning), ax, label)
+            values = [design.infectious for design in self.designs]
+            y_label = "Lowest endemic level I*"
+        else:
+            values = [design.beta for design in self.designs]
+            y_label = "Lowest transmission rate β* (per day)"
+        axis_labels = ("Budget (per person per day)", y_label)
+        return plot_curve(self.budgets, np.array(values), axis_labels, ax, label)
 
 
 @interruptible
@@ -73,7 +79,8 @@ def budget_curve(
     >>> game = epg.Game(epg.SIRS(0.1, 0.005), betas=[0.15, 0.19], cost=[0.2, 0])
     >>> plot = epg.budget_curve(game, epg.Logit(1), budgets=[0, 0.1, 1]).plot()
     """
-    ordered = np.sort(as_vector("budgets", budgets))
-    return BudgetCurve(
-        ordered, tuple(optimal_design(game, choice_or_rule, b, weights=weights) for b in ordered)
-    )
+    sorted_budgets = np.sort(as_vector("budgets", budgets))
+    designs = [
+        optimal_design(game, choice_or_rule, budget, weights=weights) for budget in sorted_budgets
+    ]
+    return BudgetCurve(sorted_budgets, tuple(designs))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 from scipy.optimize import brentq
 
 from epgcontrol.analysis.bounds.levels import bound_at_level, plain_bound
-from epgcontrol.design.revision import require_passivity_mechanism
+from epgcontrol.analysis.bounds.result import Bound
+from epgcontrol.design.transient.revision import require_passivity_mechanism
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.optimize.scalar import increasing_root
 from epgcontrol.support.aliases import Params, StateLike, System
@@ -17,8 +19,15 @@ from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_number
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-# An answer is moved this far to the safe side of the root.
+# An answer is multiplied by this, to put it on the safe side of the root.
 _SAFE_SIDE = 1 - 1e-7
+# The search for the logarithm of a level starts here, and goes no further from 0 than the limit.
+_FIRST_LOG_LEVEL = -8
+_LOG_LEVEL_LIMIT = 60
+# The values of upsilon that are scanned, for an epidemic whose pace is 1: eight to a decade.
+_UPSILON_GRID = np.geomspace(1e-4, 1e5, 73)
+# To see whether a larger kappa would help, it is multiplied by this.
+_HUGE_KAPPA_FACTOR = 1e6
 
 
 @interruptible
@@ -36,14 +45,19 @@ def max_level(loop: System, ratio: float, params: Params | None = None) -> float
     >>> round(epg.peak_bound(loop, level=epg.max_level(loop, ratio=1.15)).ratio, 4)
     1.15
     """
-    parts, wanted = LoopParts.of(loop, params), _as_ratio(ratio)
+    parts = LoopParts.of(loop, params)
+    ratio_limit = _as_ratio(ratio)
 
     def excess(log_level: float) -> float:
-        return bound_at_level("peak", parts, math.exp(log_level)).ratio - wanted  # type: ignore[operator]
+        return _peak_ratio(bound_at_level("peak", parts, math.exp(log_level))) - ratio_limit
 
-    if (found := increasing_root(excess, 2, start=-8, limits=(-60, 60))) == -60:
+    limits = (-_LOG_LEVEL_LIMIT, _LOG_LEVEL_LIMIT)
+    log_level = increasing_root(excess, step=2, start=_FIRST_LOG_LEVEL, limits=limits)
+    if log_level == -_LOG_LEVEL_LIMIT:
         raise ValueError(f"ratio = {ratio!r} is within rounding of 1; pass 1.0001 or more.")
-    return math.inf if found == 60 else math.exp(found) * _SAFE_SIDE
+    if log_level == _LOG_LEVEL_LIMIT:
+        return math.inf
+    return math.exp(log_level) * _SAFE_SIDE
 
 
 @interruptible
@@ -69,32 +83,42 @@ def max_upsilon(
     >>> round(epg.max_upsilon(loop, state, ratio=1.2, params={"beta_bar": 0.165}), 2)
     2.04
     """
-    parts, wanted = LoopParts.of(loop, params), _as_ratio(ratio)
+    parts = LoopParts.of(loop, params)
+    ratio_limit = _as_ratio(ratio)
     require_passivity_mechanism(parts, "max_upsilon")
     start = parts.read(state)
 
     def excess(upsilon: float, kappa: float = parts.params["kappa"]) -> float:
         trial = LoopParts.of(loop, {**(params or {}), "upsilon": upsilon, "kappa": kappa})
-        return plain_bound("peak", trial, start).ratio - wanted  # type: ignore[operator]
+        return _peak_ratio(plain_bound("peak", trial, start)) - ratio_limit
 
     # The bound need not be monotone in upsilon, so the last crossing is found by a scan.
-    grid = np.geomspace(1e-4, 1e5, 73) / math.sqrt(parts.pace)
-    excesses = np.array(list(map(excess, grid)))
-    if not (met := np.flatnonzero(excesses <= 0)).size:
-        helps = excess(grid[excesses.argmin()], 1e6 * parts.params["kappa"]) <= 0
-        advice = "Raise kappa, start bumplessly (see revise), or use" if helps else "Use"
+    grid = _UPSILON_GRID / math.sqrt(parts.pace)
+    excesses = np.array([excess(upsilon) for upsilon in grid])
+    within_limit = np.flatnonzero(excesses <= 0)
+    if not within_limit.size:
+        best_upsilon = grid[excesses.argmin()]
+        kappa_helps = excess(best_upsilon, _HUGE_KAPPA_FACTOR * parts.params["kappa"]) <= 0
+        advice = "Raise kappa, start bumplessly (see revise), or use" if kappa_helps else "Use"
         raise NotApplicableError(
-            f"no upsilon guarantees ratio = {show(wanted)} from this state; the best is "
-            f"{excesses.min() + wanted:.4g}, at upsilon = {grid[excesses.argmin()]:.3g}. "
+            f"no upsilon guarantees ratio = {show(ratio_limit)} from this state; the best is "
+            f"{excesses.min() + ratio_limit:.4g}, at upsilon = {best_upsilon:.3g}. "
             f"{advice} tune, which rests on the refined bound."
         )
-    if met[-1] == len(grid) - 1:
+    last = within_limit[-1]
+    if last == len(grid) - 1:
         return math.inf
-    return float(brentq(excess, *grid[met[-1] : met[-1] + 2], rtol=1e-10)) * _SAFE_SIDE
+    return float(brentq(excess, grid[last], grid[last + 1], rtol=1e-10)) * _SAFE_SIDE
+
+
+def _peak_ratio(bound: Bound) -> float:
+    """Return a peak bound over the endemic level. Only other bounds have no such ratio."""
+    return cast(float, bound.ratio)
 
 
 def _as_ratio(ratio: float) -> float:
-    if (value := as_number("ratio", ratio)) <= 1:
+    value = as_number("ratio", ratio)
+    if value <= 1:
         raise ValueError(
             f"ratio = {show(value)} must exceed 1; for an overshoot of 15%, pass 1.15."
         )

@@ -13,7 +13,8 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from epgcontrol.design.programs import Box, BoxedProgram, Problem, Solution
+from epgcontrol.design.targets.formulation import Box
+from epgcontrol.design.targets.state_programs import BoxedProgram, Solution, StateFormulation
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.landmarks import landmarks_of
@@ -25,27 +26,29 @@ _CLEARANCE = 1e-7
 _TOUCHING = 1e-5
 # The trust radius is the logarithm of the factor by which a carrier may change.
 _FIRST_RADIUS = 0.7
+# A failed step shrinks the radius by this factor, down to the least.
+_SHRINK_FACTOR = 0.25
 _LEAST_RADIUS = 1e-4
-_SHRINKING = 0.25
+# The search in one cell gives up after so many steps.
 _MOST_TRUST_STEPS = 60
 # A neighbouring cell must lower the harm by this share.
-_GAIN = 1e-9
+_LEAST_IMPROVEMENT = 1e-9
 
 
 class PiecewiseSearch:
-    """Nothing is built until it is needed, since most designs need none of this."""
+    """The search over cells. It builds nothing until it is used, since most designs need none."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, formulation: StateFormulation) -> None:
+        self._formulation = formulation
 
     @cached_property
     def _program(self) -> BoxedProgram:
-        return BoxedProgram(self._problem)
+        return BoxedProgram(self._formulation)
 
     @cached_property
     def _walls(self) -> list[Array]:
-        """For each compartment, in increasing order from 0 to 1."""
-        game = self._problem.market.game
+        """The walls of each compartment in increasing order, with 0 before them and 1 after."""
+        game = self._formulation.game
         epidemic = game.epidemic
         y = ca.SX.sym("y", len(epidemic.states))
         u = ca.SX.sym("u", len(epidemic.inputs))
@@ -62,23 +65,25 @@ class PiecewiseSearch:
 
     @property
     def has_walls(self) -> bool:
+        """Whether any cost or flow changes its formula."""
         return any(len(walls) > 2 for walls in self._walls)
 
     def optimum(self, shares: Array) -> Solution:
-        """The least harm that is reached from these shares."""
-        harm_at = self._problem.harm_at
-        best = self._optimum_in_cell(shares, self._problem.rest_at(shares))
+        """Return the local optimum that is reached from these shares, from cell to cell."""
+        harm_at = self._formulation.harm_at
+        best = self._optimum_in_cell(shares, self._formulation.endemic_state(shares))
         while True:
             neighbours = []
             for state in self._across_the_walls(best.state):
                 with suppress(SolverError):
                     neighbours.append(self._optimum_in_cell(best.shares, state))
             lowest = min(neighbours, key=lambda solution: harm_at(solution.state), default=best)
-            if harm_at(lowest.state) > (1 - _GAIN) * harm_at(best.state):
+            if harm_at(lowest.state) > (1 - _LEAST_IMPROVEMENT) * harm_at(best.state):
                 return best
             best = lowest
 
     def _cell_around(self, state: Array) -> Box:
+        """Return the cell that holds the state, less the clearance from its walls."""
         lower = np.empty(len(state))
         upper = np.empty(len(state))
         for index, walls in enumerate(self._walls):
@@ -88,7 +93,7 @@ class PiecewiseSearch:
         return Box(lower, upper)
 
     def _across_the_walls(self, state: Array) -> Iterator[Array]:
-        """The state again, moved just beyond each wall that it touches, and beyond all of them."""
+        """Yield the state moved just beyond each wall that it touches, and beyond all of them."""
         cell = self._cell_around(state)
         beyond = np.where(_touches(state, cell.lower), cell.lower * (1 - 3 * _CLEARANCE), state)
         beyond = np.where(_touches(state, cell.upper), cell.upper * (1 + 3 * _CLEARANCE), beyond)
@@ -101,22 +106,20 @@ class PiecewiseSearch:
             yield beyond
 
     def _optimum_in_cell(self, shares: Array, state: Array) -> Solution:
-        """In the cell around `state`."""
-        carriers = self._problem.epidemic.carriers
+        """Return the optimum in the cell around `state`, by moving a trust region within it."""
+        carriers = self._formulation.epidemic.carriers
         if not state[carriers].any():
             raise SolverError("optimal_design failed: the disease dies out at its start.")
         cell = self._cell_around(state)
         radius = _FIRST_RADIUS
         best = None
         for _ in range(_MOST_TRUST_STEPS):
-            region = Box(np.zeros(len(state)), np.ones(len(state)))
-            region.lower[carriers] = state[carriers] * np.exp(-radius)
-            region.upper[carriers] = state[carriers] * np.exp(radius)
+            region = self._trust_region(state, radius)
             box = Box(np.maximum(cell.lower, region.lower), np.minimum(cell.upper, region.upper))
             try:
                 best = self._program.optimum(shares, box)
             except SolverError:
-                radius *= _SHRINKING
+                radius *= _SHRINK_FACTOR
                 if radius > _LEAST_RADIUS:
                     continue
                 if best is None:
@@ -128,6 +131,15 @@ class PiecewiseSearch:
                 return best
         raise SolverError("optimal_design failed: its trust region did not come to rest.")
 
+    def _trust_region(self, state: Array, radius: float) -> Box:
+        """Return the states whose carriers are within a factor exp(radius) of this state's."""
+        carriers = self._formulation.epidemic.carriers
+        region = Box(np.zeros(len(state)), np.ones(len(state)))
+        region.lower[carriers] = state[carriers] * np.exp(-radius)
+        region.upper[carriers] = state[carriers] * np.exp(radius)
+        return region
+
 
 def _touches(state: Array, bounds: Array) -> Array:
+    """Return, for each compartment, whether it is at its bound."""
     return np.abs(state - bounds) < _TOUCHING * bounds

@@ -53,7 +53,8 @@ def q_limits_for(
         )
     parts = LoopParts.of(loop, {**(params or {}), "q_limits": None})
     low, high = as_vector("transmission", transmission, 2, finite=False)
-    risk, target = beliefs_in(parts).scope.risk, parts.params["beta_bar"]
+    risk = beliefs_in(parts).scope.risk
+    target = parts.params["beta_bar"]
     threshold = risk.threshold
     if not (low < target < high and max(low, risk.low) > threshold):
         raise ValueError(
@@ -62,10 +63,11 @@ def q_limits_for(
         )
     state = find_equilibrium(parts)
 
-    def limit(rate: float) -> float:
+    def limit_for(rate: float) -> float:
+        """Return the q at which B stands still at this rate; infinite if B never gets there."""
         if not risk.low < rate < risk.high:
             return math.copysign(math.inf, rate - target)
         state[parts.x] = risk.best_shares(rate, np.zeros(parts.game.strategies))
         return balancing_q(parts, state)
 
-    return limit(low), limit(high)
+    return limit_for(low), limit_for(high)

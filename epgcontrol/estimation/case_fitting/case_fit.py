@@ -13,21 +13,22 @@ from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.epidemics.custom import Epidemic
 from epgcontrol.estimation.case_data.counts import Counts, written
 from epgcontrol.estimation.case_data.reading import CaseTable, ReadingOptions, read_cases
-from epgcontrol.estimation.case_fitting.likelihood import (
+from epgcontrol.estimation.case_fitting.first_state import (
     FirstState,
-    case_likelihood,
     first_state,
     steady_ties,
     with_ties,
 )
+from epgcontrol.estimation.case_fitting.likelihood import case_likelihood
 from epgcontrol.estimation.case_fitting.outbreak import Outbreak
-from epgcontrol.estimation.fitting.estimates import Cloud
-from epgcontrol.estimation.fitting.findings import MAX_UNKNOWNS, Findings, findings_of, panel_for
+from epgcontrol.estimation.fitting.estimates import NormalApproximation, Range
+from epgcontrol.estimation.fitting.findings import Findings, maximise_likelihood, panel_for
 from epgcontrol.estimation.fitting.likelihood import Likelihood
 from epgcontrol.estimation.fitting.noises import Noise
+from epgcontrol.estimation.fitting.unknowns import MAX_UNKNOWNS
 from epgcontrol.games.base import GameContract
 from epgcontrol.plots.fits import Panel
-from epgcontrol.support.aliases import Array, Numbers, Seed
+from epgcontrol.support.aliases import Array, MaybeLabelled, Seed
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.populations import in_group_order, suffixed
 from epgcontrol.support.results import Rows
@@ -35,7 +36,10 @@ from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_array, as_instance, as_vector, refuse_unknown
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
+# The first guess follows the counts, so few other starts are needed.
 _STARTS = 3
+# Keeps a compartment that is empty out of a divisor.
+_TINY = 1e-300
 _MISFIT_ADVICE = "Add changes; or the reporting may have changed, or be weekly between zeros."
 
 
@@ -77,7 +81,7 @@ class CaseFit(Findings):
     ('Blank entries were left out (1: 2020-03-05).',)
     """
 
-    transmission: Numbers
+    transmission: Array | Mapping[str, Array]
     state: dict[str, float]
     periods: tuple[str, ...]
     notes: tuple[str, ...]
@@ -101,11 +105,11 @@ class CaseFit(Findings):
 
         `periods` says, for each strategy of your game, the period whose rate is its beta.
         """
-        drawn, steps = self.drawn(runs, seed)
-        states = self._states_at(self._last_states[0].point + steps)
-        return self._as_betas(drawn, periods) | dict(zip(self.state, states.T, strict=True))
+        draws = self.draw_estimates(runs, seed)
+        states = self._states_at(self.best_point + draws.steps)
+        return self._as_betas(draws.params, periods) | dict(zip(self.state, states.T, strict=True))
 
-    def ranges(self, periods: Sequence[int]) -> dict[str, tuple[Numbers, Numbers]]:
+    def ranges(self, periods: Sequence[int]) -> dict[str, Range]:
         """Return the intervals of those, as the `ranges` of `worst_case`."""
         self.require_identified("ranges")
         names = [suffixed("transmission", group) for group in self._groups]
@@ -121,13 +125,14 @@ class CaseFit(Findings):
         return {name: tuple(pair.tolist()) for name, pair in ends.items()}
 
     def require_identified(self, purpose: str) -> None:
-        if _untold_rates(self):
+        if _unidentified_rates(self):
             raise NotApplicableError(
                 f"{purpose} needs rates that the counts can tell, and they cannot tell "
-                f"{show(_untold_rates(self))}; pass more counts, or fewer changes."
+                f"{show(_unidentified_rates(self))}; pass more counts, or fewer changes."
             )
 
     def _as_betas(self, rates: Mapping[str, Array], periods: Sequence[int]) -> dict[str, Array]:
+        """Pick these periods' columns from each group's rates, and name them as a game does."""
         refuse_unknown("period", map(str, np.ravel(periods)), map(str, range(len(self.periods))))
         return {
             suffixed("betas", group): rates[suffixed("transmission", group)][:, list(periods)]
@@ -135,7 +140,7 @@ class CaseFit(Findings):
         }
 
     def _states_at(self, points: Array) -> Array:
-        """The last state for each row of unknowns, to first order about the nearest maximum."""
+        """Return the last state for each point, to first order about the nearest maximum."""
         distances = [np.linalg.norm(points - last.point, axis=1) for last in self._last_states]
         nearest = np.argmin(distances, axis=0)
         states = np.empty((len(points), len(self.state)))
@@ -148,10 +153,10 @@ class CaseFit(Findings):
 @interruptible
 def fit_cases(
     epidemic: Epidemic | GameContract,
-    cases: Numbers,
+    cases: MaybeLabelled,
     population: float | Mapping[str, float],
     reporting: float | Mapping[str, float] = 1,
-    changes: Sequence[Numbers] = (),
+    changes: Sequence[object] = (),
     cumulative: bool | Literal["no"] = False,
     *,
     week: Literal["start", "end"] | None = None,
@@ -159,7 +164,7 @@ def fit_cases(
     initial_state: Mapping[str, float] | None = None,
     confidence: float = 0.95,
     calendar: Literal["iso", "mmwr"] | None = None,
-    keep: bool | Sequence[Numbers] = False,
+    keep: bool | Sequence[object] = False,
 ) -> CaseFit:
     """Estimate a transmission rate for each period, and the state at the end, from reported cases.
 
@@ -217,30 +222,31 @@ def fit_cases(
     options = ReadingOptions(cumulative, week, absent, calendar, keep)
     table = read_cases(cases, groups, options, changes)
     people_seen = _people_seen(model, groups, population, reporting, table.columns)
-    edges = _edges(table)
+    edges = _period_edges(table)
     block = _outbreak(model, groups, periods=len(edges) - 1)
     start = first_state(model, initial_state or {})
 
     def fit_from(start: FirstState) -> CaseFit:
         likelihood = case_likelihood(block, table, people_seen, start, edges)
-        return _maximised(likelihood, block, table, groups, confidence)
+        return _fit_by_maximum_likelihood(likelihood, block, table, groups, confidence)
 
-    return _fit_past_the_first_state(fit_from, block, start)
+    return _fit_with_ties_if_needed(fit_from, block, start)
 
 
-def _fit_past_the_first_state(
+def _fit_with_ties_if_needed(
     fit_from: Callable[[FirstState], CaseFit], block: Outbreak, start: FirstState
 ) -> CaseFit:
-    """A few counts may not tell a rate from the mix of the infected at first, such as E to I.
+    """Fit freely, and again with the first mix of the infected fixed if the rates need that.
 
-    That mix is a nuisance, so it is then taken to be that of steady growth.
+    A few counts may not tell a rate from that mix, such as the ratio of E to I. The mix is a
+    nuisance parameter, so it is then taken to be that of steady growth.
     """
     fit = fit_from(start)
-    if not _untold_rates(fit):
+    if not _unidentified_rates(fit):
         return fit
-    ties = steady_ties(block, start, fit.maxima[0].cloud.unknowns.guesses)
+    ties = steady_ties(block, start, fit.maxima[0].approximation.unknowns.guesses)
     tied_fit = fit_from(with_ties(start, ties)) if ties else fit
-    if _untold_rates(tied_fit):
+    if _unidentified_rates(tied_fit):
         return fit
 
     params = dict(tied_fit.params)
@@ -256,39 +262,37 @@ def _fit_past_the_first_state(
     return replace(tied_fit, params=params, intervals=intervals, notes=(*tied_fit.notes, note))
 
 
-def _untold_rates(fit: CaseFit) -> list[str]:
+def _unidentified_rates(fit: CaseFit) -> list[str]:
     return [label for label in fit.unidentified if label.startswith("transmission")]
 
 
-def _maximised(
+def _fit_by_maximum_likelihood(
     likelihood: Likelihood, block: Outbreak, table: CaseTable, groups: list[str], confidence: float
 ) -> CaseFit:
     model = block.epidemic
-    unknowns = likelihood.predictions.unknowns
-    guesses = [unknowns.point_of(unknowns.first)]
     outputs = block.output_labels
     try:
-        findings = findings_of(likelihood, guesses, _STARTS, confidence, outputs, _MISFIT_ADVICE)
+        findings = maximise_likelihood(
+            likelihood, outputs, starts=_STARTS, confidence=confidence, advice=_MISFIT_ADVICE
+        )
     except SolverError as error:
         raise SolverError(
             f"no transmission rate lets the epidemic follow the counts; check that its rates, "
             f"{show(dict(model.params))}, are per day."
         ) from error
 
-    last_states = [_last_state(likelihood, maximum.cloud) for maximum in findings["_maxima"]]
-    # Each has a row of values, and then a row of derivatives for each unknown.
-    means, _ = likelihood.predictions(findings["_cloud"].point)
-    panels = [
-        _panel(group, counts, noise, findings["spread"][output], mean[0], confidence)
-        for group, output, counts, noise, mean in zip(
-            groups, outputs, table.columns, likelihood.noises, means, strict=True
-        )
-    ]
-    rates = {group: findings["params"][suffixed("transmission", group)] for group in groups}
+    last_states = [_last_state(likelihood, maximum.approximation) for maximum in findings.maxima]
+    prediction = likelihood.predictions.at(findings.best_point)
+    panels = []
+    for group, output, counts, noise, means in zip(
+        groups, outputs, table.columns, likelihood.noises, prediction.means, strict=True
+    ):
+        dispersion = findings.spread[output]
+        panels.append(_panel(group, counts, noise, dispersion, means.values, confidence))
+    rates = {group: findings.params[suffixed("transmission", group)] for group in groups}
     return CaseFit(
-        **findings,
-        _panels=panels,
-        _needed="transmission",
+        **findings.fields_with(panels),
+        # One population is one group without a name, and its rates need no mapping.
         transmission=rates.get("", rates),
         state=dict(zip(model.states, last_states[0].values.tolist(), strict=True)),
         periods=tuple(written(day) for day in (table.first_day, *table.changes)),
@@ -299,11 +303,12 @@ def _maximised(
     )
 
 
-def _last_state(likelihood: Likelihood, cloud: Cloud) -> _LastState:
-    _, rows = likelihood.predictions(cloud.point)
-    log_jacobian = rows[1:] / np.maximum(rows[0], 1e-300)
-    log_errors = np.linalg.norm(cloud.root @ log_jacobian, axis=0)
-    return _LastState(cloud.point, rows[0].clip(0), log_jacobian, log_errors)
+def _last_state(likelihood: Likelihood, approximation: NormalApproximation) -> _LastState:
+    """Carry the uncertainty at one maximum over to the last state, by the delta method."""
+    state = likelihood.predictions.at(approximation.point).last_state
+    log_jacobian = state.derivatives / np.maximum(state.values, _TINY)
+    log_errors = np.linalg.norm(approximation.root @ log_jacobian, axis=0)
+    return _LastState(approximation.point, state.values.clip(0), log_jacobian, log_errors)
 
 
 def _people_seen(
@@ -313,7 +318,7 @@ def _people_seen(
     reporting: float | Mapping[str, float],
     columns: list[Counts],
 ) -> Array:
-    """How many cases each group would report if all of it fell ill."""
+    """Return how many cases each group would report if all of it fell ill."""
     people = as_array("population", in_group_order("population", population, groups))
     if people.ndim == 0:
         people = people * model.sizes
@@ -337,8 +342,8 @@ def _people_seen(
     return people_seen
 
 
-def _edges(table: CaseTable) -> Array:
-    """The ends of the periods, in days from the first."""
+def _period_edges(table: CaseTable) -> Array:
+    """Return the ends of the periods, in days from the first."""
     edges = np.concatenate([[table.first_day], table.changes, [table.end_day]])
     if not (np.diff(edges) > 0).all():
         raise ValueError(
@@ -360,10 +365,18 @@ def _outbreak(model: EpidemicContract, groups: list[str], periods: int) -> Outbr
 
 
 def _panel(
-    group: str, counts: Counts, noise: Noise, spread: float, means: Array, confidence: float
+    group: str, counts: Counts, noise: Noise, dispersion: float, means: Array, confidence: float
 ) -> Panel:
     # A day's count is drawn at its date, and a week's at its middle day.
     hours = 24 * counts.middles - 12
     dates = np.datetime64(0, "h") + hours.astype("timedelta64[h]")
     label = f"Reported cases, {group}" if group else "Reported cases"
-    return panel_for(label, noise, spread, dates, (dates, means), confidence)
+    return panel_for(
+        label,
+        noise,
+        dispersion=dispersion,
+        observed_times=dates,
+        times=dates,
+        means=means,
+        confidence=confidence,
+    )

@@ -2,7 +2,7 @@
 
 Start at `system_fit.py`, which has `fit`. The other modules are, in the order of their use:
 
-- `measurements.py` reads the data.
+- `measurements.py` reads the data, and `start.py` the first state.
 - `unknowns.py` lays out what is estimated as one vector, in the coordinates of the search.
 - `predictions.py` simulates the measured outputs, with their derivatives by the unknowns.
 - `noises.py` has the distributions of a measurement about its prediction.

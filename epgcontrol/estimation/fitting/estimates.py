@@ -4,21 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgcontrol.estimation.fitting.predictions import Unknowns
 from epgcontrol.estimation.fitting.profile import Profile
-from epgcontrol.support.aliases import Array, Numbers
+from epgcontrol.estimation.fitting.unknowns import Unknowns
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.threads import one_blas_thread
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
+# (low, high) for a number, or an array with such a row for each entry of a vector.
+Interval: TypeAlias = tuple[float, ...] | Array
+# (low, high) as `worst_case` takes them: two numbers, or two lists for a vector.
+Range: TypeAlias = tuple[ArrayLike, ArrayLike]
 
-class Intervals(Mapping[str, Numbers]):
-    """(low, high) by name, or a row for each entry of a vector. Each is found when asked for.
+
+class Intervals(Mapping[str, Interval]):
+    """The interval of each estimate by name, which is worked out when it is first asked for.
 
     An interval spans those of all the `profiles`.
     """
@@ -28,15 +34,16 @@ class Intervals(Mapping[str, Numbers]):
         self._profiles = profiles
 
     @interruptible
-    def __getitem__(self, name: str) -> Numbers:
+    def __getitem__(self, name: str) -> Interval:
         unknowns = self._unknowns
-        places = unknowns.places[name]
-        ends = np.zeros((2, len(unknowns.first)))
+        entries = unknowns.slices[name]
+        ends = np.zeros((2, len(unknowns)))
         with one_blas_thread():
-            for index in range(places.start, places.stop):
+            for index in range(entries.start, entries.stop):
                 lows, highs = np.transpose([profile.interval(index) for profile in self._profiles])
                 ends[:, index] = lows.min(), highs.max()
-        pairs = np.moveaxis(unknowns.by_name(unknowns.values_at(ends))[name], 0, -1)
+        end_values = unknowns.by_name(unknowns.values_at(ends))[name]
+        pairs = np.moveaxis(end_values, 0, -1)
         return pairs if pairs.ndim > 1 else tuple(pairs.tolist())
 
     def __iter__(self) -> Iterator[str]:
@@ -49,11 +56,12 @@ class Intervals(Mapping[str, Numbers]):
         return repr(dict(self))
 
     def __reduce__(self) -> tuple[object, ...]:
+        # A pickle holds the finished numbers, and not the system that they came from.
         return dict, (dict(self),)
 
 
-class Cloud(NamedTuple):
-    """The normal approximation to the likelihood, whose covariance is root' root."""
+class NormalApproximation(NamedTuple):
+    """The normal approximation to the likelihood: mean `point`, and covariance root' root."""
 
     unknowns: Unknowns
     point: Array
@@ -74,16 +82,16 @@ class Maximum(Result):
         The share of the fit's draws that are taken around it.
     """
 
-    params: Mapping[str, Numbers]
-    intervals: Mapping[str, Numbers]
+    params: Params
+    intervals: Params
     log_likelihood: float
     starts: int
     weight: float
-    _cloud: Cloud
+    _approximation: NormalApproximation
 
     @property
-    def cloud(self) -> Cloud:
-        return self._cloud
+    def approximation(self) -> NormalApproximation:
+        return self._approximation
 
     @property
     def summary(self) -> str:
@@ -99,12 +107,12 @@ class Maximum(Result):
         yield "search", self.summary
 
 
-def entry_labels(name: str, value: Numbers) -> list[str]:
-    """A label for a number, or for each entry of a vector."""
+def entry_labels(name: str, value: ArrayLike) -> list[str]:
+    """Return a label for a number, or for each entry of a vector."""
     return indexed_labels(name, np.size(value)) if np.ndim(value) else [name]
 
 
-def entry_texts(value: Numbers, intervals: Numbers) -> list[str]:
-    """Each entry with its interval, in words."""
+def entry_texts(value: ArrayLike, intervals: ArrayLike) -> list[str]:
+    """Return each entry with its interval, in words."""
     pairs = zip(np.ravel(value), np.reshape(intervals, (-1, 2)), strict=True)
     return [f"{entry:.5g}, from {low:.5g} to {high:.5g}" for entry, (low, high) in pairs]

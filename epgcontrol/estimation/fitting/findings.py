@@ -2,45 +2,55 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from epgcontrol.estimation.fitting.estimates import (
-    Cloud,
     Intervals,
     Maximum,
+    NormalApproximation,
     entry_labels,
     entry_texts,
 )
-from epgcontrol.estimation.fitting.likelihood import SOLVER_ERROR, Likelihood, Summit
+from epgcontrol.estimation.fitting.likelihood import Likelihood, Solution
+from epgcontrol.estimation.fitting.misfit import describe_misfits
 from epgcontrol.estimation.fitting.multistart import Basin, find_maxima
 from epgcontrol.estimation.fitting.noises import Noise
 from epgcontrol.estimation.fitting.profile import Profile, allowed_drop
+from epgcontrol.estimation.fitting.unknowns import Unknowns
 from epgcontrol.plots.fits import Panel, plot_fit
-from epgcontrol.support.aliases import Array, AxesLike, Numbers, Options, Seed
+from epgcontrol.support.aliases import Array, AxesLike, Options, Params, Seed
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
 from epgcontrol.support.threads import one_blas_thread
 from epgcontrol.support.validation import as_count, as_generator, as_number
 
-MAX_UNKNOWNS = 200
-# So rare a pattern in the residuals is taken to be no chance.
-_RARE = 1e-3
+_MOST_STARTS = 1000
+_MOST_DRAWS = 10**7
 # The logarithm of the share of its guess below which a positive estimate is said to be at zero.
-_VANISHED = -9
+_LOG_SHARE_AT_ZERO = -9
+
+
+class Draws(NamedTuple):
+    """Likely estimates by name, and their `steps` from the best point. Each has a row a draw."""
+
+    params: dict[str, Array]
+    steps: Array
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Findings(Result):
-    params: Mapping[str, Numbers]
-    intervals: Mapping[str, Numbers]
+    """The base of `Fit` and `CaseFit`, whose docstrings describe these fields."""
+
+    params: Params
+    intervals: Params
     spread: Mapping[str, float]
     log_likelihood: float
     fits: bool
@@ -50,15 +60,20 @@ class Findings(Result):
     _warnings: Sequence[tuple[str, str]]
     _remarks: Sequence[tuple[str, str]]
     _panels: Sequence[Panel]
-    # That of the highest maximum.
-    _cloud: Cloud
-    # How the names start whose estimates a draw cannot do without.
-    _needed: str
 
     @property
     def maxima(self) -> tuple[Maximum, ...]:
         """The separate maxima that the data allow at this confidence, the highest first."""
         return self._maxima
+
+    @property
+    def best_point(self) -> Array:
+        """The highest maximum, in the coordinates of the search."""
+        return self.maxima[0].approximation.point
+
+    def fields_with(self, panels: Sequence[Panel]) -> Options:
+        """Return these fields, with the panels of a plot, as the arguments for a subclass."""
+        return {**vars(self), "_panels": panels}
 
     def printed_rows(self) -> Rows:
         yield from self._warnings
@@ -70,151 +85,175 @@ class Findings(Result):
                     yield f"  {label}", text
         yield from self._remarks
 
-    def _estimate_rows(
-        self, params: Mapping[str, Numbers], intervals: Mapping[str, Numbers]
-    ) -> Rows:
+    def _estimate_rows(self, params: Params, intervals: Params) -> Rows:
         for name, value in params.items():
             yield from zip(self.labels_for(name), entry_texts(value, intervals[name]), strict=True)
 
     def labels_for(self, name: str) -> list[str]:
+        """Return the printed label of each entry of this estimate."""
         return entry_labels(name, self.params[name])
 
     def plot(self, ax: AxesLike = None) -> ct.ControlPlot:
         """Draw the data, the fit, and the band in which the noise should keep most of the data."""
         return plot_fit(self._panels, ax)
 
-    def drawn(self, runs: int, seed: Seed) -> tuple[dict[str, Array], Array]:
-        """Likely estimates, and rows of their steps from the best point.
-
-        Each is drawn from the normal approximation around one maximum, chosen by its weight.
-        """
+    def draw_estimates(self, runs: int, seed: Seed) -> Draws:
+        """Draw each set from the normal approximation around one maximum, chosen by its weight."""
         self.require_identified("draw")
-        count = as_count("runs", runs, 1, 10**7)
+        count = as_count("runs", runs, 1, _MOST_DRAWS)
         generator = as_generator(seed)
-        unknowns, best_point, _ = self._cloud
-        steps = np.empty((count, len(best_point)))
-        sources = self._sources(count, generator)
+        chosen_maxima = self._choose_maxima(count, generator)
+        steps = np.empty((count, len(self.best_point)))
         for number, maximum in enumerate(self.maxima):
-            rows = np.flatnonzero(sources == number)
-            _, point, root = maximum.cloud
+            rows = np.flatnonzero(chosen_maxima == number)
+            root = maximum.approximation.root
             normals = generator.standard_normal((len(rows), len(root)))
-            steps[rows] = point - best_point + normals @ root
-        values = unknowns.values_at(best_point + steps).clip(*unknowns.bounds)
-        return unknowns.by_name(values), steps
+            steps[rows] = maximum.approximation.point - self.best_point + normals @ root
+        unknowns = self.maxima[0].approximation.unknowns
+        values = unknowns.values_at(self.best_point + steps).clip(*unknowns.bounds)
+        return Draws(dict(unknowns.by_name(values)), steps)
 
-    def _sources(self, count: int, generator: np.random.Generator) -> Array:
-        """For each draw, the number of the maximum that it is drawn around."""
+    def _choose_maxima(self, count: int, generator: np.random.Generator) -> Array:
+        """Return for each draw the number of the maximum that it is drawn around."""
         if len(self.maxima) == 1:
             return np.zeros(count, dtype=int)
         weights = [maximum.weight for maximum in self.maxima]
         return generator.choice(len(weights), count, p=weights)
 
     def require_identified(self, purpose: str) -> None:
-        if any(label.startswith(self._needed) for label in self.unidentified):
+        """Refuse the method named `purpose` if the data leave an estimate that it needs open."""
+        if self.unidentified:
             raise NotApplicableError(
                 f"{purpose} needs estimates that the data can tell, and they cannot tell "
                 f"{show(self.unidentified)}; fix one of those, and fit again."
             )
 
 
-def findings_of(
-    likelihood: Likelihood,
-    guesses: Sequence[Array],
-    starts: int,
-    confidence: float,
-    outputs: Sequence[str],
-    advice: str,
-) -> Options:
-    """The fields of `Findings`, but for the panels."""
-    unknowns = likelihood.predictions.unknowns
-    if not 0 < as_number("confidence", confidence) < 1:
-        raise ValueError(f"confidence = {show(confidence)} is no chance; pass one such as 0.95.")
-    if likelihood.measurement_count <= len(unknowns.first):
-        raise ValueError(
-            f"the data have {likelihood.measurement_count} values, for {len(unknowns.first)} "
-            "unknowns; pass more data, or estimate less."
-        )
-    starts = max(as_count("starts", starts, 1, 1000), len(guesses))
+def maximise_likelihood(
+    likelihood: Likelihood, outputs: Sequence[str], *, starts: int, confidence: float, advice: str
+) -> Findings:
+    """Search from so many starts, and return the findings, as yet with no panels to plot.
+
+    `outputs` names the likelihood's outputs. `advice` is printed if the model does not fit.
+    """
+    _require_confidence_and_enough_data(likelihood, confidence)
+    starts = as_count("starts", starts, 1, _MOST_STARTS)
     drop = allowed_drop(likelihood, confidence)
     with one_blas_thread():
-        basins = find_maxima(likelihood, guesses, starts, drop)
-    best = basins[0].top.summit
-    shortfalls = [likelihood.drop(best, basin.top.summit) for basin in basins]
-    # Every interval ends at the same height, so a lower maximum has narrower ones.
-    profiles = [
-        Profile(likelihood, basin.top, drop - shortfall)
-        for basin, shortfall in zip(basins, shortfalls, strict=True)
-    ]
-    maxima = _maxima(likelihood, basins, profiles, shortfalls)
+        basins = find_maxima(likelihood, starts, drop)
+    best = basins[0].top.solution
+    maxima, intervals = _maxima_and_intervals(likelihood, basins, drop)
 
-    labels = [
-        label for name, guess in unknowns.guesses.items() for label in entry_labels(name, guess)
-    ]
-    untold = _untold(basins, labels)
-    misfits = _misfits(likelihood, best, outputs)
-    spreads = {
-        output: spread
-        for output, noise, spread in zip(outputs, likelihood.noises, best.spreads, strict=True)
-        if noise.has_spread
-    }
-    return {
-        "params": maxima[0].params,
-        "intervals": Intervals(unknowns, profiles),
-        "spread": spreads,
-        "log_likelihood": best.log_likelihood,
-        "fits": not misfits,
-        "unidentified": tuple(dict.fromkeys(label for group in untold for label in group)),
-        "_maxima": maxima,
-        "_warnings": _warnings(misfits, advice, untold, len(maxima)),
-        "_remarks": [
-            ("at zero", _at_zero(likelihood, best, labels)),
-            ("spread", show(spreads)),
+    groups = _unidentified_groups(likelihood.unknowns, basins)
+    unidentified = [label for group in groups for label in group]
+    misfits = describe_misfits(likelihood, best, outputs)
+    dispersions = _estimated_dispersions(likelihood, best, outputs)
+    return Findings(
+        params=maxima[0].params,
+        intervals=intervals,
+        spread=dispersions,
+        log_likelihood=best.log_likelihood,
+        fits=not misfits,
+        unidentified=tuple(dict.fromkeys(unidentified)),
+        _maxima=maxima,
+        _warnings=_warning_rows(misfits, advice, groups, len(maxima)),
+        _remarks=[
+            ("at zero", _remark_on_zeros(likelihood.unknowns, best)),
+            ("spread", show(dispersions)),
             ("intervals", f"at {confidence:.4g}, from the profile likelihood"),
             ("search", _search_summary(likelihood, basins, starts)),
         ],
-        "_cloud": maxima[0].cloud,
-    }
-
-
-def _maxima(
-    likelihood: Likelihood,
-    basins: Sequence[Basin],
-    profiles: Sequence[Profile],
-    shortfalls: Sequence[float],
-) -> tuple[Maximum, ...]:
-    """Each is weighted by its peak's height times its volume, as in Laplace's method."""
-    unknowns = likelihood.predictions.unknowns
-    log_volumes = np.array([basin.top.curvature.log_volume for basin in basins])
-    weights = special.softmax(log_volumes - shortfalls)
-    return tuple(
-        Maximum(
-            params=unknowns.by_name(unknowns.values_at(basin.top.summit.point)),
-            intervals=Intervals(unknowns, [profile]),
-            log_likelihood=basin.top.summit.log_likelihood,
-            starts=basin.starts,
-            weight=float(weight),
-            _cloud=Cloud(unknowns, basin.top.summit.point, basin.top.curvature.told_root),
-        )
-        for basin, profile, weight in zip(basins, profiles, weights, strict=True)
+        _panels=(),
     )
 
 
-def _untold(basins: Sequence[Basin], labels: Sequence[str]) -> list[tuple[str, ...]]:
-    """The sets of estimates that the data cannot tell apart, at any of the maxima."""
-    groups = (group for basin in basins for group in basin.top.curvature.untold)
-    return list(dict.fromkeys(tuple(labels[index] for index in group) for group in groups))
+def _require_confidence_and_enough_data(likelihood: Likelihood, confidence: float) -> None:
+    if not 0 < as_number("confidence", confidence) < 1:
+        raise ValueError(f"confidence = {show(confidence)} is no chance; pass one such as 0.95.")
+    if likelihood.measurement_count <= len(likelihood.unknowns):
+        raise ValueError(
+            f"the data have {likelihood.measurement_count} values, for {len(likelihood.unknowns)} "
+            "unknowns; pass more data, or estimate less."
+        )
 
 
-def _warnings(
-    misfits: Sequence[str], advice: str, untold: Sequence[Sequence[str]], maximum_count: int
+def _maxima_and_intervals(
+    likelihood: Likelihood, basins: Sequence[Basin], drop: float
+) -> tuple[tuple[Maximum, ...], Intervals]:
+    """Return each basin's maximum, and the intervals that span them all.
+
+    A maximum's weight is its peak's height times its volume, as in Laplace's method.
+    """
+    unknowns = likelihood.unknowns
+    best = basins[0].top.solution
+    shortfalls = [likelihood.drop(best, basin.top.solution) for basin in basins]
+    log_volumes = np.array([basin.top.curvature.log_volume for basin in basins])
+    weights = special.softmax(log_volumes - shortfalls)
+
+    maxima = []
+    profiles = []
+    for basin, shortfall, weight in zip(basins, shortfalls, weights, strict=True):
+        point = basin.top.solution.point
+        # Every interval ends at the same height, so a lower maximum has narrower ones.
+        profile = Profile(likelihood, basin.top, drop - shortfall)
+        maximum = Maximum(
+            params=unknowns.by_name(unknowns.values_at(point)),
+            intervals=Intervals(unknowns, [profile]),
+            log_likelihood=basin.top.solution.log_likelihood,
+            starts=basin.starts,
+            weight=float(weight),
+            _approximation=NormalApproximation(
+                unknowns, point, basin.top.curvature.identified_root
+            ),
+        )
+        profiles.append(profile)
+        maxima.append(maximum)
+    return tuple(maxima), Intervals(unknowns, profiles)
+
+
+def _estimated_dispersions(
+    likelihood: Likelihood, best: Solution, outputs: Sequence[str]
+) -> dict[str, float]:
+    dispersions = {}
+    for output, noise, dispersion in zip(outputs, likelihood.noises, best.dispersions, strict=True):
+        if noise.has_dispersion:
+            dispersions[output] = dispersion
+    return dispersions
+
+
+def _labels_at(unknowns: Unknowns, indices: Array) -> tuple[str, ...]:
+    """Return the labels of these entries of the vector of unknowns."""
+    labels = []
+    for name, guess in unknowns.guesses.items():
+        labels += entry_labels(name, guess)
+    return tuple(labels[index] for index in indices)
+
+
+def _unidentified_groups(unknowns: Unknowns, basins: Sequence[Basin]) -> list[tuple[str, ...]]:
+    """Return the distinct sets of estimates that the data cannot tell apart, at any maximum."""
+    groups = []
+    for basin in basins:
+        for indices in basin.top.curvature.unidentified_groups:
+            groups.append(_labels_at(unknowns, indices))
+    return list(dict.fromkeys(groups))
+
+
+def _warning_rows(
+    misfits: Sequence[str],
+    advice: str,
+    unidentified_groups: Sequence[Sequence[str]],
+    maximum_count: int,
 ) -> list[tuple[str, str]]:
     rows = []
     if misfits:
         text = f"{'; '.join(misfits)}. The intervals are then too narrow. {advice}"
         rows.append(("DOES NOT FIT", text))
-    if untold:
-        groups = (f"{' and '.join(group)} apart" if group[1:] else group[0] for group in untold)
-        text = f"the data cannot tell {'; '.join(groups)}. Fix one, or measure more."
+    if unidentified_groups:
+        phrases = [
+            group[0] if len(group) == 1 else f"{' and '.join(group)} apart"
+            for group in unidentified_groups
+        ]
+        text = f"the data cannot tell {'; '.join(phrases)}. Fix one, or measure more."
         rows.append(("NOT IDENTIFIED", text))
     if maximum_count > 1:
         text = (
@@ -225,92 +264,53 @@ def _warnings(
     return rows
 
 
-def _at_zero(likelihood: Likelihood, best: Summit, labels: Sequence[str]) -> str:
-    has_vanished = likelihood.predictions.unknowns.is_positive & (best.point < _VANISHED)
-    if not has_vanished.any():
+def _remark_on_zeros(unknowns: Unknowns, best: Solution) -> str:
+    """Name the positive estimates that have all but reached zero, if there are any."""
+    is_at_zero = unknowns.is_positive & (best.point < _LOG_SHARE_AT_ZERO)
+    if not is_at_zero.any():
         return ""
-    names = ", ".join(labels[index] for index in np.flatnonzero(has_vanished).tolist())
+    names = ", ".join(_labels_at(unknowns, np.flatnonzero(is_at_zero)))
     return f"{names}, which a positive guess keeps from going lower."
 
 
 def _search_summary(likelihood: Likelihood, basins: Sequence[Basin], starts: int) -> str:
-    best = basins[0].top.summit
+    best = basins[0].top.solution
     text = f"{basins[0].starts} of {starts} starts reached "
     if len(basins) == 1:
         text += "this maximum"
     else:
         others = sum(basin.starts for basin in basins[1:])
         text += f"the first maximum, and {others} another of those listed"
-    if not all(basin.top.summit.is_converged for basin in basins):
+    if not all(basin.top.solution.is_converged for basin in basins):
         text += ", and the search was STILL CLIMBING when it stopped"
-    if likelihood.predictions.is_careful:
+    if likelihood.predictions.uses_differences:
         text += ". The rates jump, so the gradients are differences"
     return f"{text}; the log-likelihood is {best.log_likelihood:.6g}"
 
 
-def _misfits(likelihood: Likelihood, best: Summit, outputs: Sequence[str]) -> list[str]:
-    """How each output that does not fit fails to."""
-    unknowns_per_output = len(best.point) / len(outputs)
-    misfits = []
-    for output, noise, means, spread in zip(
-        outputs, likelihood.noises, best.means, best.spreads, strict=True
-    ):
-        reason = _misfit(noise, means, spread, unknowns_per_output)
-        if reason:
-            misfits.append(f"{output} {reason}")
-    return misfits
-
-
-def _misfit(noise: Noise, means: Array, spread: float, unknowns: float) -> str:
-    """A spread can swallow any misfit, but not the long runs to one side that come with it."""
-    residuals, count = noise.residuals(means, spread)[0], len(means)
-    if count < 8 or np.allclose(
-        means, noise.seen, rtol=0, atol=SOLVER_ERROR * np.abs(noise.seen).max()
-    ):
-        return ""
-    if (square := residuals @ residuals / count) < 0.05:
-        return ""
-    if (
-        noise.weekdays is not None and count >= 28
-    ):  # Their pattern is the reporting's, and does no harm.
-        sums, counts = np.bincount(noise.weekdays, residuals), np.bincount(noise.weekdays)
-        residuals = residuals + residuals.mean() - sums[noise.weekdays] / counts[noise.weekdays]
-    together = residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)
-    if together * math.sqrt(count) > stats.norm.isf(_RARE) or (together > 0.7 and count >= 12):
-        ratios = np.abs(np.log(np.abs(noise.seen) + 1e-300) - np.log(np.abs(means) + 1e-300))
-        return (
-            "stays to one side of the model for long stretches (neighbouring residuals have a "
-            f"correlation of {together:.2f}), typically by a factor of "
-            f"{math.exp(min(np.median(ratios), 7)):.3g}{' or more' * bool(np.median(ratios) > 7)}"
-        )
-    if (
-        not noise.has_spread
-        and stats.chi2.sf(count * square, max(count - unknowns, 1)) < _RARE / 10
-    ):
-        return (
-            f"scatters {square:.3g} times as much as Poisson counts do; try negative binomial noise"
-        )
-    return ""
-
-
 def panel_for(
-    name: str,
+    label: str,
     noise: Noise,
-    spread: float | None,
-    seen_at: Numbers,
-    curve: tuple[Numbers, Array],
+    *,
+    dispersion: float,
+    observed_times: Array,
+    times: Array,
+    means: Array,
     confidence: float,
 ) -> Panel:
-    """The band is worked out only when it is drawn."""
+    """Return one output's panel of the plot. Its band is worked out only when it is drawn."""
     return Panel(
-        name,
-        seen_at,
-        noise.seen,
-        *curve,
-        partial(_band, noise, curve[1], spread or 1, confidence),
-        confidence,
+        label=label,
+        observed_times=observed_times,
+        observed=noise.observed,
+        times=times,
+        means=means,
+        band=partial(_noise_band, noise, means, dispersion, confidence),
+        confidence=confidence,
     )
 
 
-def _band(noise: Noise, means: Array, spread: float, confidence: float) -> tuple[Array, Array]:
-    return noise.about(means, spread).interval(confidence)
+def _noise_band(
+    noise: Noise, means: Array, dispersion: float, confidence: float
+) -> tuple[Array, Array]:
+    return noise.distribution(means, dispersion).interval(confidence)

@@ -1,33 +1,40 @@
-"""Maximum likelihood by iteratively reweighted least squares, from one start.
+"""Maximum likelihood from one start, by iteratively reweighted least squares.
 
-For given spreads, the likelihood is greatest where the deviance residuals have the least sum of
-squares. So SciPy's least squares and a search for the spreads take turns.
+For fixed dispersions, the likelihood is greatest where the deviance residuals have the least sum of
+squares. So SciPy's least squares and a search for the dispersions take turns.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from epgcontrol.estimation.fitting.noises import SMALLEST_SCATTER, Noise
+from epgcontrol.estimation.fitting.noises import LEAST_RELATIVE_DEVIATION, Noise
 from epgcontrol.estimation.fitting.predictions import Predictions
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 
-_ROUNDS = 12
-_MOST_STEPS = 200
 # Predictions that differ by less than this share of the data's scale differ by the solver's error.
-SOLVER_ERROR = 100 * SMALLEST_SCATTER
+SOLVER_ERROR = 100 * LEAST_RELATIVE_DEVIATION
+# The limits of one search: its rounds of reweighting, and the evaluations in each.
+_MOST_ROUNDS = 12
+_MOST_EVALUATIONS = 200
+# Least squares stops at these relative changes in the sum of squares, and in the point.
+_COST_TOLERANCE = 1e-9
+_STEP_TOLERANCE = 1e-9
+# The rounds stop when one adds less to the log-likelihood than so many times the cost's tolerance.
+_LEAST_GAIN_RATIO = 1e3
 
 
 @dataclass(frozen=True)
-class Summit:
-    """Where a climb ended. `means` has the predictions for each output, if there are any."""
+class Solution:
+    """Where one search ended. Each output has a dispersion, and `means` unless it failed."""
 
     point: Array
-    spreads: list[float]
+    dispersions: list[float]
     log_likelihood: float
     is_converged: bool = True
     means: Sequence[Array] = ()
@@ -37,64 +44,84 @@ class Summit:
         return self.log_likelihood == -math.inf
 
 
+class Residuals(NamedTuple):
+    """The deviance residuals of all outputs, end to end, and their Jacobian by the point."""
+
+    values: Array
+    jacobian: Array
+
+
 class Likelihood:
-    """The likelihood of the measurements, as a function of a point of the unknowns."""
+    """The likelihood of the measurements, as a function of a point of the unknowns.
+
+    `bounds` has the lower and the upper bounds of the point, in two rows. `failure` is the latest
+    error that kept the system from giving a prediction.
+    """
 
     def __init__(self, predictions: Predictions, noises: Sequence[Noise]) -> None:
-        unknowns = predictions.unknowns
         self.predictions = predictions
+        self.unknowns = predictions.unknowns
         self.noises = noises
-        self.bounds = np.array([unknowns.point_of(end) for end in unknowns.bounds])
-        self.measurement_count = sum(len(noise.seen) for noise in noises)
-        self.estimates_spread = any(noise.has_spread for noise in noises)
+        self.bounds = np.array([self.unknowns.point_of(row) for row in self.unknowns.bounds])
+        self.measurement_count = sum(len(noise.observed) for noise in noises)
+        self.estimates_dispersion = any(noise.has_dispersion for noise in noises)
         self.failure: Exception | None = None
 
-    def residuals(self, point: Array, spreads: Sequence[float]) -> tuple[Array, Array]:
-        """The residuals and their Jacobian. They are infinite where the system has no value."""
+    def residuals(self, point: Array, dispersions: Sequence[float]) -> Residuals:
+        """Return the residuals, which are infinite where the system has no prediction."""
         try:
             with np.errstate(all="ignore"):
-                residuals, jacobian = self._residuals_or_error(point, spreads)
-                if np.isfinite(residuals @ residuals + (jacobian**2).sum()):
-                    return residuals, jacobian
+                residuals = self._residuals_or_error(point, dispersions)
+                squares = residuals.values @ residuals.values + (residuals.jacobian**2).sum()
+                if np.isfinite(squares):
+                    return residuals
         except (SolverError, ValueError) as error:
             self.failure = error
         count = self.measurement_count
-        return np.full(count, np.inf), np.zeros((count, len(point)))
+        return Residuals(np.full(count, np.inf), np.zeros((count, len(point))))
 
-    def _residuals_or_error(self, point: Array, spreads: Sequence[float]) -> tuple[Array, Array]:
-        residuals = []
+    def _residuals_or_error(self, point: Array, dispersions: Sequence[float]) -> Residuals:
+        prediction = self.predictions.at(point)
+        values = []
         jacobians = []
-        for noise, rows, spread in zip(
-            self.noises, self.predictions(point)[0], spreads, strict=True
+        for noise, means, dispersion in zip(
+            self.noises, prediction.means, dispersions, strict=True
         ):
-            output_residuals, by_means = noise.residuals(rows[0], spread)
-            residuals.append(output_residuals)
-            jacobians.append((rows[1:] * by_means).T)
-        return np.concatenate(residuals), np.vstack(jacobians)
+            residuals = noise.residuals(means.values, dispersion)
+            values.append(residuals.values)
+            jacobians.append((means.derivatives * residuals.derivatives).T)
+        return Residuals(np.concatenate(values), np.vstack(jacobians))
 
-    def climb(
+    def reweighted_least_squares(
         self,
         start: Array,
-        spreads: list[float],
-        fixed: int | None = None,
-        rounds: int = _ROUNDS,
-        tolerance: float = 1e-9,
-    ) -> Summit:
-        """The nearest maximum within the bounds, with one unknown `fixed` if that is given."""
-        summit = Summit(start.clip(*self.bounds), spreads, -math.inf, False)
-        if not np.isfinite(self.residuals(summit.point, spreads)[0]).all():
-            return summit
-        is_free = np.arange(len(start)) != fixed
-        for _ in range(rounds):
-            previous = summit
-            summit = self._with_best_spreads(*self._least_squares(previous, is_free, tolerance))
-            gain = summit.log_likelihood - previous.log_likelihood
-            if gain < 1e3 * tolerance or not self.estimates_spread:
-                break
-        return summit
+        dispersions: list[float],
+        *,
+        fixed_index: int | None = None,
+        rounds: int = _MOST_ROUNDS,
+        tolerance: float = _COST_TOLERANCE,
+    ) -> Solution:
+        """Return the local maximum within the bounds that a search from `start` reaches.
 
-    def _least_squares(self, start: Summit, is_free: Array, tolerance: float) -> tuple[Array, bool]:
-        """The best point for the start's spreads, and whether the search converged."""
+        The unknown at `fixed_index`, if there is one, keeps its value.
+        """
+        solution = Solution(start.clip(*self.bounds), dispersions, -math.inf, is_converged=False)
+        if not np.isfinite(self.residuals(solution.point, dispersions).values).all():
+            return solution
+        is_free = np.arange(len(start)) != fixed_index
+        for _ in range(rounds):
+            previous = solution
+            point, is_converged = self._least_squares(previous, is_free, tolerance)
+            solution = self._with_best_dispersions(point, is_converged)
+            gain = solution.log_likelihood - previous.log_likelihood
+            if gain < _LEAST_GAIN_RATIO * tolerance or not self.estimates_dispersion:
+                break
+        return solution
+
+    def _least_squares(
+        self, start: Solution, is_free: Array, tolerance: float
+    ) -> tuple[Array, bool]:
+        """Return the best point for the start's dispersions, and whether the search converged."""
         if not is_free.any():
             return start.point, True
 
@@ -103,44 +130,46 @@ class Likelihood:
             point[is_free] += step
             return point
 
+        def residuals_after(step: Array) -> Residuals:
+            return self.residuals(moved_by(step), start.dispersions)
+
         # The search runs from zero, which makes its first step one of about a factor e.
         with np.errstate(all="ignore"):
             result = least_squares(
-                lambda step: self.residuals(moved_by(step), start.spreads)[0],
-                np.zeros(is_free.sum()),
-                lambda step: self.residuals(moved_by(step), start.spreads)[1][:, is_free],
-                tuple((self.bounds - start.point)[:, is_free]),
-                "dogbox" if np.isfinite(self.bounds).any() else "trf",
+                fun=lambda step: residuals_after(step).values,
+                x0=np.zeros(is_free.sum()),
+                jac=lambda step: residuals_after(step).jacobian[:, is_free],
+                bounds=tuple((self.bounds - start.point)[:, is_free]),
+                method="dogbox" if np.isfinite(self.bounds).any() else "trf",
                 ftol=tolerance,
-                xtol=1e-9,
-                max_nfev=_MOST_STEPS,
+                xtol=_STEP_TOLERANCE,
+                max_nfev=_MOST_EVALUATIONS,
             )
         return moved_by(result.x), result.status > 0
 
-    def _with_best_spreads(self, point: Array, is_converged: bool) -> Summit:
-        means = [rows[0].copy() for rows in self.predictions(point)[0]]
-        spreads = []
+    def _with_best_dispersions(self, point: Array, is_converged: bool) -> Solution:
+        means_by_output = [means.values.copy() for means in self.predictions.at(point).means]
+        dispersions = []
         log_likelihood = 0.0
-        for noise, mean in zip(self.noises, means, strict=True):
-            spread = noise.best_spread(mean)
-            spreads.append(spread)
-            log_likelihood += noise.log_likelihood(mean, spread)
-        return Summit(point, spreads, log_likelihood, is_converged, means)
+        for noise, means in zip(self.noises, means_by_output, strict=True):
+            dispersion = noise.best_dispersion(means)
+            dispersions.append(dispersion)
+            log_likelihood += noise.log_likelihood(means, dispersion)
+        return Solution(point, dispersions, log_likelihood, is_converged, means_by_output)
 
-    def drop(self, higher: Summit, lower: Summit, resolution: float = SOLVER_ERROR) -> float:
-        """How far the log-likelihood falls between two summits; 0 if they predict the same.
+    def drop(self, higher: Solution, lower: Solution, resolution: float = SOLVER_ERROR) -> float:
+        """Return how far the log-likelihood falls between two solutions; 0 if they predict alike.
 
         With data that have no noise, the solver's error alone moves the log-likelihood by tens. So
-        predictions are the same if they differ by less than `resolution` times the data's scale.
+        predictions are alike if they differ by less than `resolution` times the data's scale.
         """
         if lower.has_failed:
             return math.inf
         for noise, first, second in zip(self.noises, higher.means, lower.means, strict=True):
             with np.errstate(all="ignore"):
-                gaps = (
-                    noise.residuals(first, noise.first_spread)[0]
-                    - noise.residuals(second, noise.first_spread)[0]
-                )
-            if not np.abs(gaps).max() < resolution:
+                first_residuals = noise.residuals(first, noise.initial_dispersion).values
+                second_residuals = noise.residuals(second, noise.initial_dispersion).values
+                differences = first_residuals - second_residuals
+            if not np.abs(differences).max() < resolution:
                 return higher.log_likelihood - lower.log_likelihood
         return 0.0

@@ -1,35 +1,34 @@
-"""Multistart maximum likelihood: climb from several points, and tell their maxima apart.
+"""Multistart maximum likelihood: search from several points, and tell their maxima apart.
 
-Every start is climbed roughly. Only those that end high, and away from the maxima that are already
-known, are climbed to the top. Two tops are separate maxima if a valley lies between them. Points of
-one ridge have none, however far apart they are, and however the ridge bends.
+Every start gets a rough search. Only those that end high, and away from the maxima that are already
+known, are refined to full accuracy. Two peaks are separate maxima if a valley lies between them.
+Points of one ridge have none, however far apart they are, and however the ridge bends.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import qmc
 
 from epgcontrol.estimation.fitting.curvature import Curvature
-from epgcontrol.estimation.fitting.likelihood import Likelihood, Summit
+from epgcontrol.estimation.fitting.likelihood import Likelihood, Solution
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 
 # How far further starts lie from the guess, in the coordinates of the search: a factor of 3.3.
 _SCATTER = 1.2
 _ROUGH_TOLERANCE = 1e-3
-# What a rough climb may still lack: in the log-likelihood, or for data without noise in the
+# What a rough search may still lack: in the log-likelihood, or for data without noise in the
 # predictions, as a share of the data's scale.
 _ROUGH_SHORTFALL = 10.0
 _ROUGH_RESOLUTION = 1e-3
-# A climb has reached a maximum if its log-likelihood is within this of it.
+# A search has reached a maximum if its log-likelihood is within this of it.
 _REACHED = 0.5
-# Log-likelihoods that differ by less than this are equal, to the accuracy of a full climb.
+# Log-likelihoods that differ by less than this are equal, to the accuracy of a full search.
 _TIE = 1e-3
 # Points that are closer than this in every coordinate are the same, however exact the data are.
 _SAME_POINT = 1e-5
-# A valley is deeper than the error of the climbs that look for it.
+# A valley is deeper than the error of the searches that look for it.
 _VALLEY_DEPTH = 0.05
 _VALLEY_TOLERANCE = 1e-6
 # Where it is looked for, as shares of the way. Evenly spaced maxima lie at none of these.
@@ -38,85 +37,89 @@ _VALLEY_PLACES = (0.46, 0.17, 0.81)
 
 @dataclass(frozen=True)
 class Peak:
-    """A summit, and the shape of the likelihood around it."""
+    """Where a search ended, and the shape of the likelihood around it."""
 
-    summit: Summit
+    solution: Solution
     curvature: Curvature
 
 
 @dataclass
 class Basin:
-    """A maximum, the first rough climb that led to it, and how many starts reached it."""
+    """A maximum, the first rough search that led to it, and how many starts reached it."""
 
     top: Peak
-    entrance: Peak
+    first_rough_peak: Peak
     starts: int = 1
 
 
-def find_maxima(
-    likelihood: Likelihood, guesses: Sequence[Array], starts: int, allowed_drop: float
-) -> list[Basin]:
-    """The highest maximum, and then any whose log-likelihood is within `allowed_drop` of it."""
-    first, *others = _rough_peaks(likelihood, guesses, starts)
-    basins = [Basin(_top_above(likelihood, first), first)]
-    if likelihood.predictions.become_careful(basins[0].top.summit.point):
-        return find_maxima(likelihood, guesses, starts, allowed_drop)
+def find_maxima(likelihood: Likelihood, starts: int, allowed_drop: float) -> list[Basin]:
+    """Return the highest maximum, then any whose log-likelihood is within `allowed_drop` of it."""
+    first, *others = _rough_peaks(likelihood, starts)
+    basins = [Basin(_refined(likelihood, first), first)]
+    if likelihood.predictions.fall_back_on_differences(basins[0].top.solution.point):
+        return find_maxima(likelihood, starts, allowed_drop)
     for rough in others:
-        shortfall = likelihood.drop(first.summit, rough.summit, _ROUGH_RESOLUTION)
+        shortfall = likelihood.drop(first.solution, rough.solution, _ROUGH_RESOLUTION)
         if shortfall < allowed_drop + _ROUGH_SHORTFALL:
-            _assign(likelihood, rough, basins)
+            _assign_to_basin(likelihood, rough, basins)
 
     # Among equal maxima the first stays first, so that rounding does not choose the estimate.
     best = basins[0]
     for basin in basins[1:]:
-        if likelihood.drop(basin.top.summit, best.top.summit) > _TIE:
+        if likelihood.drop(basin.top.solution, best.top.solution) > _TIE:
             best = basin
     rivals = [
         basin
         for basin in basins
-        if basin is not best and likelihood.drop(best.top.summit, basin.top.summit) < allowed_drop
+        if basin is not best
+        and likelihood.drop(best.top.solution, basin.top.solution) < allowed_drop
     ]
-    return [best, *sorted(rivals, key=lambda basin: -basin.top.summit.log_likelihood)]
+    return [best, *sorted(rivals, key=lambda basin: -basin.top.solution.log_likelihood)]
 
 
-def _rough_peaks(likelihood: Likelihood, guesses: Sequence[Array], starts: int) -> list[Peak]:
-    """Where rough climbs end, from the guesses and from points around the first; highest first."""
-    cube = qmc.Halton(len(guesses[0]), rng=0).random(max(starts - len(guesses), 0))
-    scattered = guesses[0] + _SCATTER * (2 * cube - 1)
-    spreads = [noise.first_spread for noise in likelihood.noises]
+def _rough_peaks(likelihood: Likelihood, starts: int) -> list[Peak]:
+    """Return where rough searches end, from the guess and from points around it; highest first."""
+    guess = likelihood.unknowns.guessed_point
+    unit_cube_points = qmc.Halton(len(guess), rng=0).random(starts - 1)
+    scattered = guess + _SCATTER * (2 * unit_cube_points - 1)
+    dispersions = [noise.initial_dispersion for noise in likelihood.noises]
     peaks = []
-    for start in (*guesses, *scattered):
-        summit = likelihood.climb(start, spreads, rounds=1, tolerance=_ROUGH_TOLERANCE)
-        if not summit.has_failed:
-            peaks.append(Peak(summit, Curvature(likelihood, summit)))
+    for start in (guess, *scattered):
+        solution = likelihood.reweighted_least_squares(
+            start, dispersions, rounds=1, tolerance=_ROUGH_TOLERANCE
+        )
+        if not solution.has_failed:
+            peaks.append(Peak(solution, Curvature(likelihood, solution)))
     if not peaks:
         raise SolverError(
             f"the system has no finite prediction at any first guess: {likelihood.failure}"
         ) from likelihood.failure
-    return sorted(peaks, key=lambda peak: -peak.summit.log_likelihood)
+    return sorted(peaks, key=lambda peak: -peak.solution.log_likelihood)
 
 
-def _top_above(likelihood: Likelihood, rough: Peak) -> Peak:
-    summit = likelihood.climb(rough.summit.point, rough.summit.spreads)
-    return Peak(summit, Curvature(likelihood, summit))
+def _refined(likelihood: Likelihood, rough: Peak) -> Peak:
+    """Continue a rough search to full accuracy."""
+    solution = likelihood.reweighted_least_squares(rough.solution.point, rough.solution.dispersions)
+    return Peak(solution, Curvature(likelihood, solution))
 
 
-def _assign(likelihood: Likelihood, rough: Peak, basins: list[Basin]) -> None:
-    """Count a rough climb toward the maximum that it leads to, which is added if it is new."""
+def _assign_to_basin(likelihood: Likelihood, rough: Peak, basins: list[Basin]) -> None:
+    """Count a rough search toward the maximum that it leads to, which is added if it is new."""
     for basin in basins:
-        if _separations(basin.entrance, rough).max() < 1:
-            if likelihood.drop(basin.entrance.summit, rough.summit, _ROUGH_RESOLUTION) < _REACHED:
+        earlier = basin.first_rough_peak
+        if _separations(earlier, rough).max() < 1:
+            if likelihood.drop(earlier.solution, rough.solution, _ROUGH_RESOLUTION) < _REACHED:
                 basin.starts += 1
             return
 
-    top = _top_above(likelihood, rough)
+    top = _refined(likelihood, rough)
     for basin in basins:
         if _has_valley_between(likelihood, basin.top, top):
             continue
-        drop = likelihood.drop(basin.top.summit, top.summit)
+        drop = likelihood.drop(basin.top.solution, top.solution)
         if abs(drop) < _REACHED:
             basin.starts += 1
-        elif drop < 0:  # The earlier climbs had stalled on the way up.
+        elif drop < 0:  # The earlier searches had stalled on the way up.
             basin.starts = 1
         if drop < -_TIE:
             basin.top = top
@@ -125,9 +128,9 @@ def _assign(likelihood: Likelihood, rough: Peak, basins: list[Basin]) -> None:
 
 
 def _separations(first: Peak, second: Peak) -> Array:
-    """How many standard errors apart they are in each unknown. Along a ridge, that is about 0."""
+    """Return their distance in each unknown, in standard errors. Along a ridge it is about 0."""
     errors = np.minimum(first.curvature.standard_errors, second.curvature.standard_errors)
-    return np.abs(first.summit.point - second.summit.point) / np.maximum(errors, _SAME_POINT)
+    return np.abs(first.solution.point - second.solution.point) / np.maximum(errors, _SAME_POINT)
 
 
 def _has_valley_between(likelihood: Likelihood, first: Peak, second: Peak) -> bool:
@@ -139,18 +142,20 @@ def _has_valley_between(likelihood: Likelihood, first: Peak, second: Peak) -> bo
     if separations.max() < 1:
         return False
     index = int(separations.argmax())
-    lower = min(first.summit, second.summit, key=lambda summit: summit.log_likelihood)
+    lower = min(first.solution, second.solution, key=lambda solution: solution.log_likelihood)
 
     def is_in_valley(start: Array, value: float) -> bool:
         start = start.copy()
         start[index] = value
-        summit = likelihood.climb(start, lower.spreads, index, tolerance=_VALLEY_TOLERANCE)
-        return likelihood.drop(lower, summit) > _VALLEY_DEPTH
+        solution = likelihood.reweighted_least_squares(
+            start, lower.dispersions, fixed_index=index, tolerance=_VALLEY_TOLERANCE
+        )
+        return likelihood.drop(lower, solution) > _VALLEY_DEPTH
 
-    ends = (first.summit.point, second.summit.point)
+    ends = (first.solution.point, second.solution.point)
     for share in _VALLEY_PLACES:
         between = ends[0] + share * (ends[1] - ends[0])
-        # The straight line may miss a ridge that bends, which a climb from either end then finds.
+        # The straight line may miss a ridge that bends, which a search from either end then finds.
         if all(is_in_valley(start, between[index]) for start in (between, *ends)):
             return True
     return False

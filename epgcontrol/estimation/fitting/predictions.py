@@ -1,177 +1,224 @@
-"""What a system predicts for some measurements, as a function of what is unknown about it.
+"""What a system predicts for some measurements, with the derivatives by the unknowns.
 
-An unknown that stays positive is searched as its logarithm, and any other in units of its guess.
-A `point` is in those coordinates.
+The derivatives come from forward sensitivity analysis. That knows nothing of a jump in the rates,
+so it is checked once against a finite difference. If they disagree, finite differences take over.
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from epgcontrol.estimation.fitting.unknowns import Unknowns, slices_by_name
 from epgcontrol.numerics.ode.sensitivities import Sensitivities, Stretch
-from epgcontrol.support.aliases import Array, Numbers, Params
-from epgcontrol.support.populations import consecutive_slices
+from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.systems.compiled import Compiled
 
-_STEP = 1e-5
+# The step of a finite difference, in the coordinates of the search.
+_DIFFERENCE_STEP = 1e-5
+# The two methods agree if their values differ by at most this share of the largest value,
+_VALUE_TOLERANCE = 1e-4
+# and their derivatives by at most this share of the largest derivative
+_DERIVATIVE_TOLERANCE = 0.02
+# plus this share of the largest value, which allows for the error of the difference.
+_DIFFERENCE_ERROR = 1e-3
 
 
-@dataclass(frozen=True)
-class Unknowns:
-    """`guesses` by name, and the `bounds` of their entries, end to end, in two rows."""
+class WithDerivatives(NamedTuple):
+    """Some `values`, and a row of their `derivatives` for each coordinate of the point."""
 
-    guesses: Params
-    bounds: Array
+    values: Array
+    derivatives: Array
 
-    @cached_property
-    def first(self) -> Array:
-        return np.concatenate([[], *self.guesses.values()], axis=None)
 
-    @cached_property
-    def places(self) -> dict[str, slice]:
-        return dict(
-            zip(
-                self.guesses,
-                consecutive_slices(list(map(np.size, self.guesses.values()))),
-                strict=True,
-            )
-        )
+class Prediction(NamedTuple):
+    """The means of the measurements of each output, and the state at the last time."""
 
-    @cached_property
-    def is_positive(self) -> Array:
-        return (self.bounds[0] >= 0) & (self.first > 0)
+    means: list[WithDerivatives]
+    last_state: WithDerivatives
 
-    @cached_property
-    def _sizes(self) -> Array:
-        return np.abs(self.first) + (self.first == 0)
 
-    def values_at(self, point: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return self._sizes * np.where(self.is_positive, np.exp(point), point)
+class Run(NamedTuple):
+    """The measured `outputs` with a row for each time, and the state at the last time."""
 
-    def point_of(self, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.where(self.is_positive, np.log(values / self._sizes), values / self._sizes)
-
-    def units_at(self, point: Array) -> Array:
-        """The derivative of each value by its coordinate."""
-        return np.where(self.is_positive, self.values_at(point), self._sizes)
-
-    def by_name(self, values: Array) -> dict[str, Numbers]:
-        """For one vector, or for rows of them."""
-        pieces = {
-            name: values[..., own].reshape(values.shape[:-1] + np.shape(self.guesses[name]))
-            for name, own in self.places.items()
-        }
-        return {name: piece if piece.ndim else float(piece) for name, piece in pieces.items()}
+    outputs: Array
+    last_state: Array
 
 
 class Predictions:
-    """Each of the `readings` takes one output's values at all times to what was measured of it.
+    """Predicts the measurements at any point of the unknowns.
 
-    `moves` says, for each unknown that is a state, how the start changes with its entries.
+    Parameters
+    ----------
+    compiled, unknowns
+    start
+        The first state, at the guesses.
+    start_jacobians
+        For each unknown that is a starting value, the Jacobian of the first state by its entries.
+        The other unknowns are parameters.
+    stretches
+        The times and the inputs of the simulation.
+    measurement_matrices
+        For each measured output, the matrix that takes its values at all those times to the means
+        of its measurements.
     """
 
     def __init__(
         self,
         compiled: Compiled,
         unknowns: Unknowns,
+        *,
         start: Array,
-        moves: Mapping[str, Array],
+        start_jacobians: Mapping[str, Array],
         stretches: Sequence[Stretch],
-        readings: Mapping[str, Numbers],
+        measurement_matrices: Mapping[str, sparse.csr_array],
     ) -> None:
-        self.unknowns, self.stretches, self.is_careful = unknowns, stretches, False
-        self._compiled, self._start, self._readings = compiled, start, list(readings.values())
-        count = len(unknowns.first)
-        free = {n: v for n, v in unknowns.guesses.items() if n not in moves}
-        self._by_values = np.zeros((len(compiled.values), count))
-        self._by_states = np.zeros((len(start), count))
-        for name, matrix in moves.items():
-            self._by_states[:, unknowns.places[name]] = matrix
-        for part in (*compiled.blocks, *compiled.nlsys_parts):
-            layout = part.system.defaults if part in compiled.blocks else free
-            for name, own in zip(
-                layout,
-                consecutive_slices(list(map(np.size, layout.values())), part.parameters.start),
-                strict=True,
-            ):
-                if name in free:
-                    self._by_values[own, unknowns.places[name]] = np.eye(np.size(free[name]))[
-                        : own.stop - own.start
-                    ]
-        outputs = list(map(compiled.system.find_output, readings))
-        self._system = Sensitivities(compiled, outputs, self._by_values, self._by_states)
-        self._last: tuple[bytes, tuple[list[Array], Array]] | None = None
+        self.unknowns = unknowns
+        self.uses_differences = False
+        self._compiled = compiled
+        self._guessed_start = start
+        self._stretches = stretches
+        self._measurement_matrices = list(measurement_matrices.values())
 
-    def arguments_at(self, point: Array) -> tuple[Array, Array]:
-        """The values and the start; raises ValueError if they cannot occur."""
-        compiled, found = self._compiled, self.unknowns.values_at(point)
-        start = self._start + self._by_states @ found - self._by_states @ self.unknowns.first
-        start = np.where((self._by_states == 1).any(axis=1), self._by_states @ found, start)
-        named = self.unknowns.by_name(found)
-        for part in compiled.blocks:
-            params = part.system.resolve(
-                {**part.params, **{k: v for k, v in named.items() if k in part.params}}
-            )[0]
-            start[part.states] = part.system.checked_state(start[part.states], params)
-        return np.where(
-            self._by_values.any(axis=1), self._by_values @ found, compiled.values
-        ), start
+        self._start_jacobian = np.zeros((len(start), len(unknowns)))
+        for name, jacobian in start_jacobians.items():
+            self._start_jacobian[:, unknowns.slices[name]] = jacobian
+        free_params = {
+            name: guess for name, guess in unknowns.guesses.items() if name not in start_jacobians
+        }
+        self._parameter_jacobian = _parameter_jacobian(compiled, unknowns, free_params)
 
-    def __call__(self, point: Array) -> tuple[list[Array], Array]:
-        """For each output, and for the last state: a row of values, then rows of slopes."""
-        if self._last is None or self._last[0] != point.tobytes():
-            outputs, last = self._by_differences(point) if self.is_careful else self._exactly(point)
-            read = [(reading @ outputs[:, :, k]).T for k, reading in enumerate(self._readings)]
-            self._last = point.tobytes(), (read, last)
-        return self._last[1]
-
-    def _exactly(self, point: Array) -> tuple[Array, Array]:
-        return self._system.run(
-            *self.arguments_at(point), self.unknowns.units_at(point), self.stretches
+        outputs = [compiled.system.find_output(name) for name in measurement_matrices]
+        self._solver = Sensitivities(
+            compiled, outputs, self._parameter_jacobian, self._start_jacobian
         )
+        # SciPy asks for the residuals and then for their Jacobian, at the same point.
+        self._latest: dict[bytes, Prediction] = {}
 
-    def outputs_at(self, point: Array, stretches: Sequence[Stretch] = ()) -> tuple[Array, Array]:
-        """The outputs at all times, and the last state."""
-        return self._system.careful(*self.arguments_at(point), stretches or self.stretches)
+    def at(self, point: Array) -> Prediction:
+        """Return the prediction at this point. Raises ValueError if the point cannot occur."""
+        key = point.tobytes()
+        prediction = self._latest.get(key)
+        if prediction is None:
+            prediction = self._predict(point)
+            self._latest = {key: prediction}
+        return prediction
 
-    def _by_differences(self, point: Array) -> tuple[Array, Array]:
-        here = self.outputs_at(point)
-        slopes = [self._difference(point, here, direction) for direction in np.eye(len(point))]
-        outputs, last = zip(here, *slopes, strict=True)
-        return np.stack(outputs, axis=1), np.array(last)
+    def _predict(self, point: Array) -> Prediction:
+        # The outputs come by time, order and output, and the last state by order and state.
+        # Order 0 is the value, and order k + 1 the derivative by coordinate k.
+        if self.uses_differences:
+            outputs, last_state = self._run_with_differences(point)
+        else:
+            outputs, last_state = self._run_with_sensitivities(point)
+        means = []
+        for index, matrix in enumerate(self._measurement_matrices):
+            by_order = (matrix @ outputs[:, :, index]).T
+            means.append(WithDerivatives(by_order[0], by_order[1:]))
+        return Prediction(means, WithDerivatives(last_state[0], last_state[1:]))
 
-    def _difference(
-        self, point: Array, here: tuple[Array, Array], direction: Array
-    ) -> tuple[Array, Array]:
+    def _run_with_sensitivities(self, point: Array) -> tuple[Array, Array]:
+        parameters, start = self._parameters_and_start(point)
+        value_derivatives = self.unknowns.value_derivatives_at(point)
+        return self._solver.run(parameters, start, value_derivatives, self._stretches)
+
+    def _run_with_differences(self, point: Array) -> tuple[Array, Array]:
+        run = self.accurate_run(point)
+        by_order = [run]
+        for direction in np.eye(len(point)):
+            by_order.append(self._finite_difference(point, run, direction))
+        outputs = np.stack([order.outputs for order in by_order], axis=1)
+        return outputs, np.array([order.last_state for order in by_order])
+
+    def accurate_run(self, point: Array, stretches: Sequence[Stretch] = ()) -> Run:
+        """Simulate at a tight tolerance, with no derivatives; by default over the fit's times."""
+        parameters, start = self._parameters_and_start(point)
+        return Run(*self._solver.careful(parameters, start, stretches or self._stretches))
+
+    def _finite_difference(self, point: Array, run: Run, direction: Array) -> Run:
+        """Differentiate the `run` at `point`, backward if a step forward cannot occur."""
+        step = _DIFFERENCE_STEP
         try:
-            step, there = _STEP, self.outputs_at(point + _STEP * direction)
+            moved = self.accurate_run(point + step * direction)
         except ValueError:
-            step, there = -_STEP, self.outputs_at(point - _STEP * direction)
-        return (there[0] - here[0]) / step, (there[1] - here[1]) / step
+            step = -step
+            moved = self.accurate_run(point + step * direction)
+        return Run((moved.outputs - run.outputs) / step, (moved.last_state - run.last_state) / step)
 
-    def become_careful(self, point: Array) -> bool:
-        """Do so, and say so, if a careful run disagrees with the values or the slopes here."""
-        if self.is_careful:
+    def _parameters_and_start(self, point: Array) -> tuple[Array, Array]:
+        """Return the packed parameters and the first state. Raises ValueError if a block does."""
+        values = self.unknowns.values_at(point)
+        estimated_part = self._start_jacobian @ values
+        guessed_part = self._start_jacobian @ self.unknowns.guessed_values
+        start = self._guessed_start + estimated_part - guessed_part
+        # A state that is itself an unknown takes its value as it is, without that rounding.
+        is_unknown_state = (self._start_jacobian == 1).any(axis=1)
+        start = np.where(is_unknown_state, estimated_part, start)
+
+        estimates = self.unknowns.by_name(values)
+        for part in self._compiled.blocks:
+            block_params = {name: estimates.get(name, value) for name, value in part.params.items()}
+            checked_params = part.system.resolve(block_params)[0]
+            start[part.states] = part.system.checked_state(start[part.states], checked_params)
+
+        is_unknown_parameter = self._parameter_jacobian.any(axis=1)
+        parameters = np.where(
+            is_unknown_parameter, self._parameter_jacobian @ values, self._compiled.values
+        )
+        return parameters, start
+
+    def fall_back_on_differences(self, point: Array) -> bool:
+        """Switch to finite differences if the sensitivities are wrong at this point.
+
+        Returns whether this call made the switch.
+        """
+        if self.uses_differences or self._sensitivities_hold(point):
             return False
+        self.uses_differences = True
+        self._latest = {}
+        return True
+
+    def _sensitivities_hold(self, point: Array) -> bool:
+        """Compare them with a finite difference in one direction, which moves every unknown."""
         direction = np.random.default_rng(0).uniform(0.5, 1, len(point))
-        here = self.outputs_at(point)
-        with suppress(ValueError):  # At a corner of what can occur, there is nothing to compare.
-            slopes = self._difference(point, here, direction)[0]
-            for k, (reading, rows) in enumerate(zip(self._readings, self(point)[0], strict=True)):
-                size, steepness = np.abs(rows[0]).max(), np.abs(rows[1:]).sum(axis=0).max()
-                self.is_careful |= not (
-                    np.allclose(reading @ here[0][:, k], rows[0], rtol=0, atol=1e-4 * size)
-                    and np.allclose(
-                        reading @ slopes[:, k],
-                        direction @ rows[1:],
-                        rtol=0,
-                        atol=0.02 * steepness + 1e-3 * size,
-                    )
-                )
-        self._last = None if self.is_careful else self._last
-        return self.is_careful
+        run = self.accurate_run(point)
+        try:
+            difference = self._finite_difference(point, run, direction)
+            prediction = self.at(point)
+        except ValueError:
+            # At a corner of what can occur, there is nothing to compare.
+            return True
+
+        for index, matrix in enumerate(self._measurement_matrices):
+            values = matrix @ run.outputs[:, index]
+            derivative = matrix @ difference.outputs[:, index]
+            if not _agrees(prediction.means[index], values, derivative, direction):
+                return False
+        return True
+
+
+def _agrees(means: WithDerivatives, values: Array, derivative: Array, direction: Array) -> bool:
+    """Whether the means have these `values`, and this `derivative` along the `direction`."""
+    largest_value = np.abs(means.values).max()
+    largest_derivative = np.abs(means.derivatives).sum(axis=0).max()
+    if not np.allclose(values, means.values, rtol=0, atol=_VALUE_TOLERANCE * largest_value):
+        return False
+    tolerance = _DERIVATIVE_TOLERANCE * largest_derivative + _DIFFERENCE_ERROR * largest_value
+    return np.allclose(derivative, direction @ means.derivatives, rtol=0, atol=tolerance)
+
+
+def _parameter_jacobian(compiled: Compiled, unknowns: Unknowns, free_params: Params) -> Array:
+    """Return the Jacobian of the system's packed parameters by the values of the unknowns.
+
+    Each of the package's blocks packs all its parameters, and a user's `nlsys` only the free ones.
+    """
+    layouts = [(part, part.system.defaults) for part in compiled.blocks]
+    layouts += [(part, free_params) for part in compiled.nlsys_parts]
+    jacobian = np.zeros((len(compiled.values), len(unknowns)))
+    for part, packed_params in layouts:
+        for name, rows in slices_by_name(packed_params, part.parameters.start).items():
+            if name in free_params:
+                identity = np.eye(np.size(free_params[name]))
+                jacobian[rows, unknowns.slices[name]] = identity[: rows.stop - rows.start]
+    return jacobian

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from scipy import stats
 
-from epgcontrol.estimation.fitting.likelihood import Likelihood, Summit
+from epgcontrol.estimation.fitting.likelihood import Likelihood, Solution
 from epgcontrol.estimation.fitting.multistart import Peak
 from epgcontrol.support.aliases import Array
 
@@ -21,8 +21,9 @@ _MOST_TRIALS = 120
 # An end is found when the likelihood root, or else the relative distance, is known this well.
 _ROOT_TOLERANCE = 2e-3
 _DISTANCE_TOLERANCE = 1e-4
-_CLIMB_ROUNDS = 3
-_CLIMB_TOLERANCE = 1e-5
+# The search over the other unknowns starts near its end, and needs less than full accuracy.
+_SEARCH_ROUNDS = 3
+_SEARCH_TOLERANCE = 1e-5
 # A trial is at most this many times as far as the last, and keeps this share from a bracket's ends.
 _MOST_GROWTH = 3
 _LEAST_SHARE = 0.03
@@ -31,13 +32,14 @@ _CREEPING = 3
 
 
 def allowed_drop(likelihood: Likelihood, confidence: float) -> float:
-    """How far the log-likelihood may fall within an interval."""
-    if not likelihood.estimates_spread:
+    """Return how far the log-likelihood may fall within an interval."""
+    if not likelihood.estimates_dispersion:
         return float(stats.chi2.ppf(confidence, 1)) / 2
-    # An estimated spread widens the intervals, as Student's t does those of a mean.
+    # An estimated dispersion widens the intervals, as Student's t does those of a mean.
     count = likelihood.measurement_count
-    freedom = max(count - len(likelihood.predictions.unknowns.first), 1)
-    return count * math.log1p(stats.f.ppf(confidence, 1, freedom) / freedom) / 2
+    degrees_of_freedom = max(count - len(likelihood.unknowns), 1)
+    f_quantile = stats.f.ppf(confidence, 1, degrees_of_freedom)
+    return count * math.log1p(f_quantile / degrees_of_freedom) / 2
 
 
 class Profile:
@@ -50,14 +52,13 @@ class Profile:
         self._intervals: dict[int, tuple[float, float]] = {}
 
     def interval(self, index: int) -> tuple[float, float]:
-        """In the coordinates of the search. An end that the data do not fix is the bound."""
+        """Return one unknown's interval, as coordinates. An end that is not fixed is the bound."""
         if index not in self._intervals:
-            low, high = (
-                _EndSearch(self._likelihood, self._peak, self._allowed_root, index, side).end()
-                for side in (-1, 1)
-            )
-            self._intervals[index] = (low, high)
+            self._intervals[index] = (self._end(index, side=-1), self._end(index, side=1))
         return self._intervals[index]
+
+    def _end(self, index: int, side: int) -> float:
+        return _EndSearch(self._likelihood, self._peak, self._allowed_root, index, side).end()
 
 
 class _Trial(NamedTuple):
@@ -65,7 +66,7 @@ class _Trial(NamedTuple):
 
     distance: float
     root: float
-    summit: Summit
+    solution: Solution
 
 
 class _EndSearch:
@@ -79,27 +80,27 @@ class _EndSearch:
         self._allowed_root = allowed_root
         self._index = index
         self._side = side
-        self._estimate = float(peak.summit.point[index])
+        self._estimate = float(peak.solution.point[index])
         self._bound = float(likelihood.bounds[1 if side > 0 else 0, index])
         self._is_flat = peak.curvature.is_flat_along(index)
-        unknowns = likelihood.predictions.unknowns
-        self._is_logarithm = unknowns.is_positive[index]
-        self._guess = unknowns.point_of(unknowns.first)
+        self._is_logarithm = likelihood.unknowns.is_positive[index]
+        self._guess = likelihood.unknowns.guessed_point
 
         covariance = peak.curvature.covariance_with(index)
         self._standard_error = math.sqrt(covariance[index])
         # How all the unknowns move along the profile, for each unit of distance.
         self._tangent = side * covariance / covariance[index]
         # The farthest trial within the interval, and the nearest beyond it.
-        self._inside = _Trial(0.0, 0.0, peak.summit)
+        self._inside = _Trial(0.0, 0.0, peak.solution)
         self._outside: _Trial | None = None
 
     def end(self) -> float:
+        """Return the coordinate at which the profile has dropped as far as is allowed."""
         reach = self._reach()
         distance = self._allowed_root * self._standard_error
-        sides_hit: list[bool] = []
+        were_inside: list[bool] = []
         for _ in range(_MOST_TRIALS):
-            # Short steps keep each climb on the ridge that the last one was on.
+            # Short steps keep each search on the ridge that the last one was on.
             distance = min(distance, reach, 2 * self._inside.distance + 1)
             trial = self._trial_at(distance)
             if abs(trial.root - self._allowed_root) < _ROOT_TOLERANCE:
@@ -112,12 +113,12 @@ class _EndSearch:
                 continue
             if self._outside.distance - self._inside.distance < _DISTANCE_TOLERANCE * distance:
                 return self._end_at_jump(self._outside)
-            sides_hit.append(trial is self._inside)
-            distance = self._next_distance(self._outside, sides_hit)
+            were_inside.append(trial is self._inside)
+            distance = self._next_distance(self._outside, were_inside)
         return self._bound
 
     def _reach(self) -> float:
-        """How far to look. On a plateau the estimate is anywhere, so the guess counts too."""
+        """Return how far to look. On a plateau the estimate is anywhere, so the guess counts."""
         guess = self._guess[self._index]
         if self._is_logarithm:
             to_guess = max(self._side * (guess - self._estimate), 0)
@@ -127,24 +128,28 @@ class _EndSearch:
         return min(abs(self._bound - self._estimate), farthest)
 
     def _record(self, trial: _Trial) -> None:
+        """Make the trial the inner or the outer end of the bracket."""
         if trial.root > self._allowed_root:
             self._outside = trial
             return
         step = trial.distance - self._inside.distance
         if step > 0:
-            self._tangent = (trial.summit.point - self._inside.summit.point) / step
+            self._tangent = (trial.solution.point - self._inside.solution.point) / step
         self._inside = trial
         if self._outside is not None and self._outside.distance <= trial.distance:
             self._outside = None
 
-    def _next_distance(self, outside: _Trial, sides_hit: list[bool]) -> float:
-        """`sides_hit` says of each trial in a bracket whether it was inside the interval."""
+    def _next_distance(self, outside: _Trial, were_inside: list[bool]) -> float:
+        """Return the next distance within the bracket, by regula falsi or by bisection.
+
+        `were_inside` says of each trial in the bracket whether it was inside the interval.
+        """
         inside = self._inside
-        if sides_hit[-_CREEPING - 1 :] == [True] * (_CREEPING + 1):
-            # The climb to the outer end may have lost the ridge. From this near it will not.
+        if len(were_inside) > _CREEPING and all(were_inside[-_CREEPING - 1 :]):
+            # The search to the outer end may have lost the ridge. From this near it will not.
             return outside.distance
-        is_creeping = sides_hit[-_CREEPING:] in ([True] * _CREEPING, [False] * _CREEPING)
-        if is_creeping or outside.summit.has_failed or len(sides_hit) > 2 * _CREEPING:
+        is_creeping = len(were_inside) >= _CREEPING and len(set(were_inside[-_CREEPING:])) == 1
+        if is_creeping or outside.solution.has_failed or len(were_inside) > 2 * _CREEPING:
             share = 0.5
         else:
             share = (self._allowed_root - inside.root) / (outside.root - inside.root)
@@ -152,33 +157,44 @@ class _EndSearch:
         return inside.distance + share * (outside.distance - inside.distance)
 
     def _end_at_jump(self, outside: _Trial) -> float:
-        """A solver that fails far along a flat ridge says nothing about the data."""
-        if self._is_flat and outside.summit.has_failed:
+        """Return the end, where the bracket has closed on a jump in the profile."""
+        # A solver that fails far along a flat ridge says nothing about the data.
+        if self._is_flat and outside.solution.has_failed:
             return self._bound
         return self._estimate + self._side * outside.distance
 
     def _trial_at(self, distance: float) -> _Trial:
-        last = self._inside.summit.point
+        """Evaluate the profile at this distance, from a start that the tangent predicts."""
+        last = self._inside.solution.point
         predicted = last + (distance - self._inside.distance) * self._tangent
-        trial = self._climb_from(predicted, distance)
-        if trial.summit.has_failed:
-            trial = self._climb_from(last, distance)
-        if self._peak.curvature.untold and trial.root > self._allowed_root - _ROOT_TOLERANCE:
+        trial = self._search_from(predicted, distance)
+        if trial.solution.has_failed:
+            trial = self._search_from(last, distance)
+        if (
+            self._peak.curvature.unidentified_groups
+            and trial.root > self._allowed_root - _ROOT_TOLERANCE
+        ):
             # No gradient leads an unknown back from a plateau, where it might now be of use.
-            off_plateau = predicted + self._peak.curvature.untold_part(self._guess - predicted)
-            second = self._climb_from(off_plateau, distance)
+            off_plateau = predicted + self._peak.curvature.unidentified_part(
+                self._guess - predicted
+            )
+            second = self._search_from(off_plateau, distance)
             if second.root < trial.root - _ROOT_TOLERANCE:
                 return second
         return trial
 
-    def _climb_from(self, start: Array, distance: float) -> _Trial:
+    def _search_from(self, start: Array, distance: float) -> _Trial:
         start = start.copy()
         start[self._index] = self._estimate + self._side * distance
-        summit = self._likelihood.climb(
-            start, self._inside.summit.spreads, self._index, _CLIMB_ROUNDS, _CLIMB_TOLERANCE
+        solution = self._likelihood.reweighted_least_squares(
+            start,
+            self._inside.solution.dispersions,
+            fixed_index=self._index,
+            rounds=_SEARCH_ROUNDS,
+            tolerance=_SEARCH_TOLERANCE,
         )
         if self._is_flat:
-            drop = self._likelihood.drop(self._peak.summit, summit)
+            drop = self._likelihood.drop(self._peak.solution, solution)
         else:
-            drop = self._peak.summit.log_likelihood - summit.log_likelihood
-        return _Trial(distance, math.sqrt(2 * max(drop, 0)), summit)
+            drop = self._peak.solution.log_likelihood - solution.log_likelihood
+        return _Trial(distance, math.sqrt(2 * max(drop, 0)), solution)

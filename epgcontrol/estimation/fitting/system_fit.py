@@ -4,30 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from epgcontrol.estimation.fitting.findings import MAX_UNKNOWNS, Findings, findings_of, panel_for
+from epgcontrol.estimation.fitting.estimates import Range
+from epgcontrol.estimation.fitting.findings import Findings, maximise_likelihood, panel_for
 from epgcontrol.estimation.fitting.likelihood import Likelihood
-from epgcontrol.estimation.fitting.noises import noise_for
-from epgcontrol.estimation.fitting.predictions import Predictions, Unknowns
+from epgcontrol.estimation.fitting.measurements import Measurements, read_measurements
+from epgcontrol.estimation.fitting.noises import Noise, noise_for
+from epgcontrol.estimation.fitting.predictions import Predictions
+from epgcontrol.estimation.fitting.start import read_start, state_guesses_among
+from epgcontrol.estimation.fitting.unknowns import MAX_UNKNOWNS, Unknowns
 from epgcontrol.numerics.ode.right_hand_side import depends_on_time
 from epgcontrol.numerics.ode.sensitivities import Stretch
 from epgcontrol.numerics.ode.times_and_inputs import inputs_at, read_inputs, read_times
-from epgcontrol.support.aliases import Array, Numbers, Params, Seed, StateLike, System
-from epgcontrol.support.labelled import indices_by_name
-from epgcontrol.support.matching import labels_of
+from epgcontrol.plots.fits import Panel
+from epgcontrol.support.aliases import Array, MaybeLabelled, Params, Seed, StateLike, System
 from epgcontrol.support.text import show
-from epgcontrol.support.validation import as_array, as_parameters, as_range, refuse_unknown
+from epgcontrol.support.validation import as_parameters, as_range, refuse_unknown
 from epgcontrol.symbolic.systems.compilation import as_system, compile_system
+from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.sizes import with_sizes
-from epgcontrol.symbolic.systems.state_names import copied_starts_in, state_names
-from epgcontrol.symbolic.systems.states import read_state
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-_SMOOTH = 200
+# Rates that depend on time are sampled at so many times, or the solver might step over a pulse.
+_TIMES_AGAINST_PULSES = 1001
+# A fitted curve is drawn through so many times, besides those of the data.
+_TIMES_IN_PLOT = 200
+_MISFIT_ADVICE = "Try other guesses or more starts, or change the model."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,21 +78,23 @@ class Fit(Findings):
         They come from the normal approximation to the likelihood, and keep its correlations. If
         there are several `maxima`, each gives a share of the sets, by its weight.
         """
-        return self.drawn(runs, seed)[0]
+        return self.draw_estimates(runs, seed).params
 
-    def ranges(self) -> dict[str, tuple[Numbers, Numbers]]:
+    def ranges(self) -> dict[str, Range]:
         """Return the intervals, which span all the `maxima`, as the `ranges` of `worst_case`."""
         self.require_identified("ranges")
-        return {
-            name: tuple(np.moveaxis(ends, -1, 0).tolist()) for name, ends in self.intervals.items()
-        }
+        ranges = {}
+        for name, intervals in self.intervals.items():
+            low, high = np.moveaxis(intervals, -1, 0).tolist()
+            ranges[name] = (low, high)
+        return ranges
 
 
 @interruptible
 def fit(
     sys: System,
     timepts: ArrayLike,
-    data: Mapping[str, Numbers],
+    data: Mapping[str, MaybeLabelled],
     estimate: Params,
     initial_state: StateLike,
     noise: str | Mapping[str, str] = "normal",
@@ -127,160 +136,149 @@ def fit(
     >>> round(found.params["rate"], 4), round(found.params["y"], 4)
     (0.6931, 8.0)
     """
-    if (
-        not (guesses := as_parameters(estimate))
-        or sum(map(np.size, guesses.values())) > MAX_UNKNOWNS
-    ):
-        raise ValueError(
-            f"estimate has {sum(map(np.size, guesses.values()))} numbers; pass 1 to "
-            f"{MAX_UNKNOWNS}, by name."
-        )
+    guesses = _read_guesses(estimate)
     system = as_system(sys)
-    states = {
-        name: guesses[name]
-        for name in guesses
-        if name in _state_names(system) - system.params.keys()
-    }
-    free = {name: guess for name, guess in guesses.items() if name not in states}
-    system = with_sizes(system, initial_state, inputs, {**(params or {}), **free}, timepts)
-    knots = read_times("timepts", timepts, system.nstates)
-    samples = read_inputs(inputs, system.input_labels, len(knots))
-    compiled = compile_system(system, params, free)
-    names, each = state_names(compiled), np.eye(system.nstates)
-    refuse_unknown("state in estimate:", states, names)
-    places = [place for name in states for place in names[name]]
-    if any(
-        part.system.simplexes and part.states.start <= k < part.states.stop
-        for part in compiled.blocks
-        for k in places
-    ):
-        raise ValueError(
-            f"estimate names {show(list(states))}, and shares cannot vary by themselves; leave "
-            "those out."
-        )
-    if isinstance(initial_state, Mapping):
-        initial_state = {**initial_state, **states}
-    start = read_state(compiled, initial_state, "initial_state", samples[0])
-    moves = {name: each[:, names[name]] for name in states}
-    for name, guess in states.items():
-        start[names[name]] = guess
-    for index, twin in copied_starts_in(
-        compiled
-    ).items():  # An estimate that starts as the truth goes on doing so.
-        for matrix in moves.values() if index not in places and start[index] == start[twin] else ():
-            matrix[index] = matrix[twin]
+    state_guesses = state_guesses_among(guesses, system)
+    free_params = {name: guess for name, guess in guesses.items() if name not in state_guesses}
+    system = with_sizes(system, initial_state, inputs, {**(params or {}), **free_params}, timepts)
+    timepts = read_times("timepts", timepts, system.nstates)
+    signal = _InputSignal(timepts, read_inputs(inputs, system.input_labels, len(timepts)))
+    compiled = compile_system(system, params, free_params)
+    start = read_start(compiled, initial_state, state_guesses, first_inputs=signal.samples[0])
+    measurements = read_measurements(data, timepts, system)
+    times = _simulation_times(compiled, timepts, measurements)
+    noises = _read_noises(noise, measurements)
 
-    measured = _measurements(data, knots, system)
-    times = np.unique(np.concatenate([knots, *(when for when, _ in measured.values())]))
-    if system.isdtime(strict=True):
-        _require_steps(times, system.dt)
-
-    if (
-        not compiled.model.numeric and depends_on_time(compiled) and not system.isdtime(strict=True)
-    ):  # Or it might step over a pulse.
-        times = np.union1d(times, np.linspace(times[0], times[-1], 5 * _SMOOTH + 1)[1:-1])
-
-    def stretch(times: Array) -> list[Stretch]:
-        return [Stretch(times, inputs_at(times, knots, samples) if len(samples) > 1 else samples)]
-
-    readings = {
-        name: sparse.eye_array(len(times), format="csr")[np.searchsorted(times, when)]
-        for name, (when, _) in measured.items()
-    }
-    kinds = noise if isinstance(noise, Mapping) else dict.fromkeys(measured, noise)
-    refuse_unknown("output in noise:", kinds, measured)
-    noises = [
-        noise_for(kinds.get(name, "normal"), f"data[{name!r}]", seen)
-        for name, (_, seen) in measured.items()
-    ]
-    unknowns = Unknowns(guesses, _bounds(guesses, bounds or {}))
-    predictions = Predictions(compiled, unknowns, start, moves, stretch(times), readings)
-    advice = "Try other guesses or more starts, or change the model."
-    found = findings_of(
-        Likelihood(predictions, noises),
-        [unknowns.point_of(unknowns.first)],
-        starts,
-        confidence,
-        list(measured),
-        advice,
+    predictions = Predictions(
+        compiled,
+        Unknowns(guesses, _read_bounds(bounds or {}, guesses)),
+        start=start.state,
+        start_jacobians=start.jacobians,
+        stretches=[signal.stretch_over(times)],
+        measurement_matrices=_selection_matrices(times, measurements),
     )
-    smooth = (
-        times
-        if system.isdtime(strict=True)
-        else np.union1d(times, np.linspace(times[0], times[-1], _SMOOTH)[1:-1])
+    likelihood = Likelihood(predictions, noises)
+    findings = maximise_likelihood(
+        likelihood, list(measurements), starts=starts, confidence=confidence, advice=_MISFIT_ADVICE
     )
-    curves = predictions.outputs_at(found["_cloud"].point, stretch(smooth))[0].T
-    panels = [
-        panel_for(name, own, found["spread"].get(name), when, (smooth, curve), confidence)
-        for (name, (when, _)), own, curve in zip(measured.items(), noises, curves, strict=True)
-    ]
-    return Fit(**found, _panels=panels, _needed="")
+
+    if not system.isdtime(strict=True):
+        times = _with_even_times(times, _TIMES_IN_PLOT)
+    panels = _panels(likelihood, findings, measurements, signal.stretch_over(times), confidence)
+    return Fit(**findings.fields_with(panels))
 
 
-def _state_names(system: System) -> set[str]:
-    inner = (_state_names(block) for block in getattr(system, "syslist", ()))
-    return set(indices_by_name(system.state_labels)).union(*inner)
+class _InputSignal(NamedTuple):
+    """The inputs: a row of `samples` for each of the `times`, or one row if they are constant."""
+
+    times: Array
+    samples: Array
+
+    def stretch_over(self, times: Array) -> Stretch:
+        if len(self.samples) == 1:
+            return Stretch(times, self.samples)
+        return Stretch(times, inputs_at(times, self.times, self.samples))
 
 
-def _measurements(data: Numbers, knots: Array, system: System) -> dict[str, tuple[Array, Array]]:
-    """The times and the values of each output, in order, without those that are missing."""
-    if not labels_of(data) or getattr(data, "ndim", 2) == 1:
-        raise TypeError(
-            f"data = {show(data)} names no outputs; pass a dict, such as {{'I': values}}."
-        )
-    refuse_unknown("output in data:", labels_of(data), system.output_labels)
-    found = {}
-    for output in labels_of(data):
-        name, given = f"data[{output!r}]", data[output]
-        times: Numbers = knots
-        values = given
-        if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]):
-            times, values = given
-        elif (labels := labels_of(given)) and labels != tuple(range(len(knots))):
-            times, values = labels, list(given.values()) if isinstance(given, Mapping) else given
-        values = (
-            values.to_numpy(dtype=float, na_value=np.nan) if hasattr(values, "to_numpy") else values
-        )
-        times = as_array(f"the times of {name}", times)
-        values = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-        if times.shape != values.shape or times.ndim != 1:
-            raise ValueError(
-                f"{name} has {values.size} values for {times.size} times; pass one for each, with "
-                "NaN where there is none."
-            )
-        order = np.argsort(times, kind="stable")
-        times, values = (column[order][~np.isnan(values[order])] for column in (times, values))
-        if not len(times) or times[0] < knots[0] or times[-1] > knots[-1] or np.isinf(values).any():
-            raise ValueError(
-                f"{name} has the values {show(values)} at the times {show(times)}; pass finite "
-                f"ones within timepts, {show(knots[[0, -1]])}."
-            )
-        found[str(output)] = times, values
-    return found
+def _read_guesses(estimate: Params) -> Params:
+    guesses = as_parameters(estimate)
+    count = sum(np.size(guess) for guess in guesses.values())
+    if not guesses or count > MAX_UNKNOWNS:
+        raise ValueError(f"estimate has {count} numbers; pass 1 to {MAX_UNKNOWNS}, by name.")
+    return guesses
 
 
-def _require_steps(times: Array, step: float | bool) -> None:
-    if not np.allclose(np.diff(times), times[1] - times[0] if step is True else step):
-        raise ValueError(
-            f"timepts and the data's times are {show(times)}; a discrete-time system needs every "
-            f"step of dt = {step}, and nothing between."
-        )
-
-
-def _bounds(guesses: Params, given: Mapping[str, Numbers]) -> Array:
-    refuse_unknown("name in bounds:", given, guesses)
-    pieces = []
+def _read_bounds(bounds: Mapping[str, tuple[ArrayLike, ArrayLike]], guesses: Params) -> Array:
+    """Return the lower and the upper bounds of all entries of the guesses, in two rows."""
+    refuse_unknown("name in bounds:", bounds, guesses)
+    columns = []
     for name, guess in guesses.items():
-        low, high = np.where(np.greater(guess, 0), 0, -np.inf), np.full(np.shape(guess), np.inf)
-        if name in given:
-            low, high = (
-                end + np.zeros(np.shape(guess))
-                for end in as_range(f"bounds[{name!r}]", given[name], finite=False)
-            )
+        if name in bounds:
+            low, high = as_range(f"bounds[{name!r}]", bounds[name], finite=False)
+            low = low + np.zeros(np.shape(guess))
+            high = high + np.zeros(np.shape(guess))
             if not ((low <= guess) & (guess <= high) & (low < high)).all():
                 raise ValueError(
                     f"estimate[{name!r}] = {show(guess)} is not within bounds[{name!r}] = "
-                    f"{show(given[name])}; move one of them."
+                    f"{show(bounds[name])}; move one of them."
                 )
-        pieces.append([np.ravel(low), np.ravel(high)])
-    return np.hstack(pieces)
+        else:
+            low = np.where(np.greater(guess, 0), 0, -np.inf)
+            high = np.full(np.shape(guess), np.inf)
+        columns.append([np.ravel(low), np.ravel(high)])
+    return np.hstack(columns)
+
+
+def _read_noises(
+    noise: str | Mapping[str, str], measurements: Mapping[str, Measurements]
+) -> list[Noise]:
+    """Return the noise of each measured output. It is normal for one that a mapping leaves out."""
+    kinds = noise if isinstance(noise, Mapping) else dict.fromkeys(measurements, noise)
+    refuse_unknown("output in noise:", kinds, measurements)
+    return [
+        noise_for(kinds.get(output, "normal"), f"data[{output!r}]", measured.values)
+        for output, measured in measurements.items()
+    ]
+
+
+def _simulation_times(
+    compiled: Compiled, timepts: Array, measurements: Mapping[str, Measurements]
+) -> Array:
+    """Return the times to simulate at, which include the `timepts` and those of the data."""
+    measured_times = [measured.times for measured in measurements.values()]
+    times = np.unique(np.concatenate([timepts, *measured_times]))
+    if compiled.system.isdtime(strict=True):
+        _require_every_step(times, compiled.system.dt)
+    elif not compiled.model.numeric and depends_on_time(compiled):
+        times = _with_even_times(times, _TIMES_AGAINST_PULSES)
+    return times
+
+
+def _require_every_step(times: Array, dt: float | bool) -> None:
+    # In python-control, dt=True is discrete time with a step that is not specified.
+    step = times[1] - times[0] if dt is True else dt
+    if not np.allclose(np.diff(times), step):
+        raise ValueError(
+            f"timepts and the data's times are {show(times)}; a discrete-time system needs every "
+            f"step of dt = {dt}, and nothing between."
+        )
+
+
+def _with_even_times(times: Array, count: int) -> Array:
+    """Return the times, joined with so many that are evenly spaced from the first to the last."""
+    return np.union1d(times, np.linspace(times[0], times[-1], count)[1:-1])
+
+
+def _selection_matrices(
+    times: Array, measurements: Mapping[str, Measurements]
+) -> dict[str, sparse.csr_array]:
+    """Return for each output the matrix that picks its measured times out of all the `times`."""
+    identity = sparse.eye_array(len(times), format="csr")
+    return {
+        output: identity[np.searchsorted(times, measured.times)]
+        for output, measured in measurements.items()
+    }
+
+
+def _panels(
+    likelihood: Likelihood,
+    findings: Findings,
+    measurements: Mapping[str, Measurements],
+    stretch: Stretch,
+    confidence: float,
+) -> list[Panel]:
+    """Return a panel for each output, with its data and its fitted curve over the `stretch`."""
+    curves = likelihood.predictions.accurate_run(findings.best_point, [stretch]).outputs.T
+    panels = []
+    for output, noise, curve in zip(measurements, likelihood.noises, curves, strict=True):
+        panel = panel_for(
+            output,
+            noise,
+            dispersion=findings.spread.get(output, noise.initial_dispersion),
+            observed_times=measurements[output].times,
+            times=stretch.times,
+            means=curve,
+            confidence=confidence,
+        )
+        panels.append(panel)
+    return panels

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.estimation.polls.answers import read_polls
-from epgcontrol.estimation.polls.likelihood import Polls
+from epgcontrol.estimation.polls.likelihood import PollLikelihood
 from epgcontrol.estimation.polls.noise_scale import read_method
 from epgcontrol.games.game import Game, as_scalar_game
 from epgcontrol.support.aliases import Array
@@ -21,6 +22,13 @@ from epgcontrol.support.validation import as_positive
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_RESPONDENTS = 10**9
+
+# The two-level payoffs that are tried: so many numbers of favoured strategies, each with these
+# leads over the others, in widths of the noise.
+_FAVOURED_COUNTS = 5
+_LEADS = np.geomspace(0.5, 30, 60)
+# Keeps a share that underflows from dividing the Fisher information by zero.
+_LEAST_SHARE = 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,36 +97,58 @@ def plan_poll(
     game = as_scalar_game(game, "plan_poll")
     choice = as_choice(choice)
     width = as_positive("width", width)
-    costs, (interval, confidence) = game.relative_cost(infectious), read_method(method, confidence)
+    costs = game.relative_cost(infectious)
+    find_interval, confidence = read_method(method, confidence)
     if payoffs is None:
         payoffs = choice.mu * most_informative_payoffs(choice, game.strategies)
     offered = game.per_strategy("payoffs", payoffs)
-    gaps, shares = read_polls(offered, np.ones(game.strategies))[0], choice(offered)
+    gaps = read_polls(offered, np.ones(game.strategies)).gaps
+    shares = choice(offered)
 
     def suffices(respondents: int) -> bool:
-        polls = Polls(choice, gaps, respondents * shares[:, None])
-        _, upper, lower = map(polls.mu, interval(polls, confidence))
-        return upper - lower <= width * choice.mu
+        expected_counts = respondents * shares[:, None]
+        interval = find_interval(PollLikelihood(choice, gaps, expected_counts), confidence)
+        return interval.upper - interval.lower <= width * choice.mu
 
     if not suffices(MAX_RESPONDENTS):
         raise ValueError(
             f"width = {show(width)} takes more than {MAX_RESPONDENTS:,} respondents at payoffs = "
             f"{show(offered)}; ask for less precision, or show payoff gaps of a few times mu."
         )
-    few, many = 0, MAX_RESPONDENTS
-    while many - few > 1:
-        middle = max(math.isqrt(few * many), few + 1)
-        few, many = (few, middle) if suffices(middle) else (middle, many)
     reward = offered + costs
-    return PollPlan(many, with_strategy_names(reward - reward.min(), game.names), offered)
+    return PollPlan(
+        respondents=_fewest_respondents(suffices),
+        reward=with_strategy_names(reward - reward.min(), game.names),
+        payoffs=offered,
+    )
+
+
+def _fewest_respondents(suffices: Callable[[int], bool]) -> int:
+    """Return the least number that suffices, by bisection on a logarithmic scale."""
+    too_few = 0
+    enough = MAX_RESPONDENTS
+    while enough - too_few > 1:
+        middle = max(math.isqrt(too_few * enough), too_few + 1)
+        if suffices(middle):
+            enough = middle
+        else:
+            too_few = middle
+    return enough
 
 
 def most_informative_payoffs(choice: ChoiceFunction, strategies: int) -> Array:
-    """The two-level payoffs that carry the most Fisher information about ln mu, at mu = 1."""
-    unit = choice.with_mu(1)
-    favoured = np.unique(np.geomspace(1, strategies - 1, 5).astype(int))
-    patterns = np.arange(strategies) < favoured[:, None]
-    sizes = choice.spread * np.geomspace(0.5, 30, 60)
-    trials = (sizes[:, None, None] * patterns).reshape(-1, strategies)
-    shares, slopes = unit(trials), (unit(1.001 * trials) - unit(0.999 * trials)) / 0.002
-    return trials[(slopes**2 / np.maximum(shares, 1e-9)).sum(axis=1).argmax()]
+    """Return the two-level payoffs with the most Fisher information about ln mu, at mu = 1.
+
+    They are the best of a grid, in which the first few strategies lead the others by one amount.
+    """
+    favoured_counts = np.unique(np.geomspace(1, strategies - 1, _FAVOURED_COUNTS).astype(int))
+    is_favoured = np.arange(strategies) < favoured_counts[:, None]
+    leads = choice.spread * _LEADS
+    candidates = (leads[:, None, None] * is_favoured).reshape(-1, strategies)
+
+    unit_choice = choice.with_mu(1)
+    shares = unit_choice(candidates)
+    # Scaling the payoffs is the same as scaling 1/mu, so this central difference is by -ln mu.
+    derivatives = (unit_choice(1.001 * candidates) - unit_choice(0.999 * candidates)) / 0.002
+    information = (derivatives**2 / np.maximum(shares, _LEAST_SHARE)).sum(axis=1)
+    return candidates[information.argmax()]

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from epgcontrol.choice.base import ChoiceFunction, as_choice
 from epgcontrol.estimation.polls.answers import read_polls
-from epgcontrol.estimation.polls.likelihood import FAR, Polls
-from epgcontrol.numerics.optimize.scalar import increasing_root
+from epgcontrol.estimation.polls.goodness_of_fit import fit_p_value
+from epgcontrol.estimation.polls.intervals import (
+    IntervalMethod,
+    chebyshev_interval,
+    confidence_sequence,
+    likelihood_ratio_interval,
+)
+from epgcontrol.estimation.polls.likelihood import PollLikelihood
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_number, refuse_unknown
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-_PLAIN_MISFIT = 1e-3
-# The estimate and the two ends of its interval, as values of u.
-Method = Callable[[Polls, float], tuple[float, float, float]]
+# Below this p-value, the answers are said not to fit the family.
+_MISFIT_LEVEL = 1e-3
+_METHODS: dict[str, IntervalMethod] = {
+    "likelihood": likelihood_ratio_interval,
+    "sequential": confidence_sequence,
+    "chebyshev": chebyshev_interval,
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,7 +66,7 @@ class Estimate(Result):
     @property
     def fits(self) -> bool:
         """False if the answers plainly do not fit the family: `fit_p_value` is below 0.001."""
-        return self.fit_p_value >= _PLAIN_MISFIT
+        return self.fit_p_value >= _MISFIT_LEVEL
 
     def printed_rows(self) -> Rows:
         misfit = (
@@ -109,46 +115,26 @@ def estimate_mu(
     >>> round(epg.estimate_mu(epg.Logit(1), payoffs=[2, 0], counts=[881, 119]).mu, 3)
     0.999
     """
-    interval, confidence = read_method(method, confidence)
-    polls = Polls(as_choice(choice), *read_polls(payoffs, counts))
-    estimate, low, high = map(polls.mu, interval(polls, confidence))
+    find_interval, confidence = read_method(method, confidence)
+    choice = as_choice(choice)
+    polls = read_polls(payoffs, counts)
+    likelihood = PollLikelihood(choice, polls.gaps, polls.counts)
+    interval = find_interval(likelihood, confidence)
     return Estimate(
-        estimate, high, low, method, confidence, int(polls.counts.sum()), polls.misfit()
+        mu=interval.mu,
+        lower=interval.lower,
+        upper=interval.upper,
+        method=method,
+        confidence=confidence,
+        respondents=int(likelihood.counts.sum()),
+        fit_p_value=fit_p_value(likelihood),
     )
 
 
-def read_method(method: str, confidence: float) -> tuple[Method, float]:
-    methods = {"likelihood": _likelihood, "sequential": _sequential, "chebyshev": _chebyshev}
-    refuse_unknown("method", [method], methods)
-    if not 0 < (level := as_number("confidence", confidence)) < 1:
+def read_method(method: str, confidence: float) -> tuple[IntervalMethod, float]:
+    """Check these two arguments, and return the method's function and the confidence."""
+    refuse_unknown("method", [method], _METHODS)
+    level = as_number("confidence", confidence)
+    if not 0 < level < 1:
         raise ValueError(f"confidence = {show(level)} must lie between 0 and 1, such as 0.95.")
-    return methods[method], level
-
-
-def _likelihood(polls: Polls, confidence: float) -> tuple[float, float, float]:
-    return polls.best, *polls.within(ndtri((1 + confidence) / 2) ** 2 / 2)
-
-
-def _sequential(polls: Polls, confidence: float) -> tuple[float, float, float]:
-    """The mixture over the true likelihood is a martingale, so by Ville's inequality it stays
-    below 1/(1 − confidence) for ever, with that confidence."""
-    regret = max(polls.log_likelihood(polls.best) - polls.log_mixture(), 0)
-    return polls.best, *polls.within(regret - math.log1p(-confidence))
-
-
-def _chebyshev(polls: Polls, confidence: float) -> tuple[float, float, float]:
-    """The total payoff chosen grows with u, and an answer's variance is at most (range/2)²."""
-    asked = polls.counts.sum(axis=0)
-
-    def expected(u: float) -> float:
-        return float((polls.shares(u) * polls.gaps).sum(axis=0) @ asked)
-
-    def explaining(total: float) -> float:
-        if total >= 0 or total <= by_chance + 1e-12 * abs(by_chance):
-            return FAR if total >= 0 else -FAR
-        return increasing_root(lambda u: expected(u) - total, 1, limits=(-FAR, FAR))
-
-    by_chance = expected(-FAR)
-    total = max(float(np.sum(polls.counts * polls.gaps)), by_chance)
-    margin = math.sqrt(asked @ polls.gaps.min(axis=0) ** 2 / 4 / (1 - confidence))
-    return explaining(total), explaining(total - margin), explaining(total + margin)
+    return _METHODS[method], level

@@ -1,10 +1,4 @@
-"""The settings that tests share.
-
-Unless a test says otherwise, "printed" figures are from Park, Certorio, Martins and La,
-arXiv:2401.15475, and other expected figures were computed without this package, by SciPy on the
-model's equations (DOP853 at rtol 1e-12, Brent, SLSQP and adaptive quadrature). Those are good to
-7 digits; peaks and spend extremes, read off a 0.1-day grid, to 5.
-"""
+"""The settings that tests share."""
 
 from functools import cache
 
@@ -12,12 +6,19 @@ import control as ct
 import numpy as np
 
 import epgcontrol as epg
+from tests.references import stored
 
 BETAS = np.array([0.15, 0.19])
-# The optimal designs for the budgets 0.15 and 1, and the endemic level of the first.
-BETA_STAR, R_STAR = 0.1691253347, [0.2874297586, 0.0]
-GENEROUS = {"beta_bar": 0.1598066596, "r_bar": [1.324795451, 0.0]}
+# The optimal design for a budget of 0.15, with its shares and its endemic level.
+BETA_STAR = stored.OPTIMAL_DESIGNS[1, 0.15]["beta"]
+R_STAR = stored.OPTIMAL_DESIGNS[1, 0.15]["reward"]
+X_STAR = [(0.19 - BETA_STAR) / 0.04, (BETA_STAR - 0.15) / 0.04]
 I_STAR = (1 - 0.1 / BETA_STAR) / 21
+# The optimal design for a budget of 1.
+GENEROUS = {
+    "beta_bar": stored.OPTIMAL_DESIGNS[1, 1]["beta"],
+    "r_bar": stored.OPTIMAL_DESIGNS[1, 1]["reward"],
+}
 START = {"I": 0.0158, "R": 0.317, "q": 0.0, "x": [1.0, 0.0]}
 # The endemic point of B = 0.15.
 OLD_ENDEMIC = {"I": 1 / 63, "R": 20 / 63, "q": 0.0, "x": [1.0, 0.0]}
@@ -84,8 +85,11 @@ def days(last, per_day=1):
 
 def paper_update(y, x, q):
     """The paper's G for Example 2 with kappa = 1, typed in."""
-    (I, R), B, eta = y, BETAS @ x, 1 / 21
-    I_hat, R_hat = eta * (1 - 0.1 / B), (1 - eta) * (1 - 0.1 / B)
+    I, R = y
+    B = BETAS @ x
+    eta = 1 / 21
+    I_hat = eta * (1 - 0.1 / B)
+    R_hat = (1 - eta) * (1 - 0.1 / B)
     drive = I_hat - I + eta * np.log(I / I_hat) + 9 * (BETA_STAR - B)
     return drive + B / 0.1 * (R - R_hat) * (1 - eta - R)
 
@@ -95,8 +99,10 @@ def paper_reward(y, x, q):
 
 
 def paper_storage(y, x, q):
-    (I, R), B = y, BETAS @ x
-    I_hat, R_hat = (1 - 0.1 / B) / 21, 20 * (1 - 0.1 / B) / 21
+    I, R = y
+    B = BETAS @ x
+    I_hat = (1 - 0.1 / B) / 21
+    R_hat = 20 * (1 - 0.1 / B) / 21
     of_epidemic = B * (I - I_hat - I_hat * np.log(I / I_hat)) + B**2 * (R - R_hat) ** 2 / 0.2
     return of_epidemic + 4.5 * (B - BETA_STAR) ** 2
 
@@ -111,18 +117,21 @@ def stepped_cost(I):
 
 def law_by_hand(betas, target, reward, kappa=1, upsilon=3, tilt=None, extra=lambda y, x, q: 0):
     """The paper's law for SIRS(0.1, 0.005), with the reward q · tilt + reward + extra(y, x, q)."""
-    betas, reward = np.asarray(betas), np.asarray(reward)
+    betas = np.asarray(betas)
+    reward = np.asarray(reward)
 
     def endemic(x):
         return (betas @ x, *np.array([1, 20]) * (1 - 0.1 / (betas @ x)) / 21)
 
     def update(y, x, q):
-        (I, R), (B, I_hat, R_hat) = y, endemic(x)
+        I, R = y
+        B, I_hat, R_hat = endemic(x)
         drive = I_hat - I + np.log(I / I_hat) / 21 + upsilon**2 * (target - B)
         return kappa * (drive + B / 0.1 * (R - R_hat) * (20 / 21 - R))
 
     def storage(y, x, q):
-        (I, R), (B, I_hat, R_hat) = y, endemic(x)
+        I, R = y
+        B, I_hat, R_hat = endemic(x)
         of_epidemic = B * (I - I_hat - I_hat * np.log(I / I_hat)) + B**2 * (R - R_hat) ** 2 / 0.2
         return kappa * (of_epidemic + upsilon**2 * (B - target) ** 2 / 2)
 
@@ -166,6 +175,8 @@ def vaccination_game():
 
 
 CONTACTS = [[9, 3], [4.5, 4]]
+# The contacts over their spectral radius.
+MIXING = CONTACTS / np.linalg.eigvals(CONTACTS).real.max()
 CHOICES = {"young": epg.Logit(0.4), "old": epg.Logit(0.25)}
 AGES_START = {
     "young": {"I": 0.004, "R": 0.3, "x": [0.1, 0.2, 0.7]},
@@ -191,7 +202,8 @@ def ages_design():
 
 
 def ages_loop(**options):
-    design, gains = ages_design(), {"kappa": 1, "upsilon": 0.1, **options}
+    design = ages_design()
+    gains = {"kappa": 1, "upsilon": 0.1, **options}
     law = epg.GradientMechanism(ages(), design.shares, design.reward, **gains)
     rules = {name: epg.PBR(choice, 3) for name, choice in CHOICES.items()}
     return epg.closed_loop(epg.EPG(ages(), law), rules)
@@ -199,7 +211,8 @@ def ages_loop(**options):
 
 def many_groups(count, epidemic=None):
     """Made-up contacts: most with one's own age, some with one's parents', fewer when old."""
-    generator, ages = np.random.default_rng(count), np.arange(count)
+    generator = np.random.default_rng(count)
+    ages = np.arange(count)
     gaps = np.abs(ages[:, None] - ages)
     contacts = 0.3 + 4 * np.exp(-gaps) + np.exp(-np.abs(gaps - count / 3))
     contacts *= generator.uniform(0.6, 1.4, gaps.shape) * np.linspace(1.3, 0.5, count)[:, None]

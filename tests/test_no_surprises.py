@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 import epgcontrol as epg
 from tests import cases
 from tests.processes import run_python
+from tests.references import stored
 
 
 def decades(low, high):
@@ -45,7 +46,7 @@ def test_the_main_job_is_silent_and_changes_no_setting_in_each_numpy_mode(mode):
         assert settings() == before
         print(round(design.beta, 7), round(report.refined_peak_bound.ratio, 4), report.unassessed)
     """)
-    assert printed == "0.1691253 1.4929 {}\n"
+    assert printed == f"{cases.BETA_STAR:.7f} {stored.PEAK_RATIO[1]:.4f} {{}}\n"
 
 
 def build(r0, immunity, mu, money=1.0, time=1.0):

@@ -13,22 +13,10 @@ from scipy import integrate, optimize, special, stats
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
+from tests.references.noises import SCALES
 
 COVARIANCE = np.array([[1, 0.6, 0.1], [0.6, 1, -0.3], [0.1, -0.3, 2]])
-# For budget 0.15 and upsilon 2: the scale, beta*, r*, the peak over I*, and C(0.3, 0, -0.4).
-NOISE = {
-    "cauchy": (0.5, 0.1689233601, 0.2846753572, 1.470325988, [0.4859357403, 0.3233748482]),
-    "logistic": (0.5, 0.1688789159, 0.2840763277, 1.466272726, [0.5006748208, 0.3261101953]),
-    "laplace": (0.5, 0.1684389488, 0.2782795673, 1.433473461, [0.5687971295, 0.3053340909]),
-    "norm": (0.5, 0.168280982, 0.2762555838, 1.420760323, [0.6070797303, 0.2988099905]),
-    "gumbel_r": (
-        0.3898484006,
-        0.1681050956,
-        0.2740363649,
-        1.408240991,
-        [0.6137742195, 0.2843191122],
-    ),
-}
 
 
 def entropy(z):
@@ -48,14 +36,14 @@ OTHERS = {
     "barrier": lambda: epg.Perturbation(lambda z: -np.log(z).sum(), mu=0.1),
     "nested": lambda: epg.Perturbation(nested, mu=0.5),
 }
-every_family = pytest.mark.parametrize("name", [*NOISE, *OTHERS])
+every_family = pytest.mark.parametrize("name", [*SCALES, *OTHERS])
 
 
 @cache
 def family(name):
     if name in OTHERS:
         return OTHERS[name]()
-    return epg.IIDNoise(getattr(stats, name)(scale=NOISE[name][0]))
+    return epg.IIDNoise(getattr(stats, name)(scale=SCALES[name]))
 
 
 @every_family
@@ -110,15 +98,18 @@ def test_designs_agree_with_brute_force(name):
     assert design.is_global == (name == "logit")
 
 
-@pytest.mark.parametrize("name", NOISE)
+@pytest.mark.parametrize("name", SCALES)
 def test_the_five_distributions_of_the_paper(name):
-    _, beta, reward, peak, shares = NOISE[name]
-    assert_allclose(family(name)([0.3, 0, -0.4])[:2], shares, atol=1e-8)
+    expected = stored.NOISE_DESIGNS[name]
+    assert_allclose(family(name)([0.3, 0, -0.4]), stored.NOISE_SHARES[name], atol=1e-8)
     loop, design = cases.designed(cases.game(), epg.PBR(family(name), 2), 0.15, upsilon=2)
     assert design.is_global
-    assert_allclose([design.beta, *design.reward], [beta, reward, 0], rtol=1e-7)
+    assert_allclose(
+        [design.beta, *design.reward], [expected["beta"], *expected["reward"]], rtol=1e-7
+    )
     response = epg.simulate(loop, cases.days(800, 10), 0, cases.OLD_ENDEMIC)
-    assert response.states["I"].max() / design.infectious == pytest.approx(peak, rel=1e-5)
+    peak_ratio = response.states["I"].max() / design.infectious
+    assert peak_ratio == pytest.approx(expected["peak_ratio"], rel=1e-5)
 
 
 @pytest.mark.parametrize("gap", [1e-3, 0.4, 3, 11, 40, 1e3, 1e6, 1e12])
@@ -128,7 +119,7 @@ def test_two_strategies_against_the_closed_form_of_the_difference(gap):
         "cauchy": np.arctan2(2, z) / np.pi,
         "laplace": np.exp(-z) * (2 + z) / 4,
         "norm": special.ndtr(-z / np.sqrt(2)),
-        "gumbel_r": special.expit(-gap / 0.3898484006),
+        "gumbel_r": special.expit(-gap / SCALES["gumbel_r"]),
         "logistic": np.exp(-z) * (z + np.expm1(-z)) / np.expm1(-z) ** 2,
     }
     for name, share in behind.items():
@@ -167,7 +158,7 @@ def test_gumbel_noise_and_the_entropy_are_logit(choice, count):
 
 def test_storage_on_the_boundary_is_infinite_without_a_mean():
     storages = {
-        name: epg.PBR(family(name), 2).storage([1, 0], [0, 0]) for name in [*NOISE, "barrier"]
+        name: epg.PBR(family(name), 2).storage([1, 0], [0, 0]) for name in [*SCALES, "barrier"]
     }
     assert storages["cauchy"] == storages["barrier"] == np.inf
     # E max(v1, v2) − E v1, for normal noise with a deviation of 0.5.
@@ -247,10 +238,10 @@ def test_inadmissible_families_are_refused(make, error, message):
 @pytest.mark.parametrize(
     ("variable", "shares"),
     [
-        (lambda: stats.Normal(sigma=0.5), [0.6070797303, 0.2988099905, 0.09411027917]),
+        (lambda: stats.Normal(sigma=0.5), stored.NOISE_SHARES["norm"]),
         (
             lambda: 0.5 * stats.make_distribution(stats.laplace)(),
-            [0.5687971295, 0.3053340909, 0.1258687797],
+            stored.NOISE_SHARES["laplace"],
         ),
     ],
 )

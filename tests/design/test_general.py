@@ -9,13 +9,15 @@ from scipy.special import expit, logit
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 
 def test_two_age_groups():
     design = cases.ages_design()
-    assert design.infectious == pytest.approx(0.01347767, abs=5e-9)
-    assert_allclose(design.reward["young"], [1.3304, 0.5281, 0], atol=6e-5)
-    assert_allclose(design.reward["old"], [1.1713, 0.4095, 0], atol=6e-5)
+    expected = stored.AGE_GROUP_DESIGN
+    assert design.infectious == pytest.approx(expected["infectious"], abs=5e-9)
+    assert_allclose(design.reward["young"], expected["young"], atol=6e-5)
+    assert_allclose(design.reward["old"], expected["old"], atol=6e-5)
     assert_allclose(
         design.shares["old"], cases.CHOICES["old"](design.reward["old"] - [1.2, 0.3, 0])
     )
@@ -26,8 +28,8 @@ def test_two_age_groups():
 
 def test_vaccination():
     design = epg.optimal_design(cases.vaccination_game(), epg.Logit(0.3), 0.3)
-    assert design.infectious == pytest.approx(0.01157261, abs=5e-9)
-    assert_allclose(design.reward, [0.9595, 0, 0.4352, 0], atol=6e-5)
+    assert design.infectious == pytest.approx(stored.VACCINATION_DESIGN["infectious"], abs=5e-9)
+    assert_allclose(design.reward, stored.VACCINATION_DESIGN["reward"], atol=6e-5)
     assert design.inputs["v"] == pytest.approx(0.003 * design.shares[[0, 2]].sum())
 
 
@@ -38,9 +40,10 @@ def test_weights_against_a_scan_over_the_split_of_the_budget():
     def harm(part):
         spends = [0.3 * part / 0.6, 0.3 * (1 - part) / 0.4]
         rewards = [brentq(lambda r, s=s: r * expit((r - 1) / 0.3) - s, 0, 9) for s in spends]
-        B, I = 0.3 - 0.15 * expit((np.array(rewards) - 1) / 0.3), np.ones(2)
+        B = 0.3 - 0.15 * expit((np.array(rewards) - 1) / 0.3)
+        I = np.ones(2)
         for _ in range(300):
-            I = 1 - 0.1 / (0.1 + B * (np.array(cases.CONTACTS) @ I) / 10.94409721)
+            I = 1 - 0.1 / (0.1 + B * (cases.MIXING @ I))
         return I @ [0.6, 0.4 * 5]
 
     best = minimize_scalar(harm, bounds=(0, 1), options={"xatol": 1e-8})

@@ -7,53 +7,44 @@ from scipy import optimize, special
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import from_paper, stored
 
 
 def test_the_printed_designs():
-    modest, generous = (epg.optimal_design(cases.game(), epg.Logit(1), b) for b in (0.15, 1))
-    assert (round(modest.beta, 4), round(modest.infectious, 3)) == (0.1691, 0.019)
-    assert (modest.reward.round(3).tolist(), modest.shares.round(3).tolist()) == (
-        [0.287, 0],
-        [0.522, 0.478],
-    )
-    assert round(cases.game().epidemic.endemic(modest.beta)[1], 3) == 0.389
-    assert (round(generous.beta, 4), round(generous.infectious, 4)) == (0.1598, 0.0178)
-    assert generous.reward.round(4).tolist() == [1.3248, 0]
+    modest = epg.optimal_design(cases.game(), epg.Logit(1), 0.15)
+    assert round(modest.beta, 4) == from_paper(0.1691)
+    assert round(modest.infectious, 3) == from_paper(0.019)
+    assert modest.reward.round(3).tolist() == from_paper([0.287, 0])
+    assert modest.shares.round(3).tolist() == from_paper([0.522, 0.478])
+    assert round(cases.game().epidemic.endemic(modest.beta)[1], 3) == from_paper(0.389)
+
+    generous = epg.optimal_design(cases.game(), epg.Logit(1), 1)
+    assert round(generous.beta, 4) == from_paper(0.1598)
+    assert round(generous.infectious, 4) == from_paper(0.0178)
+    assert generous.reward.round(4).tolist() == from_paper([1.3248, 0])
 
 
-@pytest.mark.parametrize(
-    ("mu", "budget", "beta", "reward"),
-    [
-        (1, 0.15, 0.1691253347, 0.2874297586),
-        (1, 1, 0.1598066596, 1.324795451),
-        (1, 0, 0.171991514, 0),
-        (0.001, 0.1, 0.1699879955, 0.1998800274),
-    ],
-)
-def test_two_strategies(mu, budget, beta, reward):
+@pytest.mark.parametrize(("mu", "budget"), stored.OPTIMAL_DESIGNS)
+def test_two_strategies(mu, budget):
+    beta = stored.OPTIMAL_DESIGNS[mu, budget]["beta"]
+    reward = stored.OPTIMAL_DESIGNS[mu, budget]["reward"]
     design = epg.optimal_design(cases.game(), epg.Logit(mu), budget)
-    assert_allclose(
-        [design.beta, *design.reward, design.spend], [beta, reward, 0, budget], rtol=1e-8
-    )
+    assert_allclose([design.beta, *design.reward, design.spend], [beta, *reward, budget], rtol=1e-8)
     assert design.shares[0] == pytest.approx((0.19 - beta) / 0.04, rel=1e-7)
     assert design.is_global
 
 
-@pytest.mark.parametrize(
-    ("budget", "beta", "reward"),
-    [
-        (0.05, 0.1681200524, [0.303756155, 0.2124588649, 0.06029135251, 0.0]),
-        (0.2, 0.1505334546, [0.5509315935, 0.3840582218, 0.1059346779, 0.0]),
-        (0.5, 0.1313321765, [0.8829977851, 0.5433714506, 0.0, 0.0]),
-    ],
-)
-def test_four_strategies(budget, beta, reward):
+@pytest.mark.parametrize("budget", stored.FOUR_STRATEGY_DESIGNS)
+def test_four_strategies(budget):
+    beta = stored.FOUR_STRATEGY_DESIGNS[budget]["beta"]
+    reward = stored.FOUR_STRATEGY_DESIGNS[budget]["reward"]
     game = cases.four_strategies()
 
     def conditions(unknowns):
         """The optimality conditions, for rewards slope · max(hinge − β, 0)."""
         rate, slope, hinge = unknowns
-        r, I = slope * np.maximum(hinge - game.betas, 0), (1 - 0.1 / rate) / 21
+        r = slope * np.maximum(hinge - game.betas, 0)
+        I = (1 - 0.1 / rate) / 21
         x = special.softmax((r - [0.9 - 0.5 * I, 0.35 - 0.3 * I, 0.12 - 0.1 * I, 0]) / 0.1)
         return (
             x @ game.betas - rate,
@@ -69,7 +60,7 @@ def test_four_strategies(budget, beta, reward):
     design = epg.optimal_design(game, epg.Logit(0.1), budget)
     assert design.beta == pytest.approx(beta, rel=1e-9)
     assert_allclose(design.reward, exact, rtol=1e-8)
-    # The optimum is so flat that SLSQP's rewards, listed above, are good to five digits only.
+    # The optimum is so flat that the stored rewards, from SLSQP, are good to five digits only.
     assert_allclose(reward, exact, atol=5e-6)
 
 
@@ -135,7 +126,7 @@ def test_eradication_is_an_error_that_gives_the_spend(rule):
     with pytest.raises(epg.EradicationError, match=f"spend of {needed:.6g}") as caught:
         epg.optimal_design(game, rule, 2)
     assert caught.value.spend == pytest.approx(needed, rel=1e-9)
-    assert 0.1 < epg.optimal_design(game, rule, 0.9999 * needed).beta < 0.10002
+    assert 0.1 < epg.optimal_design(game, rule, 0.9999 * needed).beta < 0.1 + 2e-5
 
 
 @pytest.mark.parametrize("budget", [0, 0.05, 0.2, 0.45, 0.7])

@@ -4,6 +4,7 @@ import pytest
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 MODEST = {"beta_bar": cases.BETA_STAR, "r_bar": cases.R_STAR}
 
@@ -11,22 +12,20 @@ MODEST = {"beta_bar": cases.BETA_STAR, "r_bar": cases.R_STAR}
 def test_a_revision_that_keeps_q():
     design = epg.optimal_design(cases.game(), epg.Logit(1), 0.15)
     revision = epg.revise(cases.example(**cases.GENEROUS), design)
-    assert revision.level == pytest.approx(0.1152291168, rel=1e-7)
-    assert revision.peak.ratio == pytest.approx(42.19772508, rel=1e-6)
+    assert revision.level == pytest.approx(stored.REVISION_THAT_KEEPS_Q["level"], rel=1e-7)
+    assert revision.peak.ratio == pytest.approx(
+        stored.REVISION_THAT_KEEPS_Q["peak_bound_ratio"], rel=1e-6
+    )
 
 
-@pytest.mark.parametrize(
-    ("upsilon", "level", "ratio"),
-    [
-        (3, 0.0003907696776, 1.574340046),
-        (1, 4.341885307e-05, 1.188038161),
-        (0.5, 1.085471327e-05, 1.113398478),
-    ],
-)
-def test_a_bumpless_revision_and_the_inverse_questions(upsilon, level, ratio):
+@pytest.mark.parametrize("upsilon", stored.BUMPLESS_REVISIONS)
+def test_a_bumpless_revision_and_the_inverse_questions(upsilon):
+    expected = stored.BUMPLESS_REVISIONS[upsilon]
+    level = expected["level"]
+    ratio = expected["peak_bound_ratio"]
     loop = cases.example(**cases.GENEROUS)
     revision = epg.revise(loop, {**MODEST, "upsilon": upsilon}, bumpless=True)
-    assert revision.state["q"] == pytest.approx(-25.92593309, rel=1e-7)
+    assert revision.state["q"] == pytest.approx(expected["q"], rel=1e-7)
     assert revision.level == pytest.approx(level, rel=1e-7)
     assert revision.peak.ratio == pytest.approx(ratio, rel=1e-6)
     response = epg.simulate(loop, cases.days(2000), 0, revision.state, revision.params)

@@ -9,9 +9,10 @@ from scipy import special
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import from_paper, stored
 
 # The paper's safe targets for the budget 0.15 and mu_upper = 1.0, 1.1, ..., 4.9, good to 2e-6.
-PRINTED = [
+PRINTED = from_paper([
     0.1691258789, 0.1691966797, 0.1692552734, 0.169306543, 0.1693529297,
     0.1693919922, 0.1694261719, 0.1694579102, 0.1694859863, 0.1695116211,
     0.1695335937, 0.1695543457, 0.169573877, 0.1695909668, 0.1696068359,
@@ -20,7 +21,7 @@ PRINTED = [
     0.1697252441, 0.1697325684, 0.1697398926, 0.1697459961, 0.16975271,
     0.1697588135, 0.1697643066, 0.1697697998, 0.169775293, 0.1697801758,
     0.1697850586, 0.1697893311, 0.1697936035, 0.169797876, 0.1698015381,
-]  # fmt: skip
+])  # fmt: skip
 
 
 def test_the_printed_safe_targets():
@@ -30,11 +31,11 @@ def test_the_printed_safe_targets():
 
 def test_the_safe_design_of_the_scenarios():
     design = epg.safe_design(cases.game(), epg.Logit(1), 1, 5)
-    assert design.beta == pytest.approx(0.166952746, rel=1e-8)
+    assert design.beta == pytest.approx(stored.SAFE_BETA, rel=1e-8)
     assert_allclose([*design.reward, design.spend], [0.2038 - 0.2 * design.infectious, 0, 1])
     assert not design.is_global
     assert epg.budget_bound(cases.game(), epg.Logit(1), 0.167, 5) == pytest.approx(
-        0.9840454721, rel=1e-8
+        stored.BUDGET_BOUND_OF_FIRST_TARGET, rel=1e-8
     )
 
 

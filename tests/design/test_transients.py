@@ -5,6 +5,7 @@ import pytest
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import pinned, stored
 
 GAINS = ("kappa", "upsilon")
 
@@ -22,8 +23,8 @@ def test_tuning_example_2_beats_the_grid_and_keeps_its_limit():
     response = replay(tuning)
     assert tuning.feasible
     assert response.states["I"].max() <= tuning.peak.value
-    # A coarse grid over the gains reaches 1.374; spending the limit throughout, 1.3441.
-    assert 1.344 < tuning.peak.ratio < 1.36
+    # A coarse grid over the gains reaches 1.374.
+    assert stored.PEAK_RATIO_AT_FULL_SPEND < tuning.peak.ratio < pinned(1.36)
     assert response.outputs["spend"].max() <= tuning.spend.value <= 0.5
 
 
@@ -44,7 +45,7 @@ def test_limits_that_cannot_be_met_are_reported_with_the_closest_point():
     assert not tuning
     assert "against a limit of 0.02" in tuning.shortfall
     assert "NOT MET" in str(tuning)
-    assert tuning.peak.ratio < 1.375
+    assert tuning.peak.ratio < pinned(1.375)
 
 
 def test_the_tradeoff_falls_and_leaves_out_what_cannot_be_met():
@@ -52,7 +53,7 @@ def test_the_tradeoff_falls_and_leaves_out_what_cannot_be_met():
     assert [tuning.feasible for tuning in curve.tunings] == [False, True, True]
     spends, ratios = curve.plot().lines[0, 0][0].get_data()
     assert spends.tolist() == [0.4, 1]
-    assert 1.4929 > ratios[0] > ratios[1]
+    assert stored.PEAK_RATIO[1] > ratios[0] > ratios[1]
 
 
 def test_a_pi_law_is_tuned_within_ranges_and_beats_a_grid():
@@ -80,7 +81,9 @@ def test_the_least_total_spend_under_a_limit_on_beds():
 
 def test_first_gains_follow_the_formulas_for_sirs():
     """The curvature of U in B, the slope of B in q, and the epidemic's natural frequency."""
-    B, slope, x = cases.BETA_STAR, 0.1 / cases.BETA_STAR**2 / 21, 0.5218666318
+    B = cases.BETA_STAR
+    slope = 0.1 / B**2 / 21
+    x = cases.X_STAR[0]
     curvature = B * slope**2 / cases.I_STAR + (20 * B * slope) ** 2 / 0.1
     kappa = np.sqrt(0.105 * B * cases.I_STAR) / (curvature * 0.04**2 * x * (1 - x))
     assert epg.first_gains(loop()) == pytest.approx(
@@ -109,14 +112,14 @@ def test_bad_requests_are_refused(options, message):
 
 def test_the_optimal_transient_of_example_2_replays():
     best = pickle.loads(pickle.dumps(epg.optimal_transient(loop(), cases.START, 0.5, 400)))
-    assert best.ratio == pytest.approx(1.3441, abs=2e-4)
+    assert best.ratio == pytest.approx(stored.PEAK_RATIO_AT_FULL_SPEND, abs=2e-4)
     assert best.rewards.min() >= 0
     assert "local" in str(best)
     days = cases.days(400, 20)
     rewards = [np.interp(days, best.timepts, row) for row in best.rewards]
     response = epg.simulate(best.system, days, rewards, best.state)
     assert response.outputs["I"].max() == pytest.approx(best.peak, rel=1e-4)
-    assert response.outputs["spend"].max() < 0.5001
+    assert response.outputs["spend"].max() < 0.5 + 1e-4
 
 
 def test_with_more_strategies_it_beats_the_best_constant_reward():

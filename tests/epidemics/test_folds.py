@@ -10,7 +10,11 @@ from scipy.integrate import odeint
 import epgcontrol as epg
 from tests import cases, folds
 
-REINFECTION_FOLD = 0.13353170184
+
+def printed_fold():
+    """Return the words in which a result names the fold of the epidemic with reinfection."""
+    B, _ = folds.model("reinfection").fold()
+    return f"fold at {B:.6f}"
 
 
 @pytest.mark.parametrize("name", folds.BACKWARD)
@@ -122,7 +126,7 @@ def test_the_note_is_about_the_true_epidemic():
     game = epg.Game(epg.Epidemic(flows, states=["I", "R"], params={"k": 0}), [0.2, 0.4], [1, 0])
     loop = cases.loop_with(epg.ConstantReward([1, 0]), setting=game)
     assert "fold" not in repr(epg.equilibrium(loop))
-    assert f"fold at {REINFECTION_FOLD:.6f}" in repr(epg.equilibrium(loop, {"k": 1.2}))
+    assert printed_fold() in repr(epg.equilibrium(loop, {"k": 1.2}))
 
 
 def test_a_lower_endemic_level_is_named_and_is_an_equilibrium():
@@ -158,5 +162,5 @@ def test_no_storage_is_claimed_where_the_disease_can_also_stay_away():
 def test_the_report_has_a_row_for_the_second_state_of_rest():
     report = epg.analyze(loop_on([0.2, 0.4], lambda game: epg.ConstantReward([1, 0])))
     rows = dict(report.printed_rows())
-    assert f"fold at {REINFECTION_FOLD:.6f}" in rows["second state of rest"]
+    assert printed_fold() in rows["second state of rest"]
     assert rows["which equilibrium"] == ""

@@ -25,12 +25,11 @@ def test_a_run_follows_the_equations_typed_in():
     loop = epg.closed_loop(
         epg.EPG(groups, law), {"old": epg.Smith(2), "young": epg.PBR(epg.Logit(0.5), 3, 2)}
     )
-    mixing = np.array(cases.CONTACTS) / 10.94409721
 
     def field(z, t):
         I, R, x, w = z[[0, 2]], z[[1, 3]], z[4:7], z[7:]
         S, B = 1 - I - R, np.array([x @ [0.3, 0.4, 0.5], w @ [0.3, 0.25]])
-        of_i = B * S * (mixing @ I) - [0.2, 1 / 7] * I
+        of_i = B * S * (cases.MIXING @ I) - [0.2, 1 / 7] * I
         of_r = [0.2, 1 / 7] * I - [0.01, 1 / 250] * R + [0, 0.004 * w[1] * S[1]]
         of_x = 2 * (softmax(np.array([I[0] - 1, 0, 0]) / 0.5) - x)
         return np.r_[np.c_[of_i, of_r].ravel(), of_x, 0.2 * w[1], -0.2 * w[1]]

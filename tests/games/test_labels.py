@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 BETAS = pd.Series({"mask": 0.15, "none": 0.19})
 
@@ -54,7 +55,7 @@ def test_polls_of_a_rollout_and_shares_of_a_sweep():
             run = epg.rollout(
                 loop, [0, 40], cases.START, 1, 5, poll_payoffs=payoffs, answers=answers
             )
-            assert run.events[1].mu == pytest.approx(1.000224207, rel=1e-6)
+            assert run.events[1].mu == pytest.approx(stored.SURVEY["mu"], rel=1e-6)
     shares = [pd.Series({"none": 0.2, "mask": 0.8}), pd.Series({"x[1]": 0.2, "x[0]": 0.8})]
     swept = epg.sweep(loop, [0, 1], cases.START, {"x": shares}, trajectories="x[0]")
     assert_allclose(swept.trajectories["x[0]"][:, 0], 0.8)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 NAMES, SIRS = ("home", "mask", "none"), epg.SIRS(0.1, 0.005)
 BETAS, COSTS = {"home": 0.12, "mask": 0.15, "none": 0.19}, {"none": 0, "home": 0.5, "mask": 0.2}
@@ -110,7 +111,7 @@ def test_a_built_in_epidemic_can_be_reused_inside_traced_code():
         return q * game.betas + cases.R_STAR + game.relative_cost(y[0]) - at_target
 
     loop = cases.loop_with(cases.typed_in(reward=reward, storage=storage))
-    assert epg.lyapunov(loop, cases.START) == pytest.approx(0.6519892704)
+    assert epg.lyapunov(loop, cases.START) == pytest.approx(stored.V_AT_START[1])
     assert epg.check_lyapunov(loop)
 
     def slower(k):

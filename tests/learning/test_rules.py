@@ -7,6 +7,7 @@ from scipy.special import expit
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 X, P = np.array([0.5, 0.3, 0.2]), np.array([0.0, 1.0, 3.0])
 
@@ -37,11 +38,10 @@ def test_smith_and_bnn_are_passive(kind, max_rate):
     assert epg.check_passivity(kind(4, gain=2, max_rate=max_rate))
 
 
-@pytest.mark.parametrize(
-    ("upsilon", "bound", "peak"),
-    [(0.806, 1.343592118, 1.129185512), (0.316, 1.190903953, 1.036933762)],
-)
-def test_smith_against_reference_figures(upsilon, bound, peak):
+@pytest.mark.parametrize("upsilon", stored.SMITH)
+def test_smith_against_reference_figures(upsilon):
+    peak = stored.SMITH[upsilon]["peak_ratio"]
+    bound = stored.SMITH[upsilon]["peak_bound_ratio"]
     game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, [0.2, 0])
     loop, design = cases.designed(game, epg.Smith(2, 0.1, 0.1), 0.1, upsilon=upsilon)
     assert_allclose([design.beta, *design.reward], [0.17, 0.2, 0])
@@ -73,7 +73,7 @@ def test_a_users_rule_from_rates_or_a_field():
     assert epg.check_passivity(by_rates)
     by_field = epg.LearningRule(2, field=lambda x, p: np.exp(p) / np.exp(p).sum() - x)
     response = epg.simulate(cases.example(by_field), [0, 100], 0, cases.START)
-    assert response.x[0, -1] == pytest.approx(0.02848844802, rel=1e-7)
+    assert response.x[0, -1] == pytest.approx(stored.STATES[1][100][0], rel=1e-7)
     with pytest.raises(epg.NotApplicableError, match="pass storage="):
         epg.check_passivity(by_field)
 

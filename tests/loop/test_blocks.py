@@ -10,14 +10,10 @@ from numpy.testing import assert_allclose
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 VECTOR = [0.0158, 0.317, 0, 1, 0]
 TIGHT = {"method": "LSODA", "rtol": 1e-9, "atol": 1e-12}
-# Example 2 on day 100, for kappa = 1 and 4.
-DAY_100 = {
-    1: [0.02848844802, 0.390723779, -2.714495541, 0.5490999701, 0.4509000299],
-    4: [0.02741952431, 0.3841882782, -4.765329137, 0.5701621331, 0.4298378669],
-}
 
 
 def blocks():
@@ -49,7 +45,7 @@ def test_input_output_response(build, kappa):
     response = ct.input_output_response(
         build(), [0, 100], 0, VECTOR, params, solve_ivp_kwargs=TIGHT
     )
-    assert_allclose(response.x[:, -1], DAY_100[kappa], rtol=1e-6)
+    assert_allclose(response.x[:, -1], stored.STATES[kappa][100], rtol=1e-6)
 
 
 @pytest.mark.parametrize("build", [wired_by_hand, cases.example])
@@ -80,7 +76,9 @@ def test_a_copy_is_independent(duplicate):
     twin = duplicate(loop)
     twin.params["kappa"] = 4
     assert twin.updfcn(0, VECTOR, [0, 0], {})[2] == pytest.approx(4 * before[2])
-    assert_allclose(epg.simulate(twin, [0, 100], 0, VECTOR).x[:, -1], DAY_100[4], rtol=1e-6)
+    assert_allclose(
+        epg.simulate(twin, [0, 100], 0, VECTOR).x[:, -1], stored.STATES[4][100], rtol=1e-6
+    )
     assert_allclose(loop.dynamics(0, VECTOR, [0, 0]), before)
     block = duplicate(loop.syslist[0])
     block.params["kappa"] = 2

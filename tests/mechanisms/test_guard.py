@@ -8,6 +8,7 @@ from scipy.special import logit
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 START = {"I": 1e-6, "R": 0, "q": 0, "x": [0.1, 0.9]}
 
@@ -24,10 +25,12 @@ def guarded():
 
 def test_without_limits_the_loop_goes_on_below_the_threshold(capfd):
     days = np.union1d(cases.days(10, 100), np.linspace(0, 30000, 1501))
-    response = epg.simulate(loop := falling(), days, 0, START)
-    assert days[np.argmax(response.outputs["B"] < 0.1)] == pytest.approx(1.18, abs=0.011)
+    loop = falling()
+    response = epg.simulate(loop, days, 0, START)
+    first_day_below = days[np.argmax(response.outputs["B"] < 0.1)]
+    assert first_day_below == pytest.approx(stored.DAY_OF_FALL_THROUGH_THE_THRESHOLD, abs=0.011)
     # With so few infectious, the law then holds B just above the threshold for decades.
-    assert 0.1 < response.outputs["B"][-1] < 0.1001
+    assert 0.1 < response.outputs["B"][-1] < 0.1 + 1e-4
     assert np.diff([epg.lyapunov(loop, state) for state in response.x.T[::5]]).max() < 1e-13
     assert epg.check_lyapunov(loop).basis == epg.check_passivity(loop.syslist[0]).basis == "theorem"
     assert capfd.readouterr() == ("", "")
@@ -42,13 +45,13 @@ def test_a_lockdown_takes_the_loop_across_the_threshold_and_back():
     loop, design = lockdown(epg.SIRS(1 / 7, 1 / 250))
     start = {"I": 1e-4, "R": 0, "q": 0, "x": [0, 0, 1]}
     response = epg.simulate(loop, np.union1d(cases.days(300, 10), cases.days(8000)), 0, start)
-    assert response.outputs["B"].min() == pytest.approx(0.1149, abs=5e-5)
-    assert response.outputs["I"].max() == pytest.approx(0.03703, abs=5e-6)
+    assert response.outputs["B"].min() == pytest.approx(stored.LOCKDOWN["lowest_beta"], abs=5e-5)
+    assert response.outputs["I"].max() == pytest.approx(stored.LOCKDOWN["peak"], abs=5e-6)
     assert response.outputs["I"][-1] == pytest.approx(design.infectious, rel=1e-5)
     assert np.diff([epg.lyapunov(loop, state) for state in response.x.T[::20]]).max() < 1e-12
     bound = epg.peak_bound(loop, start, refine=True)
     assert (bound.basis, bound.reason) == ("theorem", "")
-    assert bound.value == pytest.approx(0.03703, rel=2e-3)
+    assert bound.value == pytest.approx(stored.LOCKDOWN["peak"], rel=2e-3)
 
 
 def typed_storage(y, B):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 STATE = [0.03, 0.2, 1.5, 0.3, 0.7]
 
@@ -27,11 +28,11 @@ def test_the_papers_law_typed_in_gives_the_reference_figures():
     assert not report.unassessed
     assert report.game_passivity
     assert report.lyapunov
-    assert report.level == pytest.approx(0.0005668452183, rel=1e-6)
-    assert report.stability.decay_rate == pytest.approx(0.003609083486, rel=1e-7)
-    assert report.margins.delay == pytest.approx(446, abs=0.5)
-    assert report.peak_bound.ratio == pytest.approx(1.712329183, rel=3e-6)
-    assert report.refined_peak_bound.ratio == pytest.approx(1.49285206, rel=1e-5)
+    assert report.level == pytest.approx(stored.V_ON_DAY_30[1], rel=1e-6)
+    assert report.stability.decay_rate == pytest.approx(-stored.EIGENVALUES[1][-1].real, rel=1e-7)
+    assert report.margins.delay == pytest.approx(stored.DELAY_MARGIN, abs=0.5)
+    assert report.peak_bound.ratio == pytest.approx(stored.PEAK_BOUND_FROM_DAY_30[1], rel=3e-6)
+    assert report.refined_peak_bound.ratio == pytest.approx(stored.PEAK_RATIO[1], rel=1e-5)
     built_in = epg.spend_bound(cases.example(), day_30).value
     assert report.spend_bound.value == pytest.approx(built_in, rel=1e-5)
     assert epg.spend_bound(loop, cases.START).value == math.inf
@@ -46,9 +47,11 @@ def test_an_untraceable_mechanism_runs_with_one_warning():
     assert len(caught) == 1
     loop = pickle.loads(pickle.dumps(loop))
     assert epg.simulate(loop, [0, 100], 0, cases.START).x[0, -1] == pytest.approx(
-        0.02848844802, rel=1e-7
+        stored.STATES[1][100][0], rel=1e-7
     )
-    assert epg.check_stability(loop).decay_rate == pytest.approx(0.003609083486, rel=1e-6)
+    assert epg.check_stability(loop).decay_rate == pytest.approx(
+        -stored.EIGENVALUES[1][-1].real, rel=1e-6
+    )
     assert epg.check_lyapunov(loop)
 
 

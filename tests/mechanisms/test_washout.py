@@ -11,42 +11,58 @@ from scipy.special import expit
 import epgcontrol as epg
 from tests import cases
 from tests.cases import BETA_STAR, BETAS, START
+from tests.references import pinned, stored
 
 TEN_YEARS = cases.days(3650)
 
 
+def ten_years_under(truth, wrap=lambda loop: loop):
+    """Return the outputs of Example 2 without a washout, and with one of 100 days."""
+    loops = (wrap(cases.example(nonnegative=True, washout=days)) for days in (None, 100))
+    return [epg.simulate(loop, TEN_YEARS, 0, START, truth).outputs for loop in loops]
+
+
+def keeps_growing(spend):
+    return spend[-1] > spend[-365] + 0.5
+
+
 @pytest.mark.parametrize(
-    ("truth", "plain", "washed"),
+    ("name", "truth"),
     [
-        ({}, 0.150, 0.150),
-        ({"recovery_rate": 0.11}, 0.792, 0.150),
-        ({"waning_rate": 0.0025}, 0.248, 0.151),
-        ({"betas": 0.8 * BETAS}, 8.2, 0.151),
-        ({"reporting": 0.5}, None, 0.150),
+        ("as modelled", {}),
+        ("faster recovery", {"recovery_rate": 0.11}),
+        ("slower waning", {"waning_rate": 0.0025}),
+        ("less transmission", {"betas": 0.8 * BETAS}),
     ],
 )
-def test_the_spend_after_ten_years(truth, plain, washed):
-    loops = [cases.example(nonnegative=True, washout=days) for days in (None, 100)]
-    loops = map(cases.observed, loops) if "reporting" in truth else loops
-    runs = [epg.simulate(loop, TEN_YEARS, 0, START, truth) for loop in loops]
-    without, with_one = (run.outputs["spend"] for run in runs)
-    assert with_one[-1] == pytest.approx(washed, abs=5e-4)
-    assert plain is None or without[-1] == pytest.approx(plain, rel=5e-3)
-    assert (without[-1] > without[-365] + 0.5) == (plain in (8.2, None))
-    if not truth:
-        assert_allclose([run.outputs["I"].max() for run in runs], [0.0291, 0.0293], atol=5e-5)
+def test_the_spend_after_ten_years(name, truth):
+    expected = stored.WRONG_MODELS[name]
+    plain, washed = ten_years_under(truth)
+    assert washed["spend"][-1] == pytest.approx(expected["final_spend_with_washout"], abs=5e-4)
+    assert plain["spend"][-1] == pytest.approx(expected["final_spend"], rel=5e-3)
+    assert keeps_growing(plain["spend"]) == (name == "less transmission")
+    assert_allclose(plain["I"].max(), expected["peak"], atol=5e-5)
+    assert_allclose(washed["I"].max(), expected["peak_with_washout"], atol=5e-5)
+
+
+def test_the_spend_after_ten_years_in_which_half_of_the_cases_are_missed():
+    plain, washed = ten_years_under({"reporting": 0.5}, wrap=cases.observed)
+    assert washed["spend"][-1] == pytest.approx(0.15, abs=5e-4)
+    assert keeps_growing(plain["spend"])
 
 
 def test_the_spend_after_ten_years_of_weekly_totals_a_week_late():
-    """Without the washout, SciPy gives 13.9 to 14.1, depending on when a total takes effect."""
     truth = {"recovery_rate": 0.11, "betas": 0.9 * BETAS, "reporting": 0.75}
     without, with_one = (
         epg.simulate_sampled(loop, TEN_YEARS, START, 7, 7, truth).outputs["spend"]
         for loop in (cases.observed(cases.example(nonnegative=True)), cases.robust())
     )
-    assert 13.9 < without[-1] < 14.1
+    assert pinned(13.9) < without[-1] < pinned(14.1)
     assert without[-1] > without[-365] + 1
-    assert with_one[-1] == pytest.approx(0.151, abs=5e-4)
+    # The washout holds the design's shares, so only the cost of care differs from the design's.
+    true_infectious = (1 - 0.11 / (0.9 * BETA_STAR)) * 0.005 / 0.115
+    spend_at_rest = 0.15 + cases.X_STAR[0] * 0.2 * (cases.I_STAR - true_infectious)
+    assert with_one[-1] == pytest.approx(spend_at_rest, abs=5e-4)
 
 
 def test_a_run_follows_the_law_typed_in():

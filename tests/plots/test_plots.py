@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 DAYS = cases.days(300)
 
@@ -26,7 +27,9 @@ def test_the_four_panels_show_the_response():
     assert {axes.get_xlabel() for axes in plot.axes.flat} == {"Time (days)"}
     first_lines = [lines[0].get_ydata() for lines in plot.lines.flat]
     assert_array_equal(first_lines[:3], shown.outputs[["I", "spend", "x[0]"]])
-    assert_allclose(first_lines[3][[0, 30]], [0.6519892704, 0.0005668452183], rtol=1e-6)
+    assert_allclose(
+        first_lines[3][[0, 30]], [stored.V_AT_START[1], stored.V_ON_DAY_30[1]], rtol=1e-6
+    )
     assert_allclose(plot.axes[0, 0].lines[1].get_ydata(), cases.I_STAR)
 
 

@@ -11,59 +11,22 @@ from scipy.integrate import solve_ivp
 import epgcontrol as epg
 from tests import cases
 from tests.benchmarks import baselines
-
-# kappa: the peak over I*, the range of the spend, and I, R, q and x[0] on days 10, 100 and 1000.
-EXAMPLE_2 = {
-    0: (
-        1.53547649,
-        [0.1489122246, 0.2881623541],
-        [
-            [0.01770439698, 0.317794962, 0.0, 0.521888339],
-            [0.02930039969, 0.3944110302, 0.0, 0.5218666319],
-            [0.01930514235, 0.3885033237, 0.0, 0.5218666318],
-        ],
-    ),
-    1: (
-        1.49285206,
-        [-0.3554957215, 0.2881623541],
-        [
-            [0.01769805661, 0.3177940035, -0.558290387, 0.5266820727],
-            [0.02848844802, 0.390723779, -2.714495541, 0.5490999701],
-            [0.01937277552, 0.3889029032, -0.02759369714, 0.5221387184],
-        ],
-    ),
-    4: (
-        1.425224516,
-        [-1.121640622, 0.7371300324],
-        [
-            [0.01767941252, 0.3177911269, -2.148835134, 0.5404357722],
-            [0.02741952431, 0.3841882782, -4.765329137, 0.5701621331],
-            [0.01944461994, 0.3895145744, 0.04892563597, 0.5213773594],
-        ],
-    ),
-    10: (
-        1.396028928,
-        [-1.693055212, 1.047315612],
-        [
-            [0.01764388652, 0.3177853963, -4.969632013, 0.5651829463],
-            [0.02713636607, 0.3793648694, -3.526908995, 0.5585804729],
-            [0.01952598809, 0.3899630932, 0.1382670898, 0.5204947998],
-        ],
-    ),
-}
+from tests.references import stored
 
 
-@pytest.mark.parametrize("kappa", EXAMPLE_2)
+@pytest.mark.parametrize("kappa", [0, 1, 4, 10])
 def test_example_2(kappa):
-    peak, spends, states = EXAMPLE_2[kappa]
+    states = np.array([stored.STATES[kappa][day][:4] for day in (10, 100, 1000)])
     response = epg.simulate(cases.example(), cases.days(1000, 10), 0, cases.START, {"kappa": kappa})
     assert isinstance(response, ct.TimeResponseData)
     found = response.states[:4, [100, 1000, 10000]].T
     assert_allclose(np.delete(found, 2, axis=1), np.delete(states, 2, axis=1), rtol=2e-7)
-    assert_allclose(found[:, 2], np.array(states)[:, 2], atol=1e-6)
-    assert response.states["I"].max() / cases.I_STAR == pytest.approx(peak, rel=1e-5)
+    assert_allclose(found[:, 2], states[:, 2], atol=1e-6)
+    peak_ratio = response.states["I"].max() / cases.I_STAR
+    assert peak_ratio == pytest.approx(stored.PEAK_RATIO[kappa], rel=1e-5)
     spend = response.outputs["spend"]
-    assert_allclose([spend.min(), spend.max()], spends, rtol=1e-5)
+    assert_allclose(spend.min(), stored.LOWEST_SPEND[kappa], rtol=1e-5)
+    assert_allclose(spend.max(), stored.HIGHEST_SPEND[kappa], rtol=1e-5)
 
 
 def test_default_accuracy_in_i():
@@ -181,7 +144,7 @@ def test_bad_arguments_are_refused(changes, message):
 
 
 def test_python_controls_options():
-    loop, (_, _, states) = cases.example(), EXAMPLE_2[1]
+    loop = cases.example()
     times, _, found = epg.simulate(
         loop,
         [0, 100],
@@ -192,7 +155,7 @@ def test_python_controls_options():
         solve_ivp_method="Radau",
     )
     assert times.tolist() == [10, 100]
-    assert_allclose(found[:, :4], states[:2], rtol=1e-6)
+    assert_allclose(found, [stored.STATES[1][day] for day in (10, 100)], rtol=1e-6)
 
 
 def test_the_callers_loop_and_arguments_are_left_alone():
@@ -217,7 +180,7 @@ def test_two_threads_get_their_own_answers():
     kappas = [0, 1, 4, 10] * 50
     with ThreadPoolExecutor(4) as pool:
         assert_allclose(
-            list(pool.map(run, kappas)), [EXAMPLE_2[k][2][1] for k in kappas], rtol=1e-6
+            list(pool.map(run, kappas)), [stored.STATES[k][100][:4] for k in kappas], rtol=1e-6
         )
 
 
@@ -226,6 +189,6 @@ def test_a_response_pickles_with_its_labels_and_its_plot():
     restored = pickle.loads(pickle.dumps(response))
     assert_array_equal(restored.outputs["spend"], response.outputs["spend"])
     assert restored.plot().lines[1, 1][0].get_ydata()[-1] == pytest.approx(
-        0.0005668452183, rel=1e-6
+        stored.V_ON_DAY_30[1], rel=1e-6
     )
     assert restored.to_pandas()["I"].tolist() == response.x[0].tolist()

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import epgcontrol as epg
 from tests import cases
 from tests.benchmarks import baselines
+from tests.references import stored
 
 START, DAYS = [0.0158, 0.317, 0, 1, 0], cases.days(400)
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
@@ -119,7 +120,7 @@ def test_a_default_timebase_changes_nothing(monkeypatch):
     point = epg.equilibrium(loop)
     linear = (epg.linearize(loop), epg.linearize(loop, reduced=True), ct.linearize(loop, point))
     assert [system.dt for system in (*linear, epg.loop_transfer(loop))] == [0] * 4
-    assert epg.margins(loop).delay == pytest.approx(446, abs=1)
+    assert epg.margins(loop).delay == pytest.approx(stored.DELAY_MARGIN, abs=1)
 
 
 def test_linearize_takes_the_keywords_of_a_state_space():

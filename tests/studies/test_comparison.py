@@ -9,6 +9,7 @@ from scipy.special import softmax
 import epgcontrol as epg
 from tests import cases
 from tests.cases import WAVE_START
+from tests.references import stored
 
 
 def test_the_first_wave_under_four_policies():
@@ -17,8 +18,9 @@ def test_the_first_wave_under_four_policies():
         loop, [0, 730], WAVE_START, {"MPC": epg.PredictivePolicy(loop, {"I": 0.033})}
     )
     row = table.to_pandas().loc["mechanism"]
-    assert row["peak"] == pytest.approx(0.0332, abs=1e-4)
-    assert (row["highest_spend"], row["total_spend"]) == pytest.approx((7.78, 1969), rel=1e-3)
+    assert row["peak"] == pytest.approx(stored.FIRST_WAVE["peak"], abs=1e-4)
+    for column in ("highest_spend", "total_spend"):
+        assert row[column] == pytest.approx(stored.FIRST_WAVE[column], rel=1e-3)
 
     def unpaid(state, t):
         (I, R, _), x = state[:3], state[3:]
@@ -70,7 +72,7 @@ def test_the_report_sets_the_first_year_beside_the_budget():
         expected = {
             "spend": np.trapezoid(run.outputs["spend"], run.t),
             "infections": recovered + I[-1] - I[0],
-            "budget": 182.5,
+            "budget": 0.5 * 365,
         }
         assert report.first_year == pytest.approx(
             {k: float(v) for k, v in expected.items()}, rel=1e-4

@@ -12,6 +12,7 @@ from epgcontrol.numerics.jit.native import Native
 from tests import cases
 from tests.cases import START
 from tests.processes import run_python
+from tests.references import stored
 
 DAYS = cases.days(1500)
 
@@ -140,6 +141,7 @@ def test_a_run_that_raises_in_machine_code_takes_the_ordinary_path(taken, monkey
 
 
 # It prints the failed runs, the distinct peaks, and whether the runs went through machine code.
+PEAK_RATIO = round(stored.PEAK_RATIO[1], 3)
 LARGE_SWEEP = """
     import epgcontrol as epg
     from epgcontrol.studies import sweep
@@ -154,14 +156,14 @@ LARGE_SWEEP = """
 
 
 def test_a_sweep_does_without_numba_when_its_compiler_is_switched_off():
-    assert run_python(LARGE_SWEEP, NUMBA_DISABLE_JIT="1") == "0 {1.493} []\n"
+    assert run_python(LARGE_SWEEP, NUMBA_DISABLE_JIT="1") == f"0 {{{PEAK_RATIO}}} []\n"
 
 
 @pytest.mark.slow
 def test_a_damaged_cache_of_numba_is_passed_over(tmp_path):
-    assert run_python(LARGE_SWEEP, NUMBA_CACHE_DIR=str(tmp_path)) == "0 {1.493} [1, 1]\n"
+    assert run_python(LARGE_SWEEP, NUMBA_CACHE_DIR=str(tmp_path)) == f"0 {{{PEAK_RATIO}}} [1, 1]\n"
     cache_files = list(tmp_path.rglob("*.nb[ic]"))
     assert cache_files
     for path in cache_files:
         path.write_bytes(b"")
-    assert run_python(LARGE_SWEEP, NUMBA_CACHE_DIR=str(tmp_path)) == "0 {1.493} [1, 1]\n"
+    assert run_python(LARGE_SWEEP, NUMBA_CACHE_DIR=str(tmp_path)) == f"0 {{{PEAK_RATIO}}} [1, 1]\n"

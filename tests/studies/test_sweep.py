@@ -15,6 +15,7 @@ from scipy import stats
 import epgcontrol as epg
 from tests import cases
 from tests.processes import run_python
+from tests.references import stored
 
 DAYS = cases.days(1500)
 
@@ -48,14 +49,14 @@ def test_metrics_of_example_2():
         "settling_time",
         "slowest_eigenvalue",
     ]
-    result = pickle.loads(pickle.dumps(sweep({"kappa": [1, 4, 10]}, metrics=names)))
-    assert_allclose(
-        result["peak"] / cases.I_STAR, [1.49285206, 1.425224516, 1.396028928], rtol=1e-4
-    )
-    assert_allclose(result["highest_spend"][1:], [0.7371300324, 1.047315612], rtol=1e-4)
-    assert_allclose(
-        result["slowest_eigenvalue"], [-0.003609083486, -0.005635880609, -0.004455428704]
-    )
+    kappas = [1, 4, 10]
+    result = pickle.loads(pickle.dumps(sweep({"kappa": kappas}, metrics=names)))
+    peak_ratios = [stored.PEAK_RATIO[kappa] for kappa in kappas]
+    highest_spends = [stored.HIGHEST_SPEND[kappa] for kappa in kappas]
+    slowest_eigenvalues = [stored.EIGENVALUES[kappa][-1].real for kappa in kappas]
+    assert_allclose(result["peak"] / cases.I_STAR, peak_ratios, rtol=1e-4)
+    assert_allclose(result["highest_spend"][1:], highest_spends[1:], rtol=1e-4)
+    assert_allclose(result["slowest_eigenvalue"], slowest_eigenvalues)
     assert_allclose(result["final_spend"], 0.15, atol=0.01)
     infectious = epg.simulate(cases.example(), DAYS, 0, cases.START).states["I"]
     assert result["peak_day"][0] == infectious.argmax()
@@ -81,7 +82,7 @@ def test_a_failed_run_or_metric_is_recorded_and_loses_nothing_else():
     result = sweep({"kappa": [-1, 1]}, metrics={"peak": "peak", "broken": lambda response: 1 / 0})
     assert "kappa = -1" in result.errors[0]
     assert result.errors[1].startswith("broken: ZeroDivisionError")
-    assert result["peak"][1] == pytest.approx(1.49285 * cases.I_STAR, rel=1e-4)
+    assert result["peak"][1] == pytest.approx(stored.PEAK_RATIO[1] * cases.I_STAR, rel=1e-4)
     assert "2 FAILED" in str(result)
 
 

@@ -6,17 +6,15 @@ from scipy import special, stats
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import pinned, stored
 
 
-@pytest.mark.parametrize(
-    ("kappa", "from_start", "from_day_30", "peak", "spend"),
-    [
-        (1, 51.37959973, 1.712329183, 1.49285206, 0.2881623541),
-        (4, 51.37959973, 1.655473747, 1.425224516, 0.7371300324),
-        (10, 25.91248914, 1.621337785, 1.396028928, 1.047315612),
-    ],
-)
-def test_example_2(kappa, from_start, from_day_30, peak, spend):
+@pytest.mark.parametrize("kappa", [1, 4, 10])
+def test_example_2(kappa):
+    from_start = stored.PEAK_BOUND_FROM_START[kappa]
+    from_day_30 = stored.PEAK_BOUND_FROM_DAY_30[kappa]
+    peak = stored.PEAK_RATIO[kappa]
+    spend = stored.HIGHEST_SPEND[kappa]
     loop = cases.example(kappa=kappa)
     plain = epg.peak_bound(loop, cases.START)
     assert from_start * (1 - 1e-9) <= plain.ratio < from_start * (1 + 1e-6)
@@ -29,13 +27,15 @@ def test_example_2(kappa, from_start, from_day_30, peak, spend):
 
 def test_bounds_at_a_level_are_rounded_outward():
     loop = cases.example(**cases.GENEROUS)
-    assert 0 < epg.peak_bound(loop, level=4e-4).ratio / 1.634620947 - 1 < 1e-6
-    assert 0 < epg.spend_bound(loop, level=4e-4).value / 5.128801325 - 1 < 2e-6
+    assert (
+        0 < epg.peak_bound(loop, level=4e-4).ratio / stored.GENEROUS_BOUNDS["peak_ratio"] - 1 < 1e-6
+    )
+    assert 0 < epg.spend_bound(loop, level=4e-4).value / stored.GENEROUS_BOUNDS["spend"] - 1 < 2e-6
 
 
 def test_at_level_zero_the_bounds_are_the_equilibrium():
     assert 1 <= epg.peak_bound(cases.example(), level=0).ratio < 1.00001
-    assert 0.15 <= epg.spend_bound(cases.example(), level=0).value < 0.1503
+    assert 0.15 <= epg.spend_bound(cases.example(), level=0).value < 0.15 + 3e-4
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
@@ -96,7 +96,7 @@ def test_a_start_outside_the_guarded_range_needs_refinement():
     with pytest.raises(epg.NotApplicableError, match="refine=True"):
         epg.peak_bound(loop, cases.START)
     assert epg.peak_bound(loop, cases.START, refine=True).ratio == pytest.approx(
-        1.49285206, rel=1e-5
+        stored.PEAK_RATIO[1], rel=1e-5
     )
 
 
@@ -160,9 +160,11 @@ def test_the_spend_bound_covers_a_start_just_past_a_step_in_the_costs():
     )
     loop, design = cases.designed(game, epg.PBR(epg.Logit(0.02), 3), 0.1, kappa=0.3)
     start = [0.02525, 20 * design.infectious, 0, *design.shares]
-    assert epg.simulate(loop, [0, 1], 0, start).outputs["spend"][0] == pytest.approx(0.4133, 1e-3)
+    # The mechanism pays the step in the costs on top of the design's reward.
+    at_start = design.spend + design.shares @ [1, 0.5, 0]
+    assert epg.simulate(loop, [0, 1], 0, start).outputs["spend"][0] == pytest.approx(at_start, 1e-3)
     for refine in (False, True):
-        assert 0.4133 < epg.spend_bound(loop, start, refine=refine).value < 0.5
+        assert at_start < epg.spend_bound(loop, start, refine=refine).value < 0.5
 
 
 def test_the_spend_bound_gets_past_a_kink():
@@ -173,8 +175,9 @@ def test_the_spend_bound_gets_past_a_kink():
     )
     loop, design = cases.designed(game, epg.PBR(epg.Logit(0.02), 2), 0.1)
     start = [design.infectious, 0.34, 0, *design.shares]
-    assert 0.26287 < epg.spend_bound(loop, start, refine=True).value < 0.2632
-    assert 0.2632 < epg.spend_bound(loop, start).value < 1
+    refined = epg.spend_bound(loop, start, refine=True).value
+    plain = epg.spend_bound(loop, start).value
+    assert stored.HIGHEST_SPEND_PAST_A_KINK < refined < pinned(0.2632) < plain < 1
 
 
 def test_a_refined_bound_sees_a_window_that_i_crosses_in_a_moment():
@@ -190,7 +193,7 @@ def test_a_refined_bound_sees_a_window_that_i_crosses_in_a_moment():
 
 def test_a_search_that_falls_short_is_caught_by_the_simulation(monkeypatch):
     monkeypatch.setattr("epgcontrol.analysis.bounds.levels.supremum", lambda *_: 0.2)
-    assert epg.spend_bound(cases.example(), cases.START).value >= 0.2881623541
+    assert epg.spend_bound(cases.example(), cases.START).value >= stored.HIGHEST_SPEND[1]
 
 
 def test_a_leak_is_bounded_through_the_rules_own_motions_and_gets_advice_that_fits():
@@ -210,7 +213,8 @@ def test_a_leak_is_bounded_through_the_rules_own_motions_and_gets_advice_that_fi
 
 
 def test_a_larger_kappa_is_advised_only_where_it_helps():
-    loop, rest = cases.example(), [0.5218666318, 0.4781333682]
+    loop = cases.example()
+    rest = cases.X_STAR
     for bound, start, helps in (
         (epg.peak_bound, cases.START, True),
         (epg.peak_bound, [1e-200, 0.3, 0, *rest], False),

@@ -13,6 +13,7 @@ from scipy import stats
 import epgcontrol as epg
 from tests import cases
 from tests.cases import BETA_STAR, I_STAR, R_STAR, START
+from tests.references import stored
 
 WRONG = {"recovery_rate": 0.11}
 
@@ -197,7 +198,7 @@ def watched_by(block, first=None):
 
 
 def test_the_sum_of_q_counts_where_a_block_reads_it():
-    law = epg.GradientMechanism(cases.game(), [0.5218666318, 0.4781333682], R_STAR, 1, 1)
+    law = epg.GradientMechanism(cases.game(), cases.X_STAR, R_STAR, 1, 1)
     slow = ct.nlsys(
         lambda t, x, u, params: 1e-3 * (u - x), None, inputs="spend", outputs="y", states="z"
     )
@@ -212,7 +213,7 @@ def test_an_alarm_that_has_long_been_quiet_does_not_stop_the_bound():
         lambda t, x, u, params: (u > 0.02) - x, None, inputs="I", outputs="y", states="z"
     )
     bound = epg.peak_bound(watched_by(alarm), {**START, "z": 0}, refine=True)
-    assert (bound.basis, bound.ratio) == ("proof", pytest.approx(1.49285206, rel=1e-3))
+    assert (bound.basis, bound.ratio) == ("proof", pytest.approx(stored.PEAK_RATIO[1], rel=1e-3))
 
 
 def test_brief_peaks_after_a_switch_are_found():

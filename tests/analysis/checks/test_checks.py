@@ -7,25 +7,19 @@ from scipy import special
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 
 def block(**parts):
     return epg.EPG(cases.game(), cases.typed_in(**parts))
 
 
-@pytest.mark.parametrize(
-    ("kappa", "at_start", "on_day_30"),
-    [
-        (1, 0.6519892704, 0.0005668452183),
-        (4, 0.1642318566, 0.0004914705553),
-        (10, 0.06668037387, 0.0004480833252),
-    ],
-)
-def test_v_in_example_2(kappa, at_start, on_day_30):
+@pytest.mark.parametrize("kappa", [1, 4, 10])
+def test_v_in_example_2(kappa):
     loop = cases.example(kappa=kappa)
-    assert epg.lyapunov(loop, cases.START) == pytest.approx(at_start, rel=1e-8)
+    assert epg.lyapunov(loop, cases.START) == pytest.approx(stored.V_AT_START[kappa], rel=1e-8)
     later = epg.simulate(loop, [0, 30], 0, cases.START).x[:, -1]
-    assert epg.lyapunov(loop, later) == pytest.approx(on_day_30, rel=1e-6)
+    assert epg.lyapunov(loop, later) == pytest.approx(stored.V_ON_DAY_30[kappa], rel=1e-6)
 
 
 def test_the_rate_of_v_against_its_closed_form():
@@ -127,7 +121,7 @@ def test_a_users_rule(field, storage, holds):
 def test_hand_wired_loops_have_a_v_only_if_their_parts_feed_each_other_directly():
     game, rule = cases.example().syslist
     direct = ct.interconnect([rule, game], inplist=[], outlist=["I"], check_unused=False)
-    assert epg.lyapunov(direct, cases.START) == pytest.approx(0.6519892704)
+    assert epg.lyapunov(direct, cases.START) == pytest.approx(stored.V_AT_START[1])
     assert epg.check_lyapunov(direct)
     direct.connect_map[:2] *= -1
     with pytest.raises(epg.NotApplicableError, match="feed each other directly"):

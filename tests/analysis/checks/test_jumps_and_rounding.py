@@ -10,6 +10,7 @@ from scipy import special
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 
 def with_true_cost(care, **options):
@@ -42,7 +43,8 @@ def test_a_jump_in_the_payoffs_fails_both_checks_and_gets_no_bound(care):
 
 def test_the_loop_with_a_jump_does_pass_the_bound_that_v_suggests():
     loop, start = with_true_cost(lambda I: cases.stepped_cost(I)[0])
-    assert epg.simulate(loop, cases.days(3000), 0, start).x[0].max() == pytest.approx(0.02347, 1e-3)
+    peak = epg.simulate(loop, cases.days(3000), 0, start).x[0].max()
+    assert peak == pytest.approx(stored.COST_WITH_A_JUMP["peak"], 1e-3)
 
 
 @pytest.mark.parametrize("width", [1e-4, 1e-9])
@@ -91,7 +93,8 @@ def test_a_jump_that_cancels_or_is_paid_to_all_is_no_fault():
     loop, start = with_true_cost(lambda I: cases.stepped_cost(I)[0], extra=extra)
     assert epg.check_lyapunov(loop)
     assert epg.check_passivity(loop.syslist[0])
-    assert epg.peak_bound(loop, start).value == pytest.approx(0.0215, abs=1e-5)
+    bound = epg.peak_bound(loop, start)
+    assert bound.value == pytest.approx(stored.COST_WITH_A_JUMP["peak_bound"], abs=1e-5)
 
 
 def test_a_narrow_step_that_the_planner_does_not_know_is_a_wrong_model():
@@ -157,7 +160,7 @@ def test_logit_passes_however_it_is_written(softmax, potential):
 def test_logit_by_hand_gets_its_bounds_unless_it_is_wrong(potential):
     loop = cases.example(logit_by_hand("plain", potential))
     bound = epg.peak_bound(loop, cases.START, refine=True)
-    assert bound.ratio == pytest.approx(1.49285206, rel=1e-3)
+    assert bound.ratio == pytest.approx(stored.PEAK_RATIO[1], rel=1e-3)
     assert epg.peak_bound(loop, level=1e-4).basis == "search"
     with pytest.raises(epg.NotApplicableError, match="V bounds nothing"):
         epg.peak_bound(cases.example(logit_by_hand("plain", potential, error=0.05)), level=1e-4)

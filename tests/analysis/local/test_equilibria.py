@@ -6,6 +6,7 @@ from scipy import optimize, special
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 
 def three_equilibria(width=0.02):
@@ -25,7 +26,8 @@ def three_equilibria(width=0.02):
 @pytest.mark.parametrize("width", [0.02, 1e-6])
 def test_the_report_lists_every_equilibrium_and_follows_the_start(width):
     loop, levels = three_equilibria(width)
-    assert width < 0.02 or np.allclose(levels, [0.34166, 0.44959, 0.46572], atol=1e-5)
+    if width == 0.02:
+        assert_allclose(levels, stored.THREE_EQUILIBRIA, rtol=0, atol=1e-5)
     for start, level in (([0.47, 0.1, 0.9], levels[2]), ([0.2, 0.1, 0.9], levels[0])):
         report = epg.analyze(loop, start)
         assert report.equilibrium.states["I"] == pytest.approx(level)

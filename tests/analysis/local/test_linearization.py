@@ -10,18 +10,12 @@ from scipy import optimize, special
 
 import epgcontrol as epg
 from tests import cases
-
-# Example 2: two real eigenvalues, and one of the complex pair.
-EIGENVALUES = {
-    1: [-0.9950136191, -0.003609083486, -0.004834490008 + 0.01795687921j],
-    4: [-0.9797432332, -0.0172766882, -0.005635880609 + 0.01617739445j],
-    10: [-0.9476404036, -0.05174042158, -0.004455428704 + 0.01527846287j],
-}
+from tests.references import stored
 
 
-@pytest.mark.parametrize("kappa", EIGENVALUES)
+@pytest.mark.parametrize("kappa", [1, 4, 10])
 def test_eigenvalues_of_example_2(kappa):
-    expected = np.sort_complex([*EIGENVALUES[kappa], EIGENVALUES[kappa][-1].conjugate()])
+    expected = np.array(stored.EIGENVALUES[kappa])
     stability = epg.check_stability(cases.example(), {"kappa": kappa})
     assert stability.holds
     assert_allclose(stability.eigenvalues, expected, rtol=1e-8)

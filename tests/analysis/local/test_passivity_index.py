@@ -11,7 +11,9 @@ from tests import cases
 def test_the_readmes_rule():
     rule, point = epg.PBR(epg.Logit(1), 2), epg.equilibrium(cases.example())
     x, p = point.states["x"], point.outputs["p"]
-    assert epg.passivity_index(rule, x, p) == pytest.approx(2.004, abs=5e-4)
+    # For two strategies, the logit rule has the local index μ / (2 x[0] x[1]).
+    index = 1 / (2 * np.prod(cases.X_STAR))
+    assert epg.passivity_index(rule, x, p) == pytest.approx(index, abs=5e-4)
     assert ct.ispassive(epg.linearize(rule, x, reduced=True, inputs=p))
     assert ct.ispassive(epg.linearize(epg.PBR(epg.Logit(1), 4), reduced=True))
     backward = epg.LearningRule(2, field=lambda x, p: np.exp(-p) / np.exp(-p).sum() - x)

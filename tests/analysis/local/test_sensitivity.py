@@ -8,6 +8,7 @@ from scipy.special import logit
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 
 def at_rest(gamma=0.1, omega=0.005):
@@ -32,7 +33,9 @@ def test_the_derivatives_and_the_warning():
         ("waning_rate", (at_rest(omega=0.005 - 1e-8), at_rest(omega=0.005 + 1e-8)), 2e-8),
     ):
         assert_allclose([found.spend[name], found.infectious[name]], (high - low) / step, rtol=1e-6)
-    assert_allclose(found.spend_after_error["recovery_rate"], [at_rest(0.09)[0], 0.792], rtol=1e-4)
+    assert_allclose(
+        found.spend_after_error["recovery_rate"], [at_rest(0.09)[0], at_rest(0.11)[0]], rtol=1e-4
+    )
     assert max(at_rest(omega=0.0045)[0], at_rest(omega=0.0055)[0]) < 1.1 * 0.15
     assert set(found.fragile) == {"recovery_rate", "betas"}
     assert "BUDGET AT RISK" in str(report)
@@ -69,8 +72,8 @@ def test_the_report_leads_with_its_best_bounds():
     report = epg.analyze(cases.example(), cases.START)
     lines = str(report).splitlines()
     assert report.peak_bound.trivial
-    assert "I <= 0.02905" in lines[1]
-    assert "spend <= 0.28816" in lines[2]
+    assert f"I <= {np.floor(1e5 * stored.PEAK_RATIO[1] * cases.I_STAR) / 1e5}" in lines[1]
+    assert f"spend <= {stored.HIGHEST_SPEND[1]:.5f}" in lines[2]
     assert not any(word in str(report) for word in ("TRIVIAL", "refine"))
     assert "refine" not in str(epg.analyze(cases.example(), cases.START, {"betas": [0.12, 0.152]}))
 

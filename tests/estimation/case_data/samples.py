@@ -17,8 +17,8 @@ WEEKDAY_PATTERN = np.tile([1.3, 1.4, 1.3, 1.1, 0.8, 0.5, 0.6], 9)
 
 
 @cache
-def expected_counts():
-    """The tutorial's outbreak, for 63 days. B falls from 0.36 to 0.17 on day 28."""
+def true_outbreak():
+    """The tutorial's I, R and infections so far, by day. B falls from 0.36 to 0.17 on day 28."""
 
     def outbreak(state, day, rate):
         new = rate * (1 - state[0] - state[1]) * state[0]
@@ -28,7 +28,11 @@ def expected_counts():
     for rate, days in ((0.36, 28), (0.17, 35)):
         piece = odeint(outbreak, path[-1], range(days + 1), (rate,), rtol=1e-10, atol=1e-15)
         path = np.vstack([path, piece[1:]])
-    return 0.25 * 5e6 * np.diff(path[:, 2])
+    return path
+
+
+def expected_counts():
+    return 0.25 * 5e6 * np.diff(true_outbreak()[:, 2])
 
 
 def daily(seed=0, size=30, factor=1):

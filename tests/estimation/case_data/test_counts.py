@@ -15,6 +15,7 @@ from tests.estimation.case_data.samples import (
     read,
     refusal,
     scaled,
+    true_outbreak,
 )
 
 
@@ -114,9 +115,10 @@ def test_reports_that_cover_several_days_are_not_fitted_as_single_days(cases):
 
 
 def test_reports_on_three_weekdays_give_the_true_state():
-    """The true I on the last Friday is 0.0165."""
+    end_of_last_friday = 61
+    true_infectious = true_outbreak()[end_of_last_friday, 0]
     fit = fitted(reported_on([0, 2, 4]).cumsum(), cumulative=True)
-    assert fit.state["I"] == pytest.approx(0.0165, rel=0.06)
+    assert fit.state["I"] == pytest.approx(true_infectious, rel=0.06)
 
 
 def test_single_days_with_gaps_between_them_are_still_read():

@@ -22,6 +22,8 @@ from tests.estimation.case_data.samples import (
     refusal,
     scaled,
 )
+from tests.references import pinned, stored
+from tests.references.data import ITALY
 
 
 def names(counts, *dates):
@@ -60,7 +62,7 @@ def test_a_total_that_stands_still_and_then_catches_up_is_spanned():
 
 def test_a_total_of_zero_for_one_day_does_not_move_the_fit():
     fit = fitted(scaled(daily().cumsum(), 50, 0), cumulative=True)
-    assert_allclose([fit.transmission[1], fit.state["I"]], [0.171, 0.0176], rtol=3e-3)
+    assert_allclose([fit.transmission[1], fit.state["I"]], pinned([0.171, 0.0176]), rtol=3e-3)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +93,7 @@ def test_outliers_are_named_and_left_out_unless_they_are_to_be_kept(cases, rows,
 def test_one_outlier_moves_the_fit_only_if_it_is_kept():
     wrong = scaled(daily(), 58, 15)
     assert fitted(wrong).state == fitted(daily().drop(DATES[58])).state
-    assert fitted(wrong, keep=True).state["I"] == pytest.approx(0.0357, rel=0.01)
+    assert fitted(wrong, keep=True).state["I"] == pytest.approx(pinned(0.0357), rel=0.01)
 
 
 def test_keep_takes_single_dates_and_totals_and_refuses_other_dates():
@@ -150,22 +152,12 @@ def test_a_backlog_in_a_large_group_exposes_the_same_in_a_small_one():
     assert re.match("old: Outliers.*2024-02-29", result.notes[-1])
 
 
-# New cases from 2020-02-24 to 05-31, by the Dipartimento della Protezione Civile (CC BY 4.0).
-ITALY = """
-221 93 78 250 238 240 566 342 466 587 769 778 1247 1492 1797 977 2313 2651 2547 3497 3590 3233 3526
-4207 5322 5986 6557 5560 4789 5249 5210 6153 5959 5974 5217 4050 4053 4782 4668 4585 4805 4316 3599
-3039 3836 4204 3951 4694 4092 3153 2972 2667 3786 3493 3491 3047 2256 2729 3370 2646 3021 2357 2324
-1739 2091 2086 1872 1965 1900 1389 1221 1075 1444 1401 1327 1083 802 744 1402 888 992 789 875 675
-451 813 665 642 652 669 531 300 397 584 593 516 416 355
-"""
-
-
 def test_the_first_wave_in_italy_is_fitted_with_all_its_counts():
-    """The expected values are those of a separate maximum-likelihood calculation."""
     cases = pd.Series(ITALY.split(), pd.date_range("2020-02-24", "2020-05-31"))
     fit = epg.fit_cases(epg.SIRS(1 / 7, 1 / 250), cases, 6e7, 0.1, ["2020-03-16"])
     assert fit.notes == ()
-    assert_allclose([*fit.transmission, fit.spread["cases"]], [0.41256, 0.11841, 5.304], rtol=1e-4)
+    assert_allclose(fit.transmission, stored.FIRST_WAVE_IN_ITALY["transmission"], rtol=1e-4)
+    assert_allclose(fit.spread["cases"], stored.FIRST_WAVE_IN_ITALY["size"], rtol=1e-4)
 
 
 CLEAN = {

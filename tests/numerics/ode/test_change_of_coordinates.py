@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 EXACT = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-12}
 IMITATORS = {
@@ -23,7 +24,9 @@ IMITATORS = {
 def test_a_rule_whose_simplex_repels_stays_on_it():
     loop = cases.loop_with(epg.ConstantReward([0, -0.2]), IMITATORS["by field"]())
     response = epg.simulate(loop, cases.days(300), 0, [0.0158, 0.317, 0.3, 0.7])
-    assert response.states["I"][-1] == pytest.approx(0.0177921, rel=1e-5)
+    assert response.states["I"][-1] == pytest.approx(
+        stored.INFECTIOUS_UNDER_IMITATION_AND_A_FINE, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("rule", IMITATORS)
@@ -78,7 +81,8 @@ def test_rare_mutation_sets_how_deep_a_share_sinks():
 
 
 @pytest.mark.parametrize(
-    ("delay", "order", "peak"), [(0.1, 4, 0.029055), (1, 8, None), (1, 10, None), (0.01, 12, None)]
+    ("delay", "order", "peak"),
+    [(0.1, 4, stored.PEAK_WITH_A_SHORT_DELAY), (1, 8, None), (1, 10, None), (0.01, 12, None)],
 )
 def test_short_and_long_pade_delays(delay, order, peak):
     def peak_with(order):

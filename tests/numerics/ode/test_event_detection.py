@@ -57,7 +57,10 @@ def test_with_another_method_and_an_event():
     loop = cases.loop_with(law_for(CAMPAIGNS["comparisons"]), RULE, GAME)
     options = {"solve_ivp_kwargs": {"method": "RK45", "events": has_lifted}}
     response = epg.simulate(loop, [0, 900], 0, start_before(700), evaluation_times=None, **options)
-    assert response.time[-1] == pytest.approx(699.5 - 10 * np.log(1 - 0.01 / (expit(3) - 0.5)))
+    campaign_start = 699.5
+    assert response.time[-1] == pytest.approx(
+        campaign_start - 10 * np.log(1 - 0.01 / (expit(3) - 0.5))
+    )
 
 
 def test_in_a_plain_nlsys_behind_a_linear_filter():

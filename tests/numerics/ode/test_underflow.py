@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 EXACT = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-12}
 
@@ -28,7 +29,8 @@ def test_an_epidemic_written_as_a_plain_nlsys_survives_its_troughs(count):
     exact = np.exp(solve_ivp(rates, (0, 15000), [0.99, np.log(0.01)], t_eval=days, **EXACT).y[1])
     simulated = epg.simulate(plain, days, 0, [0.99, 0.01]).x[1]
     assert_allclose(simulated, exact, rtol=2e-3)
-    assert count == 2 or simulated[1000:].max() == pytest.approx(0.0452, abs=1e-4)
+    if count > 2:
+        assert simulated[1000:].max() == pytest.approx(stored.PEAK_AFTER_A_DEEP_TROUGH, abs=1e-4)
 
 
 def seirs(y, B):
@@ -89,4 +91,6 @@ def test_a_trough_is_followed_below_the_users_atol():
     system = ct.nlsys(sir, states=2, inputs=0)
     options = {"atol": 1e-12}
     response = epg.simulate(system, cases.days(15000), 0, [0.99, 0.01], solve_ivp_kwargs=options)
-    assert response.states[1, 500:].max() == pytest.approx(0.045246, rel=1e-4)
+    assert response.states[1, 500:].max() == pytest.approx(
+        stored.PEAK_AFTER_A_DEEP_TROUGH, rel=1e-4
+    )

@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 
 def imitation_ends_at(rule, shares):
-    """I on day 1095, with κ = 4, where SciPy in log-odds gives 0.0157063217."""
+    """I on day 1095, with κ = 4."""
     game = cases.constant_game()
     design = epg.optimal_design(game, epg.Smith(2), 0.1)
     law = epg.PassivityMechanism(game, design.beta, design.reward, kappa=4, upsilon=1)
@@ -24,7 +25,9 @@ def test_a_rule_may_write_a_share_as_one_minus_the_other():
     rule = epg.LearningRule(
         2, field=lambda x, p: np.array([1, -1]) * x[0] * (1 - x[0]) * (p[0] - p[1])
     )
-    assert imitation_ends_at(rule, [0.5, 0.5]) == pytest.approx(0.0157063217, rel=1e-5)
+    assert imitation_ends_at(rule, [0.5, 0.5]) == pytest.approx(
+        stored.INFECTIOUS_UNDER_IMITATION, rel=1e-5
+    )
 
 
 SIGNALS = {"inputs": ["p[0]", "p[1]"], "outputs": ["x[0]", "x[1]"]}
@@ -32,7 +35,9 @@ SIGNALS = {"inputs": ["p[0]", "p[1]"], "outputs": ["x[0]", "x[1]"]}
 
 def test_shares_in_a_plain_nlsys_stay_on_the_simplex():
     rule = ct.nlsys(lambda t, x, p, _: x * (p - x @ p), states=2, **SIGNALS)
-    assert imitation_ends_at(rule, [0.5, 0.5]) == pytest.approx(0.0157063217, rel=1e-5)
+    assert imitation_ends_at(rule, [0.5, 0.5]) == pytest.approx(
+        stored.INFECTIOUS_UNDER_IMITATION, rel=1e-5
+    )
 
 
 def test_states_that_only_start_with_a_sum_of_one_are_left_alone():

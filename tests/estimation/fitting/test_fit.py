@@ -18,9 +18,9 @@ import epgcontrol as epg
 from epgcontrol.numerics.ode.sensitivities import Sensitivities, Stretch
 from epgcontrol.symbolic.systems.compilation import compile_system
 from tests import cases
+from tests.references import stored
+from tests.references.data import IN_BED
 
-# Boys in bed on days 1 to 14, of 763: British Medical Journal, 4 March 1978.
-IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 TIMES = np.arange(12.0)
 
 
@@ -50,8 +50,9 @@ def line(update=lambda t, x, u, params: params["slope"], **options):
 )
 def test_the_boarding_school(data):
     found = of_school(data)
-    assert found.params == pytest.approx({"beta": 1.72664, "gamma": 0.541046}, rel=2e-5)
-    assert found.spread["I"] == pytest.approx(11.974, rel=1e-3)
+    rates = {name: stored.BOARDING_SCHOOL[name] for name in ("beta", "gamma")}
+    assert found.params == pytest.approx(rates, rel=2e-5)
+    assert found.spread["I"] == pytest.approx(stored.BOARDING_SCHOOL["size"], rel=1e-3)
     assert (found.fits, found.unidentified) == (True, ())
 
 
@@ -170,7 +171,7 @@ def test_it_pickles_and_draws_the_data_the_fit_and_the_band():
     assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == stats.nbinom(
         size, size / (size + mean)
     ).ppf(0.975)
-    assert found.intervals["beta"][0] < 1.72664 < found.intervals["beta"][1]
+    assert found.intervals["beta"][0] < stored.BOARDING_SCHOOL["beta"] < found.intervals["beta"][1]
 
 
 @pytest.mark.filterwarnings("ignore::epgcontrol.TracingWarning")

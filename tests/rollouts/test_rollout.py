@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import from_paper, stored
 
 START = {"I": 0.0159, "R": 0.318, "q": 0, "x": [0.997, 0.003]}
 I_STAR = (1 - 0.1 / cases.GENEROUS["beta_bar"]) / 21
@@ -26,27 +27,33 @@ def run(days=1500, per_day=1, mu=1, **options):
 def test_scenario_1():
     response = run(**SCENARIO).response
     ratio = response.states["I"] / I_STAR
-    assert_allclose([ratio[:240].max(), ratio[240:].max()], [1.636664726, 1.139203677], rtol=1e-4)
-    day_240 = [0.01578016175, 0.3963900667, -3.582852799, 0.5356521257, 0.4643478743]
-    assert_allclose(response.x[:, 240], day_240, rtol=1e-6)
-    assert response.outputs["r[0]"][240] - response.outputs["r[0]"][239] == pytest.approx(
-        1.125, abs=0.01
-    )
+    expected = stored.SCENARIO_1
+    assert_allclose(ratio[:240].max(), expected["peak_ratio_before"], rtol=1e-4)
+    assert_allclose(ratio[240:].max(), expected["peak_ratio_after"], rtol=1e-4)
+    assert_allclose(response.x[:, 240], expected["state_at_switch"], rtol=1e-6)
+    reward = response.outputs["r[0]"]
+    assert reward[240] - reward[239] == pytest.approx(expected["jump_in_reward"], abs=0.01)
 
 
 def test_scenario_2():
     result = pickle.loads(
         pickle.dumps(run(per_day=10, transition="gradual", level=4e-4, **SCENARIO))
     )
-    assert result.response.states["I"][2400:].max() / I_STAR == pytest.approx(1.03882288, rel=1e-3)
-    assert result.response.outputs["spend"].min() == pytest.approx(-2.062574978, rel=1e-3)
+    expected = stored.SCENARIO_2
+    peak_ratio = result.response.states["I"][2400:].max() / I_STAR
+    assert peak_ratio == pytest.approx(expected["peak_ratio_after"], rel=1e-3)
+    assert result.response.outputs["spend"].min() == pytest.approx(
+        expected["lowest_spend"], rel=1e-3
+    )
     table = result.to_pandas().set_index("day")
-    assert table.index[-1] == 840
-    assert_allclose(table.loc[840, "r_bar"], cases.GENEROUS["r_bar"], rtol=1e-5)
-    assert table.loc[240, "level"] == pytest.approx(0.00042, abs=5e-6)
+    assert table.index[-1] == expected["day_of_last_move"]
+    assert_allclose(table["r_bar"].iloc[-1], cases.GENEROUS["r_bar"], rtol=1e-5)
+    assert table.loc[240, "level"] == pytest.approx(expected["level_at_switch"], abs=5e-6)
     assert "No move meets level" in table.loc[240, "note"]
     assert table.loc[270:, "level"].max() <= 4e-4
-    assert table.loc[270, "bound"] / I_STAR == pytest.approx(1.634620947, rel=1e-5)
+    assert table.loc[270, "bound"] / I_STAR == pytest.approx(
+        stored.GENEROUS_BOUNDS["peak_ratio"], rel=1e-5
+    )
 
 
 def test_a_bumpless_switch_leaves_the_shares_still():
@@ -75,8 +82,8 @@ def test_simulated_polls_are_seeded_and_the_sequential_interval_switches_sooner(
     )
     assert_array_equal(sequential.response.x, again.response.x)
     assert sequential.switch_day <= 90 < 210 <= chebyshev.switch_day
-    assert sequential.events[0].beta_bar == pytest.approx(0.166952746)
-    assert sequential.response.outputs["B"][-1] == pytest.approx(0.1598, abs=5e-4)
+    assert sequential.events[0].beta_bar == pytest.approx(stored.SAFE_BETA)
+    assert sequential.response.outputs["B"][-1] == pytest.approx(from_paper(0.1598), abs=5e-4)
 
 
 def test_what_goes_amiss_is_in_the_table():
@@ -111,9 +118,8 @@ def test_bad_plans_are_refused(options, message):
 
 def test_a_schedule_is_the_same_as_simulating_piece_by_piece():
     loop, design = cases.example(), epg.optimal_design(cases.game(), epg.Logit(1), 1)
-    result = epg.simulate_revisions(
-        loop, cases.days(300), START, {200: {"kappa": 4}, 100.5: design}
-    )
+    revisions = {200: {"kappa": 4}, 100.5: design}
+    result = epg.simulate_revisions(loop, cases.days(300), START, revisions)
     state, params = START, {}
     for span, change in (
         ([0, 100.5], {}),
@@ -123,6 +129,6 @@ def test_a_schedule_is_the_same_as_simulating_piece_by_piece():
         params |= change
         state = epg.simulate(loop, span, 0, state, params).x[:, -1]
     assert_allclose(result.response.x[:, -1], state, rtol=1e-6)
-    assert [event.day for event in result.events] == [0, 100.5, 200]
+    assert [event.day for event in result.events] == [0, *sorted(revisions)]
     assert result.response.x[0, 200:].max() < result.events[-1].bound
     assert loop.params["kappa"] == 1

@@ -8,10 +8,11 @@ from scipy import integrate, optimize, special, stats
 
 import epgcontrol as epg
 from tests import cases
+from tests.references import stored
 
 LOGIT, METHODS = epg.Logit(3), ["chebyshev", "likelihood", "sequential"]
 # The paper's interval after 8000 answers.
-PAPER_WIDTH = 1.123323906 - 0.8838558197
+PAPER_WIDTH = stored.SURVEY["upper"] - stored.SURVEY["lower"]
 
 
 def interval(estimate):
@@ -20,9 +21,8 @@ def interval(estimate):
 
 def test_the_papers_survey():
     estimate = epg.estimate_mu(LOGIT, [2, 0], [7046, 954], "chebyshev")
-    assert_allclose(
-        [estimate.mu, *interval(estimate)], [1.000224207, 0.8838558197, 1.123323906], rtol=1e-8
-    )
+    expected = [stored.SURVEY[name] for name in ("mu", "lower", "upper")]
+    assert_allclose([estimate.mu, *interval(estimate)], expected, rtol=1e-8)
     scaled = epg.estimate_mu(LOGIT, [[30, 10]] * 2, [[7000, 900], [46, 54]], "chebyshev")
     assert_allclose(interval(scaled), 10 * np.array(interval(estimate)))
 
@@ -39,7 +39,10 @@ def test_likelihood_and_sequential_against_the_binomial(counts):
 
     peak = math.log(2 / best)
     mixture = integrate.quad(weighted, -40, 40, points=[peak - 0.2, peak, peak + 0.2], limit=200)[0]
-    for method, drop in (("likelihood", 3.841458821 / 2), ("sequential", math.log(20 / mixture))):
+    for method, drop in (
+        ("likelihood", stats.chi2(1).ppf(0.95) / 2),
+        ("sequential", math.log(20 / mixture)),
+    ):
         estimate = epg.estimate_mu(LOGIT, [2, 0], counts, method)
         assert estimate.mu == pytest.approx(best, rel=1e-6)
         assert loss(estimate.lower) - loss(best) == pytest.approx(drop, rel=1e-5)
@@ -140,7 +143,7 @@ def test_respondents_for_the_papers_width(method, most):
         cases.game(), epg.Logit(1), 0.02, PAPER_WIDTH, payoffs=[2, 0], method=method
     )
     assert 0.6 * most < plan.respondents <= most
-    assert_allclose(plan.reward, [2.1998, 0])
+    assert_allclose(plan.reward, [2 + 0.2038 - 0.2 * 0.02, 0])
     first = round(plan.respondents * special.expit(2))
     estimate = epg.estimate_mu(LOGIT, plan.payoffs, [first, plan.respondents - first], method)
     assert estimate.upper - estimate.lower == pytest.approx(PAPER_WIDTH, rel=0.01)
@@ -186,14 +189,16 @@ def test_bad_options_and_answers_are_refused():
 def test_labelled_rows_are_matched_by_label():
     payoffs = pd.DataFrame({"a": [0.5, 1, 2], "b": 0}, index=["Jan", "Feb", "Mar"])
     counts = pd.DataFrame({"a": [62, 73, 88], "b": [38, 27, 12]}, index=payoffs.index)
+
+    def score(mu):
+        """The likelihood is highest where the mean payoff of the answers is the expected one."""
+        return payoffs["a"] @ (counts["a"] - 100 * special.expit(payoffs["a"] / mu))
+
+    likeliest = pytest.approx(optimize.brentq(score, 0.5, 2), 1e-3)
     for rows in ([0, 1, 2], [1, 0, 2]):
-        assert epg.estimate_mu(epg.Logit(1), payoffs, counts.iloc[rows]).mu == pytest.approx(
-            1.006, 1e-3
-        )
+        assert epg.estimate_mu(epg.Logit(1), payoffs, counts.iloc[rows]).mu == likeliest
     numbered = (table.reset_index(drop=True) for table in (payoffs, counts))
-    assert epg.estimate_mu(epg.Logit(1), next(numbered), next(numbered)[::-1]).mu == pytest.approx(
-        1.006, 1e-3
-    )
+    assert epg.estimate_mu(epg.Logit(1), next(numbered), next(numbered)[::-1]).mu == likeliest
     with pytest.raises(ValueError, match="the same distinct labels"):
         epg.estimate_mu(epg.Logit(1), payoffs, counts.rename({"Mar": "Apr"}))
 

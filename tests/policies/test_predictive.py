@@ -15,8 +15,10 @@ from scipy.special import softmax
 import epgcontrol as epg
 from tests import cases
 from tests.cases import WAVE_START
+from tests.references import stored
 
-DESIGN, LIMIT = [1.90163, 0.856245, 0], {"I": 0.033}
+DESIGN = stored.FIRST_WAVE["reward"]
+LIMIT = {"I": 0.033}
 wave = cache(cases.wave_loop)
 
 

@@ -145,7 +145,9 @@ def test_it_corrects_a_wrong_model_from_the_counts(truth, monkeypatch):
         return run(designed(), policy, 112, delay=3, params=truth).outputs["I"].max()
 
     assert peak() < 1.005 * 0.033
-    monkeypatch.setattr("epgcontrol.policies.forecast.Forecast.learnt", lambda *args: args[-1])
+    monkeypatch.setattr(
+        "epgcontrol.policies.forecast.Forecast.corrected_data", lambda *args: args[-1]
+    )
     assert peak() > 1.02 * 0.033
 
 

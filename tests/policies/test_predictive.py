@@ -126,7 +126,7 @@ def test_where_limits_conflict_the_spend_is_held():
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr("epgcontrol.numerics.optimize.sqp.MOST_ITERATIONS", 1)
+    monkeypatch.setattr("epgcontrol.numerics.optimize.sqp.MAX_ITERATIONS", 1)
     response = run(wave(), LIMIT, 7)
     assert response.outputs["stuck"].all()
     assert "short of an optimum on the days [0, 7]" in response.message
@@ -137,7 +137,9 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
 )
 def test_it_corrects_a_wrong_model_from_what_it_sees(truth, monkeypatch):
     assert run(wave(), LIMIT, 140, params=truth).outputs["I"].max() < 1.002 * 0.033
-    monkeypatch.setattr("epgcontrol.policies.forecast.Forecast.learnt", lambda *given: given[-1])
+    monkeypatch.setattr(
+        "epgcontrol.policies.forecast.Forecast.corrected_data", lambda *given: given[-1]
+    )
     assert run(wave(), LIMIT, 84, params=truth, horizon=84).outputs["I"].max() > 1.01 * 0.033
 
 

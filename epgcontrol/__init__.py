@@ -71,7 +71,8 @@ from epgcontrol.simulation.breaches import Breach
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response
 from epgcontrol.simulation.sampled import simulate_sampled
-from epgcontrol.storages.search import Storage, find_storage
+from epgcontrol.storages.result import Storage
+from epgcontrol.storages.search import find_storage
 from epgcontrol.studies.agents import simulate_agents
 from epgcontrol.studies.comparison import Comparison, compare
 from epgcontrol.studies.ensemble import Ensemble

@@ -1,51 +1,110 @@
 """What every epidemic provides: dy/dt = f(y, u), its endemic point ŷ(u), and a storage U(y; u).
 
-The state y holds the compartments. The input u is what behaviour sets: the transmission rate B, and
-perhaps more. An epidemic states f, and all else can be found from that; a closed form is a
-shortcut. Where the epidemic can rest at several states, ŷ is the one with the highest I.
+The *state* y holds the compartments, as fractions of the population. One compartment, such as S, is
+*left out*, because it is 1 less the others. The *input* u is what behaviour sets: the transmission
+rate B, and perhaps more. A *state of rest*, or equilibrium, is a y with f(y, u) = 0. The *endemic
+point* ŷ(u) is the one with the highest I, and the *threshold* is the B at and below which that I is
+zero. The *storage* U is a Lyapunov function for constant u: zero at ŷ, positive elsewhere, and
+never rising. An epidemic states f, and all else can be found from that; a closed form is a
+shortcut.
+
+To add a built-in epidemic
+--------------------------
+Copy seirs.py, which has only steps 1 to 3, or sis.py, which has them all.
+
+1. Subclass `Epidemic`, of custom.py, which fills in this contract. Set ``is_built_in = True``.
+2. In ``__init__``, pass it the states, one of which is called "I", the parameters, and the flows
+   ``{(source, target): flow}``. None is the compartment left out. A flow is NumPy-style code,
+   ``flow(y, B)`` or ``flow(y, B, params)``. It must be 0 or more, and vanish as its source empties;
+   nothing checks that of a built-in model. It must read each parameter from `params`, so that a
+   user can override it. `Groups` needs the new infections in the form B S I.
+3. Override `checked_params`, to refuse values that cannot occur.
+4. If the endemic point has a closed form, pass ``endemic=``, and override `threshold_at`.
+5. If a storage is known, pass ``storage=``. If it meets the conditions under `is_proven` below, set
+   that, override `disease_free_storage_of`, and add the proof to tests/test_proofs.py.
+6. Export the class in epgcontrol/__init__.py, and list it in docs/api.md. Its docstring needs an
+   example. Its tests go in tests/epidemics/.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.epidemics.rest import RestSolver, high_start
+from epgcontrol.epidemics.rest import RestSolver, Tangent
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.immutable import SetOnce
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import column, function, jacobian, stack
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.systems.model import unpack_parameters
+from epgcontrol.symbolic.systems.model import packed_size, unpack_parameters
 from epgcontrol.symbolic.tracing.user_code import UserCode
 
-Flows = dict[tuple[int, int], ca.SX]
+# The indices of a flow's source and target. The compartments left out follow the states.
+IndexedRoute = tuple[int, int]
+Flows = dict[IndexedRoute, ca.SX]
 
+# A state's fractions may sum to this much more than 1, by rounding.
+_SUM_TOLERANCE = 1e-9
+# Below these sizes, which are close to underflow, the disease is absent and a compartment is empty.
+_LEAST_INFECTED = 1e-270
+_LEAST_POSITIVE = 1e-280
 # A compartment that is carried as a logarithm, and given as empty, starts at this share of I.
-_SEED = 1e-9
-# So many endemic points repay a tangent to start from.
-_MANY = 32
+_SEED_SHARE = 1e-9
+# More endemic points than this repay the cost of a tangent to start from.
+_MANY_POINTS = 32
 # Two endemic levels are different ones if they are further apart than this share, plus this much.
 _DISTINCT_SHARE = 1e-4
 _DISTINCT_LEVEL = 1e-9
 
 
+class _Symbols(NamedTuple):
+    """Symbols for the state, the inputs and the parameters, both as a vector and by name."""
+
+    y: ca.SX
+    u: ca.SX
+    packed_params: ca.SX
+    params: Params
+
+
 class EpidemicContract(SetOnce, ABC):
-    """All that the package asks of an epidemic. A method named `…_of` builds an expression.
+    """All that the package asks of an epidemic.
 
-    Each of the `groups` is a range of the `states`, which leaves out one compartment, and has one
-    of the `sizes`. `infectious` are the places of the groups' I, and `transmission` those of their
-    B among the `inputs`. `carriers` are the compartments from which the disease can spread or
-    return, and `positive_states` those that cannot be zero. `overall` has the weights that sum a
-    compartment over the groups, if there are several.
+    A method named `…_of` builds a CasADi expression. The others work in numbers: their `inputs`
+    have a row for each case, and ``params=None`` means the defaults.
 
-    `is_proven` vouches for the storage, below the threshold too. That is then a convex sum of one
-    term for each compartment, least for a given I when the others stand in their resting
-    proportions.
+    Attributes
+    ----------
+    states, inputs : tuple of str
+        The names of the entries of y and of u.
+    groups : list of slice
+        Where each group's states lie in y. One population is one group.
+    sizes : ndarray
+        Each group's share of everybody.
+    infectious : list of int
+        The index in y of each group's I.
+    transmission : list of int
+        The index in u of each input that is a group's B.
+    carriers : list of int
+        The indices of the compartments from which the disease can spread or return, as E and I.
+    positive_states : tuple of int
+        The indices of the compartments that cannot be zero, since their logarithms are taken.
+    overall_weights : mapping
+        For a compartment's name, the weights on y that sum it over the groups. Empty for one
+        population.
+    user_code : tuple of UserCode
+        The functions that a user wrote, which must be verified and watched.
+    has_storage : bool
+        Whether `storage_of` gives U.
+    is_proven : bool
+        Vouches for the storage, below the threshold too. It must then be a convex sum of one term
+        for each compartment. For a given I, it must be least when the other compartments stand in
+        their resting proportions.
     """
 
     states: tuple[str, ...]
@@ -61,6 +120,8 @@ class EpidemicContract(SetOnce, ABC):
     has_storage: bool = False
     is_proven = False
 
+    # What an epidemic must state.
+
     @property
     @abstractmethod
     def params(self) -> Params:
@@ -68,122 +129,119 @@ class EpidemicContract(SetOnce, ABC):
 
     @abstractmethod
     def checked_params(self, params: Params) -> Params:
-        """A clean value for each parameter; raises if one cannot occur."""
+        """Return a clean value for each parameter, and raise ValueError if one cannot occur."""
 
     @abstractmethod
     def rates_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
-        """f."""
+        """Return dy/dt = f(y, u)."""
+
+    @abstractmethod
+    def trial_points(self) -> list[tuple[Array, Array]]:
+        """Return pairs of a state and inputs from across the domain, to verify a user's code at."""
+
+    # What it may state as well.
 
     def flows_of(self, y: ca.SX, u: ca.SX, params: Params) -> Flows:
-        """The flows by source and target, if known. The compartments left out come last."""
+        """Return the flows between compartments, or none if only their sum f is known."""
         return {}
 
     def storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
-        """U, if the epidemic `has_storage`."""
+        """Return U(y; u), if the epidemic `has_storage`."""
         raise NotApplicableError(
             "the epidemic has no storage of its own; find_storage(game) finds one for the inputs "
             "that a game reaches."
         )
 
     def disease_free_storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX | None:
-        """U where the disease dies out, if known: the same, about the disease-free point."""
+        """Return U for inputs under which the disease dies out, or None if it is not known.
+
+        It is the storage of `storage_of`, with the disease-free point in the place of ŷ.
+        """
         return None
 
-    @abstractmethod
-    def trial_points(self) -> list[tuple[Array, Array]]:
-        """States and inputs from across the domain, at which to verify a user's code."""
+    # The endemic point. It is found from f, unless a subclass has a closed form.
 
     def rest_of(self, u: ca.SX, params: Params, near: ArrayLike | None = None) -> ca.SX:
-        """ŷ, and the disease-free point where the disease dies out.
+        """Return ŷ(u), or the disease-free point where the disease dies out.
 
-        It is quickest for inputs `near` the given ones, if the `params` are the defaults.
+        The expression is quickest for inputs close to `near`, if the `params` are the defaults.
         """
         if near is None:
-            return self._rest_from(column(high_start(self.infectious, self.groups)), u, params)
-        tangent = map(column, (near, *evaluate(self._tangent, np.ravel(near))))
-        return self._rest_from(self._predicted(u, *tangent), u, params)
-
-    def _rest_from(self, start: ca.SX, u: ca.SX, params: Params) -> ca.SX:
-        return self._root(start, stack([u, *(column(params[name]) for name in self.params)]))
-
-    def _predicted(self, u: ca.SX, near: ca.SX, rest: ca.SX, slopes: ca.SX) -> ca.SX:
-        """A start from the tangent at `near`, if that is to be trusted."""
-        step = ca.reshape(slopes, rest.numel(), -1) @ (u - near)
-        is_close = ca.logic_all(
-            ca.vertcat(-step <= rest / 2, step <= rest, rest[self.infectious] > 0)
-        )
-        return ca.if_else(is_close, rest + step, column(high_start(self.infectious, self.groups)))
+            start = column(self._solver.high_start)
+        else:
+            rest, rest_by_inputs = evaluate(self._rest_and_jacobian, np.ravel(near))
+            tangent = Tangent(column(near), column(rest), column(rest_by_inputs))
+            start = self._solver.predicted_start(u, tangent)
+        return self._rest_from(start, u, params)
 
     def endemic_of(self, u: ca.SX, params: Params, near: ArrayLike | None = None) -> ca.SX:
-        """ŷ. Where the disease dies out, its I is not positive."""
+        """Return ŷ(u). Where the disease dies out, all that is promised is an I of 0 or less."""
         return self.rest_of(u, params, near)
 
     def is_endemic_of(self, u: ca.SX, params: Params) -> ca.SX:
-        """Whether there is an endemic point."""
+        """Return 1 if the disease lasts under the inputs u, and 0 if it dies out."""
         return ca.sum1(self.endemic_of(u, params)[self.infectious]) > 0
 
     def endemic_points(self, inputs: Array, params: Params | None = None) -> Array:
-        """ŷ in numbers, with a row for each row of inputs, or each value of the one input."""
+        """Return a row ŷ for each row of inputs, or for each value of the only input."""
         rows, points = self.endemic_points_or_nan(inputs, params)
-        for row in np.flatnonzero(np.isnan(points).any(axis=1) & np.isfinite(rows).all(axis=1)):
-            raise self.no_equilibrium_error(rows[row])
+        has_failed = np.isnan(points).any(axis=1) & np.isfinite(rows).all(axis=1)
+        if has_failed.any():
+            raise self.no_equilibrium_error(rows[has_failed.argmax()])
         return points
 
     def endemic_points_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
-        """The inputs in rows, and ŷ for each, which is NaN where there is none."""
+        """Return the inputs as rows, and ŷ for each, which is NaN where none is found."""
         rows = np.reshape(inputs, (-1, len(self.inputs)))
-        if params is None and len(rows) > _MANY:
-            points = self._continued_from_middle(rows)
+        if params is None and len(rows) > _MANY_POINTS:
+            points = self._continued_from_mean(rows)
             if points is not None:
                 return rows, points
-        return rows, evaluate(self._endemic, rows, self._values(params))[0]
+        (points,) = evaluate(self._endemic_function, rows, self._packed(params))
+        return rows, points
 
-    def _continued_from_middle(self, rows: Array) -> Array | None:
-        """ŷ from the tangent at the mean input, unless that is seen to miss a higher branch."""
-        middle = np.nan_to_num(rows).mean(axis=0)
-        rest, tangent = evaluate(self._tangent, middle)
-        (points,) = evaluate(self._nearby, rows, middle, rest, tangent)
-        # The tangent is followed up to twice the level, and a higher branch would show at that end.
-        levels = points @ self.prevalence
-        farthest = np.where(levels <= 2 * rest @ self.prevalence, levels, 0).argmax()
-        (highest,) = evaluate(self._endemic, rows[farthest], self._values(None))
-        return None if _is_above(highest @ self.prevalence, levels[farthest]) else points
+    def levels_at(self, inputs: Array, params: Params | None = None) -> Array:
+        """Return each group's endemic I, or 0 where it dies out, in rows like `endemic_points`."""
+        return np.fmax(self.endemic_points(inputs, params)[:, self.infectious], 0)
+
+    def spectral_abscissa_at(self, inputs: Array) -> Array:
+        """Return the largest real part of an eigenvalue of ∂f/∂y at each ŷ. Above 0, ŷ repels."""
+        y, u, _, _ = self._symbols()
+        rates_by_state = function(
+            "jacobian", [y, u], [jacobian(self.rates_of(y, u, self.params), y)]
+        )
+        (entries,) = evaluate(rates_by_state, self.endemic_points(inputs), inputs)
+        jacobians = entries.reshape(len(entries), y.numel(), -1)
+        return np.linalg.eigvals(jacobians).real.max(axis=1)
 
     def highest_equilibria(self, inputs: Array, params: Params | None = None) -> Array:
-        """For rows of inputs, the rest with the highest I, from f alone; NaN if none is found."""
-        return self._root.highest(self._data(inputs, params))
+        """Return the states of rest with the highest I, from f alone; NaN where none is found."""
+        return self._solver.highest(self._with_params_appended(inputs, params))
 
     def lowest_stable_equilibria(self, inputs: Array, params: Params | None = None) -> Array:
-        """Likewise, the rest that attracts with the lowest I. It may be free of the disease."""
-        return self._root.lowest(self._data(inputs, params))
+        """Return the attracting states of rest with the lowest I, which may be 0, likewise."""
+        return self._solver.lowest(self._with_params_appended(inputs, params))
 
     def is_bistable_at(self, inputs: Array, params: Params | None = None) -> Array:
-        """For rows of inputs, whether the epidemic has a second state of rest, below ŷ."""
+        """Say for each row of inputs whether a second state of rest attracts, below ŷ."""
         if self.is_proven:
             return np.zeros(len(inputs), dtype=bool)
         highest = self.highest_equilibria(inputs, params) @ self.prevalence
         lowest = self.lowest_stable_equilibria(inputs, params) @ self.prevalence
-        return _is_above(highest, lowest)
-
-    def _data(self, inputs: Array, params: Params | None) -> Array:
-        """Rows of inputs, each followed by the parameters."""
-        return np.hstack([inputs, np.tile(self._values(params), (len(inputs), 1))])
-
-    def _values(self, params: Params | None) -> Array:
-        """The parameters as one vector."""
-        defaults = self.params
-        return np.concatenate([[], *((params or defaults)[name] for name in defaults)], axis=None)
+        return _is_clearly_above(highest, lowest)
 
     def no_equilibrium_error(self, inputs: Array) -> SolverError:
-        """The error for inputs at which `endemic_points_or_nan` gives NaN."""
+        """Return the error for inputs at which `endemic_points_or_nan` gives NaN."""
         return SolverError(
             f"found no state at which the epidemic rests for {self.show_inputs(inputs)}. Let every "
             "flow be 0 or more and vanish as its source empties, and let people leave every "
             "compartment. If they do, smooth any kink in them, or pass endemic= to Epidemic."
         )
 
+    # What follows from the names and the flows.
+
     def show_inputs(self, inputs: Array) -> str:
-        """For a message."""
+        """Return one vector of inputs with their names, for a message."""
         return show(dict(zip(self.inputs, inputs, strict=True)))
 
     @cached_property
@@ -191,102 +249,143 @@ class EpidemicContract(SetOnce, ABC):
         """The weights on the states that give I for everybody."""
         return self.sizes @ np.eye(len(self.states))[self.infectious]
 
-    def levels_at(self, inputs: Array, params: Params | None = None) -> Array:
-        """The endemic I of each group, in rows like `endemic_points`; 0 where it dies out."""
-        return np.fmax(self.endemic_points(inputs, params)[:, self.infectious], 0)
-
-    def spectral_abscissa_at(self, inputs: Array) -> Array:
-        """For rows of inputs, how fast a deviation from the endemic point can grow."""
-        y, u, *_ = self._symbols()
-        slopes = function("slopes", [y, u], [jacobian(self.rates_of(y, u, self.params), y)])
-        (flat,) = evaluate(slopes, self.endemic_points(inputs), inputs)
-        return np.linalg.eigvals(flat.reshape(len(flat), y.numel(), -1)).real.max(axis=1)
-
-    def infection_routes(self, flows: Flows) -> list[tuple[int, int]]:
-        """The routes by which people fall ill."""
-        return [(s, t) for s, t in flows if t in self.carriers and s not in self.carriers]
+    def infection_routes(self, flows: Flows) -> list[IndexedRoute]:
+        """Return the routes by which people fall ill: from outside the carriers into them."""
+        return [
+            (source, target)
+            for source, target in flows
+            if target in self.carriers and source not in self.carriers
+        ]
 
     def incidence_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
-        """New infections a day, per person of each group."""
-        gains = ca.SX.zeros(y.numel())
-        for route in self.infection_routes(flows := self.flows_of(y, u, params)):
-            gains[route[1]] += flows[route]
-        if not flows:
-            idle = ca.SX(u)
-            idle[self.transmission or [0]] = 0
-            gains = ca.fmax(self.rates_of(y, u, params) - self.rates_of(y, idle, params), 0)
+        """Return the new infections a day in each group, per person of that group."""
+        flows = self.flows_of(y, u, params)
+        if flows:
+            gains = ca.SX.zeros(y.numel())
+            for source, target in self.infection_routes(flows):
+                gains[target] += flows[source, target]
+        else:
+            # Without flows, infections are what a compartment gains through transmission.
+            no_transmission = ca.SX(u)
+            no_transmission[self.transmission or [0]] = 0
+            difference = self.rates_of(y, u, params) - self.rates_of(y, no_transmission, params)
+            gains = ca.fmax(difference, 0)
         return stack([ca.sum1(gains[group]) for group in self.groups])
 
     def totals(self, states: Array) -> Array:
-        """The sum of each group's compartments, for one state or for rows of them."""
+        """Return the sum of each group's compartments, for one state or for rows of them."""
         return np.add.reduceat(states, [group.start for group in self.groups], axis=-1)
 
     def checked_state(self, state: Array) -> Array:
-        """The state; raises if it cannot occur."""
+        """Return the state, with empty `positive_states` seeded. Raise if it cannot occur."""
         for name, value in zip(self.states, state, strict=True):
             if value < 0:
                 raise ValueError(
                     f"{name} = {show(value)} is negative; pass a fraction from 0 to 1."
                 )
         for group, total in zip(self.groups, self.totals(state), strict=True):
-            if total > 1 + 1e-9:
+            if total > 1 + _SUM_TOLERANCE:
                 raise ValueError(
                     f"{' + '.join(self.states[group])} = {show(total)} exceeds 1; "
                     "pass fractions of the population, not counts."
                 )
-        if not (infected := state[self.carriers].max()) >= 1e-270:
+        infected = state[self.carriers].max()
+        if not infected >= _LEAST_INFECTED:
             first = self.infectious[0]
             raise ValueError(
                 f"{self.states[first]} = {show(state[first])} must be positive; start it small, "
                 "such as at 1e-6."
             )
         for index in self.positive_states:
-            if state[index] < 1e-280:
-                state[index] = _SEED * infected
+            if state[index] < _LEAST_POSITIVE:
+                state[index] = _SEED_SHARE * infected
         return state
 
-    def _symbols(self) -> tuple[ca.SX, ca.SX, ca.SX, Params]:
-        count = sum(int(np.size(value)) for value in self.params.values())
-        y, u, values = map(ca.SX.sym, "yup", (len(self.states), len(self.inputs), count))
-        return y, u, values, unpack_parameters(values, self.params)
+    # How the endemic point is computed.
+
+    def _rest_from(self, start: ca.SX, u: ca.SX, params: Params) -> ca.SX:
+        values = [column(params[name]) for name in self.params]
+        return self._solver(start, stack([u, *values]))
+
+    def _continued_from_mean(self, rows: Array) -> Array | None:
+        """Return each ŷ, found from the tangent at the mean input; None if that misses a branch."""
+        mean = np.nan_to_num(rows).mean(axis=0)
+        rest, rest_by_inputs = evaluate(self._rest_and_jacobian, mean)
+        (points,) = evaluate(self._rest_from_tangent, rows, mean, rest, rest_by_inputs)
+        # The tangent is followed up to twice the level, and a higher branch would show at that end.
+        levels = points @ self.prevalence
+        farthest = np.where(levels <= 2 * rest @ self.prevalence, levels, 0).argmax()
+        (highest,) = evaluate(self._endemic_function, rows[farthest], self._packed(None))
+        if _is_clearly_above(highest @ self.prevalence, levels[farthest]):
+            return None
+        return points
+
+    def _packed(self, params: Params | None) -> Array:
+        """Return the parameters as one vector."""
+        defaults = self.params
+        chosen = params or defaults
+        return np.concatenate([[], *(chosen[name] for name in defaults)], axis=None)
+
+    def _with_params_appended(self, inputs: Array, params: Params | None) -> Array:
+        return np.hstack([inputs, np.tile(self._packed(params), (len(inputs), 1))])
+
+    def _symbols(self) -> _Symbols:
+        packed_params = ca.SX.sym("p", packed_size(self.params))
+        return _Symbols(
+            y=ca.SX.sym("y", len(self.states)),
+            u=ca.SX.sym("u", len(self.inputs)),
+            packed_params=packed_params,
+            params=unpack_parameters(packed_params, self.params),
+        )
 
     @cached_property
-    def _root(self) -> RestSolver:
-        y, u, values, params = self._symbols()
-        rates = self.rates_of(y, u, params)
-        data = ca.vertcat(u, values)
-        return RestSolver(y, data, rates, self.infectious, self.carriers, self.groups)
+    def _solver(self) -> RestSolver:
+        y, u, packed_params, params = self._symbols()
+        return RestSolver(
+            y,
+            data=ca.vertcat(u, packed_params),
+            rates=self.rates_of(y, u, params),
+            infectious=self.infectious,
+            carriers=self.carriers,
+            groups=self.groups,
+        )
 
     @cached_property
-    def _endemic(self) -> ca.Function:
-        _, u, values, params = self._symbols()
-        return function("endemic", [u, values], [self.endemic_of(u, params)])
+    def _endemic_function(self) -> ca.Function:
+        _, u, packed_params, params = self._symbols()
+        return function("endemic", [u, packed_params], [self.endemic_of(u, params)])
 
     @cached_property
-    def _tangent(self) -> ca.Function:
+    def _rest_and_jacobian(self) -> ca.Function:
         u = ca.SX.sym("u", len(self.inputs))
         rest = self.rest_of(u, self.params)
         return function("tangent", [u], [rest, jacobian(rest, u)])
 
     @cached_property
-    def _nearby(self) -> ca.Function:
-        size, count = len(self.states), len(self.inputs)
-        arguments = [ca.SX.sym("v", length) for length in (count, count, size, size * count)]
-        rest = self._rest_from(self._predicted(*arguments), arguments[0], self.params)
-        return function("nearby", arguments, [rest])
+    def _rest_from_tangent(self) -> ca.Function:
+        u = ca.SX.sym("u", len(self.inputs))
+        tangent = Tangent(
+            inputs=ca.SX.sym("near", len(self.inputs)),
+            rest=ca.SX.sym("rest", len(self.states)),
+            jacobian=ca.SX.sym("jacobian", len(self.states) * len(self.inputs)),
+        )
+        start = self._solver.predicted_start(u, tangent)
+        return function("nearby", [u, *tangent], [self._rest_from(start, u, self.params)])
 
     def __getstate__(self) -> dict[str, object]:
-        compiled = ("_root", "_endemic", "_tangent", "_nearby")
+        compiled = ("_solver", "_endemic_function", "_rest_and_jacobian", "_rest_from_tangent")
         return {name: value for name, value in vars(self).items() if name not in compiled}
 
 
-def _is_above(levels: Array, others: Array) -> Array:
+def _is_clearly_above(levels: Array, others: Array) -> Array:
     return levels - others > _DISTINCT_SHARE * levels + _DISTINCT_LEVEL
 
 
 def net_rates(flows: Flows, size: int) -> ca.SX:
-    """What the flows add to each of `size` compartments; the others are those left out."""
-    rates = [ca.SX(0)] * (1 + max([size, *map(max, flows)]))
+    """Return inflow less outflow for the first `size` compartments. The others are left out."""
+    last_index = max([size, *(max(route) for route in flows)])
+    rates = [ca.SX(0)] * (last_index + 1)
     for (source, target), flow in flows.items():
-        rates[source], rates[target] = rates[source] - flow, rates[target] + flow
+        rates[source] = rates[source] - flow
+        rates[target] = rates[target] + flow
     return stack(rates[:size])

@@ -23,7 +23,7 @@ _HALVINGS_TO_PRINT = 30
 _LARGEST_FACTOR = 2.0**10
 
 
-class Fold(NamedTuple):
+class BistableRange(NamedTuple):
     """Factors on the transmission rates: that of the fold, and that of the invasion threshold."""
 
     fold: float
@@ -31,7 +31,7 @@ class Fold(NamedTuple):
 
 
 def second_rest_note(epidemic: EpidemicContract, inputs: Array, params: Params | None) -> str:
-    """What a result at these endemic inputs must say of other states of rest; empty if none."""
+    """Return what a result at these endemic inputs must say of other states of rest, if any."""
     if epidemic.is_proven:
         return ""
     sentences = []
@@ -44,13 +44,14 @@ def second_rest_note(epidemic: EpidemicContract, inputs: Array, params: Params |
             f"At {epidemic.show_inputs(inputs)} the epidemic has a second state of rest, {second}, "
             "so where it ends depends on the start."
         )
-    fold = _fold_below(epidemic, inputs, params)
-    if fold is not None:
-        sentences.append(_describe(fold, epidemic, inputs))
+    factors = _bistable_range(epidemic, inputs, params)
+    if factors is not None:
+        sentences.append(_describe(factors, epidemic, inputs))
     return " ".join(sentences)
 
 
-def _describe(fold: Fold, epidemic: EpidemicContract, inputs: Array) -> str:
+def _describe(factors: BistableRange, epidemic: EpidemicContract, inputs: Array) -> str:
+    """Return the sentences on a backward bifurcation, in rates if there is only one B."""
     places = _transmission_places(epidemic)
     if len(places) == 1:
         name = epidemic.inputs[places[0]]
@@ -60,21 +61,26 @@ def _describe(fold: Fold, epidemic: EpidemicContract, inputs: Array) -> str:
         name = "B"
         unit = 1.0
         subject = "every group's B multiplied by a factor"
-    end = f"to {show(unit * fold.invasion)}" if math.isfinite(fold.invasion) else "upward"
+    end = f"to {show(unit * factors.invasion)}" if math.isfinite(factors.invasion) else "upward"
     return (
         f"The epidemic has a backward bifurcation: with {subject} from the fold at "
-        f"{show(unit * fold.fold)} {end}, a second state of rest, without the disease, exists "
+        f"{show(unit * factors.fold)} {end}, a second state of rest, without the disease, exists "
         f"beside the endemic one. Eradication then needs {name} below the fold."
     )
 
 
 def _transmission_places(epidemic: EpidemicContract) -> list[int]:
-    """An only input is the transmission rate, whatever it is called."""
+    """Return the indices of the transmission rates. An only input is one, whatever its name."""
     return [0] if len(epidemic.inputs) == 1 else epidemic.transmission
 
 
-def _fold_below(epidemic: EpidemicContract, inputs: Array, params: Params | None) -> Fold | None:
-    """None if the endemic level fades to zero as transmission falls, or never gets there."""
+def _bistable_range(
+    epidemic: EpidemicContract, inputs: Array, params: Params | None
+) -> BistableRange | None:
+    """Return the range of a backward bifurcation whose fold lies below these endemic inputs.
+
+    It is None if the endemic level fades to zero as transmission falls, or never gets there.
+    """
     places = _transmission_places(epidemic)
     if not places:
         return None
@@ -85,25 +91,23 @@ def _fold_below(epidemic: EpidemicContract, inputs: Array, params: Params | None
         return row[None]
 
     def lasts(factor: float) -> bool:
-        return bool(
-            epidemic.highest_equilibria(scaled(factor), params)[0] @ epidemic.prevalence > 0
-        )
+        (highest,) = epidemic.highest_equilibria(scaled(factor), params)
+        return bool(highest @ epidemic.prevalence > 0)
 
     def invades(factor: float) -> bool:
-        return bool(
-            epidemic.lowest_stable_equilibria(scaled(factor), params)[0] @ epidemic.prevalence != 0
-        )
+        (lowest,) = epidemic.lowest_stable_equilibria(scaled(factor), params)
+        return bool(lowest @ epidemic.prevalence != 0)
 
     below, above = _bisected(lasts, 0.0, 1.0, _HALVINGS_TO_DETECT)
     if invades(above) or not epidemic.is_bistable_at(scaled(above), params)[0]:
         return None
     fold, _ = _bisected(lasts, below, above, _HALVINGS_TO_PRINT)
     if not invades(_LARGEST_FACTOR):
-        return Fold(fold, math.inf)
+        return BistableRange(fold, math.inf)
     invasion, _ = _bisected(
         invades, fold, _LARGEST_FACTOR, _HALVINGS_TO_DETECT + _HALVINGS_TO_PRINT
     )
-    return Fold(fold, invasion)
+    return BistableRange(fold, invasion)
 
 
 def _bisected(

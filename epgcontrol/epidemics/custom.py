@@ -1,4 +1,4 @@
-"""An epidemic that is given as NumPy-style code."""
+"""An epidemic that is given as NumPy-style code, by a user or by a built-in model."""
 
 from __future__ import annotations
 
@@ -11,9 +11,15 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.epidemics.base import EpidemicContract, Flows, net_rates
-from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params
-from epgcontrol.support.errors import NotApplicableError
+from epgcontrol.epidemics.base import EpidemicContract, Flows, IndexedRoute, net_rates
+from epgcontrol.epidemics.inspection import (
+    check_endemic_formula,
+    find_carriers,
+    refuse_a_redundant_state,
+)
+from epgcontrol.epidemics.threshold import find_threshold
+from epgcontrol.epidemics.trial_points import inputs_with_transmission, spread_over_domain
+from epgcontrol.support.aliases import Array, NumpyCode, Params
 from epgcontrol.support.matching import in_order_of
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import (
@@ -24,23 +30,25 @@ from epgcontrol.support.validation import (
     refuse_shared_names,
     refuse_unknown,
 )
-from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 from epgcontrol.symbolic.tracing.numeric_call import Point
 from epgcontrol.symbolic.tracing.stand_ins import as_expression, is_traced, stand_in
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
+# The names of a flow's source and target. None is the compartment that is left out.
 Route = tuple[str | None, str | None]
 
-MAX_COMPARTMENTS = 24
+_MAX_NAMES = 24
 # What code raises that indexes, unpacks or multiplies a number as if it were a vector.
 _NOT_A_VECTOR = (IndexError, TypeError, ValueError)
-# Within this share of a fold, rounding can keep Newton's method from settling on either side.
-_AT_THE_FOLD = 1e-9
-# So many grids of so many points narrow the threshold down to rounding.
-_REFINEMENTS = 13
-_GRID_POINTS = 17
+# Code is tried around this transmission rate, until the threshold is known.
+_USUAL_RATE = 0.1
+# A formula for the endemic point is tried before that, and so at rates of every size.
+_FORMULA_TRIAL_RATES = np.geomspace(1e4, 1e-4, 9)
+# Its other inputs are then this share of the rate.
+_FORMULA_TRIAL_SHARE = 1e-3
 
 
 class Epidemic(EpidemicContract):
@@ -101,65 +109,35 @@ class Epidemic(EpidemicContract):
         *,
         inputs: Sequence[str] = ("B",),
     ) -> None:
-        self.states, self.inputs = _checked_names(states, inputs)
-        size = len(self.states)
-        self.groups, self.sizes, self.overall_weights = [slice(0, size)], np.ones(1), {}
-        self.infectious = [self.states.index("I")]
-        self.transmission = [self.inputs.index("B")] if "B" in self.inputs else []
+        self._set_names(states, inputs)
+        # `checked_params` reads the names and shapes of the defaults, so they are set first.
         self._params = as_parameters(params)
         self._params = dict(self.checked_params(self._params))
-        self._formula = self._dynamics = self._storage = None
-        self._flows: dict[tuple[int, int], UserFunction] = {}
-        self._typical_rate = 0.1
-
-        def traced(name: str, code: NumpyCode, count: int) -> UserFunction:
-            labels = self.states if count == size else ()
-            return self._user_function(name, code, self.trial_points(), count, labels)
+        self._typical_rate = _USUAL_RATE
+        self._flows: dict[IndexedRoute, UserFunction] = {}
+        self._dynamics: UserFunction | None = None
+        self._endemic_formula: UserFunction | None = None
+        self._storage: UserFunction | None = None
 
         if endemic is not None:
-            rates = [(self._inputs_for(b, 1e-3),) for b in np.geomspace(1e4, 1e-4, 9)]
-            self._formula = self._user_function("endemic", endemic, rates, size)
-            self._scale_trials()
-        if isinstance(dynamics, Mapping):
-            for route, flow in dynamics.items():
-                self._flows[self._compartments(route)] = traced(f"dynamics[{route}]", flow, 1)
-        else:
-            self._dynamics = traced("dynamics", dynamics, size)
-        y, u = ca.SX.sym("y", size), ca.SX.sym("u", len(self.inputs))
-        drift = function("drift", [y, u], [self.rates_of(y, u, self._params)])
-        self._refuse_a_redundant_state(drift)
-        self.carriers = self._find_carriers(drift)
+            self._endemic_formula = self._traced_endemic_formula(endemic)
+            self._move_trials_above_threshold()
+        compiled_dynamics = self._trace_dynamics(dynamics)
+        refuse_a_redundant_state(self, compiled_dynamics)
+        self.carriers = find_carriers(self, compiled_dynamics)
         if storage is not None:
-            self._scale_trials()
-            self._storage = traced("storage", storage, 1)
-        codes = (self._dynamics, self._formula, self._storage, *self._flows.values())
-        self.user_code = () if self.is_built_in else tuple(filter(None, codes))
+            self._move_trials_above_threshold()
+            self._storage = self._traced_at_trial_points("storage", storage, size=1)
+
+        codes = (self._dynamics, self._endemic_formula, self._storage, *self._flows.values())
+        self.user_code = () if self.is_built_in else tuple(code for code in codes if code)
         review_user_code("This Epidemic", self.user_code)
-        if self._formula:
-            self._check_endemic_point(drift)
+        if self._endemic_formula:
+            check_endemic_formula(self, compiled_dynamics)
         self.has_storage = storage is not None
         self.positive_states = self._find_positive_states()
 
-    def _user_function(
-        self,
-        name: str,
-        code: NumpyCode,
-        points: Sequence[tuple[Array, ...]],
-        size: int,
-        labels: Sequence[str] = (),
-    ) -> UserFunction:
-        """Each point ends in the inputs. An only input is passed as a number if the code allows.
-
-        Code that indexes or unpacks it gets a vector with one entry.
-        """
-        if len(self.inputs) == 1:
-            with_numbers: list[Point] = [(*point[:-1], float(point[-1][0])) for point in points]
-            try:
-                return UserFunction(name, code, with_numbers, size, self._params, labels=labels)
-            except ValueError as error:
-                if not isinstance(error.__cause__, _NOT_A_VECTOR):
-                    raise
-        return UserFunction(name, code, points, size, self._params, labels=labels)
+    # What users call.
 
     @property
     def params(self) -> Params:
@@ -176,65 +154,38 @@ class Epidemic(EpidemicContract):
 
         `params` override the defaults.
         """
-        return self._call(self.rates_of, params, state=state, transmission=transmission)
+        return self._evaluate(self.rates_of, params, state=state, transmission=transmission)
 
     def endemic(self, transmission: ArrayLike, *, params: Params | None = None) -> Array:
         """Return the endemic point at constant inputs, in the order of `states`."""
         if not is_traced(transmission, *(params or {}).values()):
-            given = in_order_of(self.inputs, "transmission", transmission)
-            chosen = self._with(params)
-            inputs = as_vector("transmission", given, len(self.inputs))
-            if not self.levels_at(inputs, chosen).any():
-                fix = "inputs under which the disease lasts"
-                if self.inputs == ("B",):
-                    fix = f"a rate above the threshold {show(self.threshold_at(chosen))}"
-                if self._has_a_dead_end(chosen):
-                    fix = "flows by which people leave every compartment, as births would make them"
-                raise ValueError(
-                    f"transmission = {show(transmission)} has no endemic point; pass {fix}."
-                )
-        return self._call(self.endemic_of, params, transmission=transmission)
+            self._require_an_endemic_point(transmission, params)
+        return self._evaluate(self.endemic_of, params, transmission=transmission)
 
     def storage(
         self, state: ArrayLike, transmission: ArrayLike, *, params: Params | None = None
     ) -> float:
         """Return the epidemic's own storage U, at a state and at inputs with an endemic point."""
-        self.endemic(transmission, params=params)
-        return self._call(self.storage_of, params, state=state, transmission=transmission)[0]
+        self.endemic(transmission, params=params)  # It raises if there is none.
+        return self._evaluate(self.storage_of, params, state=state, transmission=transmission)[0]
 
-    def _with(self, overrides: Params | None) -> Params:
-        refuse_unknown("parameter", overrides or {}, self._params)
-        params = {**self._params, **(overrides or {})}
-        return params if is_traced(*params.values()) else self.checked_params(params)
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={show(value)}" for name, value in self._params.items())
+        return f"{type(self).__name__}({arguments})"
 
-    def _call(
-        self, build: Callable[..., ca.SX], params: Params | None, **given: ArrayLike
-    ) -> Array:
-        """Evaluate an expression, on numbers or inside a trace."""
-        labels = {"state": self.states, "transmission": self.inputs}
-        arguments = [
-            as_expression(name, in_order_of(labels[name], name, value), len(labels[name]))
-            for name, value in given.items()
-        ]
-        chosen = {name: as_expression(name, value) for name, value in self._with(params).items()}
-        result = build(*arguments, chosen)
-        if ca.symvar(result):
-            return stand_in(result, (result.numel(),))
-        if not np.isfinite(
-            values := evaluate(function("value", [ca.SX.sym("none")], [result]), 0)[0]
-        ).all():
-            raise ValueError(
-                f"the epidemic has no finite value at {show(given)}; pass positive fractions."
-            )
-        return values
+    # What a built-in model may override.
 
-    def _compartments(self, route: Route) -> tuple[int, int]:
-        """Number the ends of a flow; the compartment left out comes last."""
-        if not isinstance(route, tuple) or len(route) != 2 or route[0] == route[1]:
-            raise ValueError(f"dynamics has the key {route!r}; use pairs (source, target).")
-        refuse_unknown("compartment", [end for end in route if end is not None], self.states)
-        names = [*self.states, None]
-        return names.index(route[0]), names.index(route[1])
+    def checked_params(self, params: Params) -> Params:
+        return as_parameters_like(params, self._params)
+
+    def threshold_at(self, params: Params) -> float:
+        """Return the `threshold` for these values of all the parameters."""
+        return find_threshold(self, params, has_formula=self._endemic_formula is not None)
+
+    # The rest of the contract.
+
+    def trial_points(self) -> list[tuple[Array, Array]]:
+        return spread_over_domain(self, self._typical_rate)
 
     def rates_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
         if self._dynamics:
@@ -242,180 +193,209 @@ class Epidemic(EpidemicContract):
         return net_rates(self.flows_of(y, u, params), len(self.states))
 
     def flows_of(self, y: ca.SX, u: ca.SX, params: Params) -> Flows:
-        return {route: code(y, u, params=params) for route, code in self._flows.items()}
+        return {route: flow(y, u, params=params) for route, flow in self._flows.items()}
+
+    def storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
+        if self._storage:
+            return self._storage(y, u, params=params)
+        return super().storage_of(y, u, params)
 
     def endemic_of(self, u: ca.SX, params: Params, near: ArrayLike | None = None) -> ca.SX:
-        return self._formula(u, params=params) if self._formula else self.rest_of(u, params, near)
+        if self._endemic_formula:
+            return self._endemic_formula(u, params=params)
+        return self.rest_of(u, params, near)
 
     def rest_of(self, u: ca.SX, params: Params, near: ArrayLike | None = None) -> ca.SX:
-        if not self._formula:
+        if not self._endemic_formula:
             return super().rest_of(u, params, near)
+        # A formula does not give the disease-free point, so that is found from the dynamics.
         return ca.if_else(
             self.is_endemic_of(u, params), self.endemic_of(u, params), super().rest_of(u, params)
         )
 
     def is_endemic_of(self, u: ca.SX, params: Params) -> ca.SX:
-        return ca.logic_and(super().is_endemic_of(u, params), self._is_above_threshold(u, params))
+        has_positive_level = super().is_endemic_of(u, params)
+        threshold = self._formula_threshold(params)
+        if threshold is None:
+            return has_positive_level
+        return ca.logic_and(has_positive_level, u > threshold)
 
     def levels_at(self, inputs: Array, params: Params | None = None) -> Array:
         levels = super().levels_at(inputs, params)
-        return levels * self._is_above_threshold(np.reshape(inputs, (len(levels), -1)), params)
+        threshold = self._formula_threshold(params)
+        if threshold is None:
+            return levels
+        return np.where(np.reshape(inputs, (len(levels), -1)) > threshold, levels, 0.0)
 
-    def _is_above_threshold(self, u: Numbers, params: Params | None) -> Numbers:
-        """Far below the threshold, a formula for I may turn positive again."""
-        if not self._formula or len(self.inputs) > 1:
-            return True
-        same = not params or all(params[name] is value for name, value in self._params.items())
-        return u > (self.threshold if same else self.threshold_at(params or {}))
+    def endemic_points(self, inputs: Array, params: Params | None = None) -> Array:
+        if not self._endemic_formula:
+            return super().endemic_points(inputs, params)
+        # A formula need have no value below the threshold, so its NaN is no failure.
+        _, points = self.endemic_points_or_nan(inputs, params)
+        return points
 
     def endemic_points_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
-        if self._formula:
+        if self._endemic_formula:
             rows = np.reshape(inputs, (-1, len(self.inputs)))
-            return rows, self._formula.at(rows, params=params or self._params)
+            return rows, self._endemic_formula.at(rows, params=params or self._params)
         rows, points = super().endemic_points_or_nan(inputs, params)
         if np.isnan(points).any() and self._has_a_dead_end(params or self._params):
             return rows, np.zeros_like(points)
         return rows, points
 
-    def endemic_points(self, inputs: Array, params: Params | None = None) -> Array:
-        if self._formula:  # It need have no value below the threshold.
-            return self.endemic_points_or_nan(inputs, params)[1]
-        return super().endemic_points(inputs, params)
+    def _formula_threshold(self, params: Params | None) -> float | None:
+        """Return the threshold that guards a formula in the one input B, and otherwise None.
 
-    def storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
-        return (
-            self._storage(y, u, params=params)
-            if self._storage
-            else super().storage_of(y, u, params)
-        )
-
-    def checked_params(self, params: Params) -> Params:
-        return as_parameters_like(params, self._params)
-
-    def threshold_at(self, params: Params) -> float:
-        """The last transmission rate without an endemic point, found on ever finer grids."""
-        grid = np.geomspace(1e-12, 1e6, 181)
-        for _ in range(_REFINEMENTS):
-            rows, points = self.endemic_points_or_nan(self._inputs_for(grid), params)
-            levels = points[:, self.infectious[0]]
-            dies_out = ~(levels > 0) if self._formula else levels <= 0
-            if dies_out[-1]:
-                self._refuse_a_missing_threshold(levels)
-                return math.inf
-            first_lasting = int(np.flatnonzero(dies_out).max(initial=-1)) + 1
-            is_narrow = grid[1] - grid[0] < _AT_THE_FOLD * grid[0]
-            if np.isnan(levels[first_lasting]) and not is_narrow:
-                raise self.no_equilibrium_error(rows[first_lasting])
-            if first_lasting == 0:
-                return float(grid[0]) if is_narrow else 0.0
-            grid = np.linspace(grid[first_lasting - 1], grid[first_lasting], _GRID_POINTS)
-        return float(grid[0])
-
-    def _refuse_a_missing_threshold(self, levels: Array) -> None:
-        """`levels` are the endemic I at rising rates, and the last is not positive."""
-        if self._formula:
-            raise NotApplicableError(
-                "endemic gives no positive I, even at B = 1e6; it must return the endemic "
-                f"point, in the order {show(self.states)}."
-            )
-        if (levels > 0).any():
-            raise NotApplicableError(
-                f"the disease dies out at high values of {self.inputs[0]}, so the epidemic has "
-                "no threshold. Call the transmission rate B, and give Game effects=."
-            )
+        Far below the threshold, a formula for I may turn positive again.
+        """
+        if not self._endemic_formula or len(self.inputs) > 1:
+            return None
+        if not params or all(params[name] is default for name, default in self._params.items()):
+            return self.threshold
+        return self.threshold_at(params)
 
     def _has_a_dead_end(self, params: Params) -> bool:
-        """Whether people enter a compartment that nobody leaves, as R in SIR."""
+        """Say whether people enter a compartment that nobody leaves, as R in SIR."""
         y, u = self.trial_points()[0]
         routes = [
             route for route, flow in self._flows.items() if flow.at(y, u, params=params).any()
         ]
-        return bool({target for _, target in routes} - {source for source, _ in routes})
+        sources = {source for source, _ in routes}
+        targets = {target for _, target in routes}
+        return not targets <= sources
 
-    def trial_points(self) -> list[tuple[Array, Array]]:
-        fractions = np.random.default_rng(0).dirichlet(np.ones(len(self.states) + 1), 6)[:, 1:]
-        fractions[-2:, self.infectious[0]] *= (1e-2, 1e-6)
-        rates = self._typical_rate * np.array([1.5, 1.02, 3, 20, 1.2, 2])
-        inputs = self._inputs_for(rates, [1e-4, 1e-5, 1e-2, 1e-3, 2, 0.3])
-        return list(zip(fractions, inputs, strict=True))
+    # The steps of a user's call.
 
-    def _inputs_for(self, rates: ArrayLike, others: ArrayLike = 0) -> Array:
-        """Inputs with these transmission rates, whose other entries are shares of the rates."""
-        shares = np.multiply.outer(others, 1 / np.sqrt(1 + np.arange(len(self.inputs))))
-        shares[..., self.transmission or 0] = 1
-        return np.asarray(rates)[..., None] * shares
+    def _overridden_params(self, overrides: Params | None) -> Params:
+        refuse_unknown("parameter", overrides or {}, self._params)
+        params = {**self._params, **(overrides or {})}
+        return params if is_traced(*params.values()) else self.checked_params(params)
 
-    def _scale_trials(self) -> None:
+    def _require_an_endemic_point(self, transmission: ArrayLike, overrides: Params | None) -> None:
+        ordered = in_order_of(self.inputs, "transmission", transmission)
+        params = self._overridden_params(overrides)
+        inputs = as_vector("transmission", ordered, len(self.inputs))
+        if self.levels_at(inputs, params).any():
+            return
+        fix = "inputs under which the disease lasts"
+        if self.inputs == ("B",):
+            fix = f"a rate above the threshold {show(self.threshold_at(params))}"
+        if self._has_a_dead_end(params):
+            fix = "flows by which people leave every compartment, as births would make them"
+        raise ValueError(f"transmission = {show(transmission)} has no endemic point; pass {fix}.")
+
+    def _evaluate(
+        self, build: Callable[..., ca.SX], overrides: Params | None, **arguments: ArrayLike
+    ) -> Array:
+        """Apply a method `…_of` to a user's arguments, which are numbers or part of a trace."""
+        labels_by_argument = {"state": self.states, "transmission": self.inputs}
+        expressions = []
+        for name, value in arguments.items():
+            labels = labels_by_argument[name]
+            expressions.append(as_expression(name, in_order_of(labels, name, value), len(labels)))
+        params = self._overridden_params(overrides)
+        param_expressions = {name: as_expression(name, value) for name, value in params.items()}
+        result = build(*expressions, param_expressions)
+        if ca.symvar(result):
+            return stand_in(result, (result.numel(),))
+        (values,) = evaluate(function("value", [ca.SX.sym("unused")], [result]), 0)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"the epidemic has no finite value at {show(arguments)}; pass positive fractions."
+            )
+        return values
+
+    # The steps of construction.
+
+    def _set_names(self, states: Sequence[str], inputs: Sequence[str]) -> None:
+        self.states = as_labels("states", states)
+        self.inputs = as_labels("inputs", inputs)
+        _check_names(self.states, self.inputs)
+        self.groups = [slice(0, len(self.states))]
+        self.sizes = np.ones(1)
+        self.overall_weights = {}
+        self.infectious = [self.states.index("I")]
+        self.transmission = [self.inputs.index("B")] if "B" in self.inputs else []
+
+    def _trace_dynamics(self, dynamics: NumpyCode | Mapping[Route, NumpyCode]) -> ca.Function:
+        """Take in the flows or the one function, and return f(y, u) at the default parameters."""
+        if isinstance(dynamics, Mapping):
+            for route, flow in dynamics.items():
+                traced = self._traced_at_trial_points(f"dynamics[{route}]", flow, size=1)
+                self._flows[_indexed(route, self.states)] = traced
+        else:
+            self._dynamics = self._traced_at_trial_points("dynamics", dynamics, len(self.states))
+        y = ca.SX.sym("y", len(self.states))
+        u = ca.SX.sym("u", len(self.inputs))
+        return function("dynamics", [y, u], [self.rates_of(y, u, self._params)])
+
+    def _traced_endemic_formula(self, code: NumpyCode) -> UserFunction:
+        points = [
+            (inputs_with_transmission(self, rate, _FORMULA_TRIAL_SHARE),)
+            for rate in _FORMULA_TRIAL_RATES
+        ]
+        return self._traced("endemic", code, points, len(self.states))
+
+    def _traced_at_trial_points(self, name: str, code: NumpyCode, size: int) -> UserFunction:
+        """Trace a function of the state and the inputs, which returns `size` numbers."""
+        labels = self.states if size == len(self.states) else ()
+        return self._traced(name, code, self.trial_points(), size, labels)
+
+    def _traced(
+        self,
+        name: str,
+        code: NumpyCode,
+        points: Sequence[tuple[Array, ...]],
+        size: int,
+        labels: Sequence[str] = (),
+    ) -> UserFunction:
+        """Trace code whose last argument is the inputs, and verify it at the `points`.
+
+        An only input is passed as a number. Code that indexes or unpacks it gets a vector instead.
+        """
+        if len(self.inputs) == 1:
+            with_numbers: list[Point] = [(*others, float(u[0])) for *others, u in points]
+            try:
+                return UserFunction(name, code, with_numbers, size, self._params, labels=labels)
+            except ValueError as error:
+                if not isinstance(error.__cause__, _NOT_A_VECTOR):
+                    raise
+        return UserFunction(name, code, points, size, self._params, labels=labels)
+
+    def _move_trials_above_threshold(self) -> None:
         """Move the trial points to where the disease is endemic."""
         if self.transmission or len(self.inputs) > 1:
             self._typical_rate = self.threshold if 0 < self.threshold < math.inf else 1.0
 
-    def _refuse_a_redundant_state(self, drift: ca.Function) -> None:
-        states, inputs = map(np.array, zip(*self.trial_points(), strict=True))
-        (rates,) = evaluate(drift, states, inputs)
-        if (
-            len(self.states) > 1
-            and (np.abs(rates.sum(axis=1)) <= 1e-12 * np.abs(rates).sum(axis=1)).all()
-        ):
-            raise ValueError(
-                f"states = {show(self.states)} always sum to 1, so one of them is redundant; "
-                "leave one out, such as S, and write it as 1 minus the others."
-            )
-
-    def _check_endemic_point(self, drift: ca.Function) -> None:
-        variables, inputs = drift.sx_in(), np.array([u for _, u in self.trial_points()])
-        rates, both = drift(*variables), ca.vertcat(*variables)
-        size = ca.fabs(jacobian(rates, both)) @ ca.fabs(both)
-        points = self.endemic_points(inputs)
-        drifts, sizes = evaluate(function("drift", variables, [rates, size]), points, inputs)
-        wrong = (points[:, self.infectious[0]] > 0) & ~(np.abs(drifts) <= 1e-7 * sizes).all(axis=1)
-        for row in np.flatnonzero(wrong):
-            raise ValueError(
-                f"endemic({show(_unwrapped(inputs[row]))}) = {show(points[row])} is not at rest: "
-                f"dynamics gives {show(drifts[row])} there. Correct one of the two functions."
-            )
-
-    def _find_carriers(self, drift: ca.Function) -> list[int]:
-        """Fill one compartment, then all that it feeds, and so on, and see whether I is reached."""
-        size, (_, inputs) = len(self.states), self.trial_points()[0]
-        filled = np.eye(size + 1, size, dtype=bool)
-        for _ in range(size):
-            filled |= evaluate(drift, filled / (size + 1), inputs)[0] > 1e-300
-        *reaches, is_imported = filled[:, self.infectious[0]]
-        return self.infectious if is_imported else np.flatnonzero(reaches).tolist()
-
     def _find_positive_states(self) -> tuple[int, ...]:
-        """Those whose logarithm the storage takes. One that is found takes the carriers'."""
-        if not self._storage:
+        """Return the indices of the compartments whose logarithm the storage takes."""
+        if not self._storage:  # A storage that is searched for takes those of the carriers.
             return tuple(self.carriers)
-        fractions, inputs = self.trial_points()[0]
-        emptied = self._storage.at(fractions - np.diag(fractions), inputs, params=self._params)
-        return tuple(sorted({*self.infectious, *np.flatnonzero(~np.isfinite(emptied)).tolist()}))
-
-    def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={show(value)}" for name, value in self._params.items())
-        return f"{type(self).__name__}({arguments})"
+        state, inputs = self.trial_points()[0]
+        with_one_emptied = state - np.diag(state)
+        storages = self._storage.at(with_one_emptied, inputs, params=self._params)
+        singular = np.flatnonzero(~np.isfinite(storages)).tolist()
+        return tuple(sorted({*self.infectious, *singular}))
 
 
-def _checked_names(states: object, inputs: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    compartments, controls = as_labels("states", states), as_labels("inputs", inputs)
-    if "I" not in compartments:
+def _check_names(states: tuple[str, ...], inputs: tuple[str, ...]) -> None:
+    if "I" not in states:
         raise ValueError(
-            f"states = {show(compartments)} lacks 'I'; list the compartments, and name the "
+            f"states = {show(states)} lacks 'I'; list the compartments, and name the "
             "infectious so, as in states=['E', 'I', 'R']."
         )
-    for name, labels in (("states", compartments), ("inputs", controls)):
-        if not 1 <= len(labels) <= MAX_COMPARTMENTS:
-            raise ValueError(f"{name} has {len(labels)} entries; pass 1 to {MAX_COMPARTMENTS}.")
-    refuse_shared_names("signal", {"states": compartments, "inputs": controls})
-    return compartments, controls
+    names_by_argument = {"states": states, "inputs": inputs}
+    for argument, names in names_by_argument.items():
+        if not 1 <= len(names) <= _MAX_NAMES:
+            raise ValueError(f"{argument} has {len(names)} entries; pass 1 to {_MAX_NAMES}.")
+    refuse_shared_names("signal", names_by_argument)
 
 
-def _unwrapped(inputs: Array) -> Array | float:
-    """For a message, an only input is a number."""
-    return inputs if len(inputs) > 1 else float(inputs[0])
-
-
-def log_distance(value: Numbers, reference: Numbers) -> Numbers:
-    """h(a, â) = a − â − â ln(a/â): zero at a = â, and positive elsewhere."""
-    return value - reference - reference * (np.log(value) - np.log(reference))
+def _indexed(route: Route, states: tuple[str, ...]) -> IndexedRoute:
+    """Check a key of the flows, and number its two ends. The compartment left out comes last."""
+    if not isinstance(route, tuple) or len(route) != 2 or route[0] == route[1]:
+        raise ValueError(f"dynamics has the key {route!r}; use pairs (source, target).")
+    refuse_unknown("compartment", [end for end in route if end is not None], states)
+    source, target = route
+    compartments = [*states, None]
+    return compartments.index(source), compartments.index(target)

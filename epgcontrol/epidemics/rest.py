@@ -12,19 +12,32 @@ limited treatment bend g the other way, and three safeguards then act:
 - A trust radius halves whenever the steps turn back, which ends any cycle about a kink.
 
 From a state with hardly anybody infectious, the same steps lead to the lowest root that attracts.
+
+SciPy's root finders would not serve: the root must be the highest, and must be part of a CasADi
+expression, since a mechanism's law differentiates it.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from epgcontrol.support.aliases import Array, Scalar
+from epgcontrol.symbolic.expressions.building import column
+from epgcontrol.symbolic.expressions.elimination import Factors, factorise
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.expressions.implicit import Factors, Root, factorised
+from epgcontrol.symbolic.expressions.implicit import Root
 
 # Below this fraction of infectious people, rounding hides whether the disease lasts.
 _NOBODY = 1e-13
+# Where it does not last, any compartment below this is taken to be empty.
+_NEARLY_EMPTY = 1e4 * _NOBODY
+# A fraction may be this far below 0, and a sum of them this far above 1, by rounding.
+_RANGE_TOLERANCE = 1e-9
+# The Jacobian's diagonal is lowered by this share of its size, plus this much, lest it be singular.
+_RELATIVE_SHIFT = 1e-15
+_ABSOLUTE_SHIFT = 1e-100
 # A step this small beside its compartment, or beside everybody, is the last.
 _CONVERGED = 1e-8
 _ROUNDING = 1e-15
@@ -41,10 +54,23 @@ _FIRST_RADIUS = -1.0
 _LEAST_RADIUS = 1e-6
 # The carriers of an outbreak that is too small to change the other compartments.
 _FEW = 1e-9
+# The high start has this I in each group. Each other compartment gets a part of the second number.
+_NEARLY_EVERYBODY = 0.98
+_SPREAD_OVER_OTHERS = 0.01
+
+
+class Tangent(NamedTuple):
+    """The state of `rest` at some `inputs`, and its `jacobian` by them, column after column."""
+
+    inputs: ca.SX
+    rest: ca.SX
+    jacobian: ca.SX
 
 
 class RestSolver:
-    """Finds the rest of `rates`, which are expressions in the state `y` and the `data`.
+    """Finds the y at which `rates` vanish. They are expressions in the state `y` and the `data`.
+
+    The data are the inputs and the parameters. The other arguments are as in `EpidemicContract`.
 
     The iteration carries one more unknown, whose own equation holds it at zero in the result. It
     is the trust radius, as a share of I, with the sign of the last step.
@@ -63,26 +89,44 @@ class RestSolver:
         self._infectious = infectious
         self._carriers = carriers
         self._groups = groups
+        self.high_start = _nearly_empty(groups)
+        self.high_start[infectious] = _NEARLY_EVERYBODY
         self._signed_radius = ca.SX.sym("radius")
         self._residual = ca.vertcat(rates, self._signed_radius)
         unknowns = ca.vertcat(y, self._signed_radius)
         # With I held fixed the other compartments are stable, so they make safe pivots.
         self._order = [i for i in range(unknowns.numel()) if i not in infectious] + infectious
         self._root = Root(
-            unknowns, data, self._residual, self._factorise, self._advance, self._finish
+            unknowns,
+            data,
+            self._residual,
+            factorise=self._factorise,
+            advance=self._advance,
+            finish=self._finish,
         )
 
     def __call__(self, start: ca.SX, data: ca.SX) -> ca.SX:
-        """The rest that is reached from `start`, or NaN, as an expression."""
+        """Return the state of rest that is reached from `start`, or NaN, as an expression."""
         return self._root(ca.vertcat(start, _FIRST_RADIUS), data)[:-1]
 
+    def predicted_start(self, u: ca.SX, tangent: Tangent) -> ca.SX:
+        """Return a start for the inputs u, from a tangent at other inputs.
+
+        The tangent is trusted at an endemic point, until it halves or doubles a compartment.
+        Otherwise the start is the high one.
+        """
+        rest = tangent.rest
+        step = ca.reshape(tangent.jacobian, rest.numel(), -1) @ (u - tangent.inputs)
+        conditions = ca.vertcat(-step <= rest / 2, step <= rest, rest[self._infectious] > 0)
+        return ca.if_else(ca.logic_all(conditions), rest + step, column(self.high_start))
+
     def highest(self, data: Array) -> Array:
-        """The rest with the highest I, or NaN, for each row of `data`."""
-        return self._reached(high_start(self._infectious, self._groups)[None], data)
+        """Return the state of rest with the highest I, or NaN, for each row of `data`."""
+        return self._reached(self.high_start[None], data)
 
     def lowest(self, data: Array) -> Array:
-        """The rest that a small outbreak leads to, or NaN, for each row of `data`."""
-        empty = high_start([], self._groups)
+        """Return where a small outbreak comes to rest, or NaN, for each row of `data`."""
+        empty = _nearly_empty(self._groups)
         empty[self._carriers] = 0
         disease_free = self._reached(empty[None], data)
         # A flow such as a root of I has no Jacobian without the disease.
@@ -91,21 +135,24 @@ class RestSolver:
         return self._reached(starts, data)
 
     def _reached(self, starts: Array, data: Array) -> Array:
+        """Run the iteration in numbers, from one row of `starts` or from one for each case."""
         unknowns = np.full((len(data), self._residual.numel()), _FIRST_RADIUS)
         unknowns[:, :-1] = starts
-        return evaluate(self._root.iterate, unknowns, data)[0][:, :-1]
+        roots, _ = evaluate(self._root.iterate, unknowns, data)
+        return roots[:, :-1]
 
     def _regularised(self, jacobian: ca.SX, guarded: Scalar) -> ca.SX:
+        """Return the Jacobian with its diagonal lowered if `guarded` is 1, and as it is if 0."""
         # A compartment that nobody leaves, or an input at the very threshold, makes it singular.
-        shift = 1e-15 * ca.norm_1(ca.diag(jacobian)[:-1]) + 1e-100
+        shift = _RELATIVE_SHIFT * ca.norm_1(ca.diag(jacobian)[:-1]) + _ABSOLUTE_SHIFT
         return jacobian - guarded * shift * ca.SX.eye(jacobian.size1())
 
     def _factorise(self, jacobian: ca.SX, guarded: Scalar) -> Factors:
-        return factorised(self._regularised(jacobian, guarded), self._order)
+        return factorise(self._regularised(jacobian, guarded), self._order)
 
     def _advance(self, jacobian: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """The next unknowns, and whether the present ones will do."""
-        factors = factorised(self._regularised(jacobian, 1), self._order, negative=self._carriers)
+        """Return the unknowns after one step, and whether the present ones have converged."""
+        factors = factorise(self._regularised(jacobian, 1), self._order, negative=self._carriers)
         is_repelling = ca.mmax(factors.pivots[self._carriers]) > 0
         radius = ca.fabs(self._signed_radius)
 
@@ -128,12 +175,15 @@ class RestSolver:
         return ca.logic_and(is_small, ca.logic_or(ca.logic_not(is_repelling), is_settled))
 
     def _finish(self, unknowns: ca.SX) -> ca.SX:
-        """NaN for a state that cannot occur, and exact zeros where the disease has died out."""
+        """Return NaN for an impossible state, and exact zeros where the disease has died out."""
         rest = unknowns[:-1]
         totals = ca.vertcat(*(ca.sum1(rest[group]) for group in self._groups))
-        can_occur = ca.logic_and(ca.mmin(rest) > -1e-9, ca.mmax(totals) < 1 + 1e-9)
-        is_empty = ca.logic_and(ca.sum1(rest[self._infectious]) < _NOBODY, rest < 1e4 * _NOBODY)
-        return ca.vertcat(ca.if_else(can_occur, ca.if_else(is_empty, 0, rest), np.nan), 0)
+        can_occur = ca.logic_and(
+            ca.mmin(rest) > -_RANGE_TOLERANCE, ca.mmax(totals) < 1 + _RANGE_TOLERANCE
+        )
+        has_died_out = ca.sum1(rest[self._infectious]) < _NOBODY
+        cleaned = ca.if_else(ca.logic_and(has_died_out, rest < _NEARLY_EMPTY), 0, rest)
+        return ca.vertcat(ca.if_else(can_occur, cleaned, np.nan), 0)
 
 
 def _updated_radius(radius: ca.SX, turns_back: ca.SX) -> ca.SX:
@@ -143,7 +193,7 @@ def _updated_radius(radius: ca.SX, turns_back: ca.SX) -> ca.SX:
 
 
 def _limited(change: ca.SX, level: ca.SX, radius: ca.SX, is_repelling: ca.SX) -> ca.SX:
-    """What is taken of a Newton step that would add `change` to an I at `level`."""
+    """Return what is taken of a Newton step that would add `change` to an I at `level`."""
     overshoot = -(level + change)
     is_convex = ca.logic_or(is_repelling, overshoot > _SLIGHT_OVERSHOOT * level)
     # A slight overshoot is reflected at zero, which keeps the convergence quadratic.
@@ -154,9 +204,7 @@ def _limited(change: ca.SX, level: ca.SX, radius: ca.SX, is_repelling: ca.SX) ->
     return ca.if_else(ca.logic_and(level > 0, overshoot <= np.inf), within, change)
 
 
-def high_start(infectious: Sequence[int], groups: Sequence[slice]) -> Array:
-    """Nearly everybody is infectious. No compartment is empty, since a flow may divide by one."""
+def _nearly_empty(groups: Sequence[slice]) -> Array:
+    """Return a state with few in each compartment. None is empty, as a flow may divide by one."""
     sizes = [group.stop - group.start for group in groups]
-    start = 0.01 / np.repeat(sizes, sizes)
-    start[list(infectious)] = 0.98
-    return start
+    return _SPREAD_OVER_OTHERS / np.repeat(sizes, sizes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from epgcontrol.epidemics.custom import Epidemic, Route
-from epgcontrol.support.aliases import NumpyCode, Params
+from epgcontrol.support.aliases import NumpyCode, Params, Traceable
 from epgcontrol.support.validation import as_nonnegative, as_positive
 
 
@@ -40,11 +40,12 @@ class SEIRS(Epidemic):
         waning_rate: float,
         birth_rate: float = 0,
     ) -> None:
+        # The state is y = (E, I, R). None is the compartment that is left out: S.
         flows: dict[Route, NumpyCode] = {
             (None, "E"): lambda y, B: B * (1 - y[0] - y[1] - y[2]) * y[1],
             ("E", "I"): lambda y, B, params: params["incubation_rate"] * y[0],
             ("I", "R"): lambda y, B, params: params["recovery_rate"] * y[1],
-            ("R", None): lambda y, B, k: (k["waning_rate"] + k["birth_rate"]) * y[2],
+            ("R", None): lambda y, B, params: _renewal_rate(params) * y[2],
             # Each natural death is made up by a susceptible newborn.
             ("E", None): lambda y, B, params: params["birth_rate"] * y[0],
             ("I", None): lambda y, B, params: params["birth_rate"] * y[1],
@@ -58,13 +59,20 @@ class SEIRS(Epidemic):
         super().__init__(flows, states=["E", "I", "R"], params=params)
 
     def checked_params(self, params: Params) -> Params:
-        positive = ("recovery_rate", "incubation_rate")
+        """Return the rates as floats, and raise unless they allow an endemic point."""
         checked = {
-            name: (as_positive if name in positive else as_nonnegative)(name, params[name])
-            for name in self.params
+            "recovery_rate": as_positive("recovery_rate", params["recovery_rate"]),
+            "incubation_rate": as_positive("incubation_rate", params["incubation_rate"]),
+            "waning_rate": as_nonnegative("waning_rate", params["waning_rate"]),
+            "birth_rate": as_nonnegative("birth_rate", params["birth_rate"]),
         }
-        if checked["waning_rate"] + checked["birth_rate"] == 0:
+        if _renewal_rate(checked) == 0:
             raise ValueError(
                 "waning_rate = 0 and birth_rate = 0 leave no endemic level; make one positive."
             )
         return checked
+
+
+def _renewal_rate(params: Params) -> Traceable:
+    """Return ψ + θ, the rate at which the recovered turn susceptible or are replaced."""
+    return params["waning_rate"] + params["birth_rate"]

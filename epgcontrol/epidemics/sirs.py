@@ -5,8 +5,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from epgcontrol.epidemics.custom import Epidemic, Route, log_distance
-from epgcontrol.support.aliases import Numbers, NumpyCode, Params
+from epgcontrol.epidemics.custom import Epidemic, Route
+from epgcontrol.epidemics.volterra import volterra
+from epgcontrol.support.aliases import NumpyCode, Params, Traceable
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_nonnegative, as_positive
 
@@ -34,19 +35,18 @@ class SIRS(Epidemic):
     array([0.1, 0.4])
     """
 
-    is_built_in = is_proven = True
+    is_built_in = True
+    is_proven = True
 
     def __init__(
         self, recovery_rate: float, waning_rate: float, birth_rate: float = 0, death_rate: float = 0
     ) -> None:
+        # None is the compartment that is left out: S = 1 − I − R.
         flows: dict[Route, NumpyCode] = {
-            (None, "I"): lambda y, B: B * (1 - y[0] - y[1]) * y[0],
-            # A death shrinks the population, so the other compartments' fractions grow.
-            ("I", "R"): lambda y, B, k: (k["recovery_rate"] + k["death_rate"] * y[1]) * y[0],
-            ("I", None): lambda y, B, k: (
-                (k["birth_rate"] + k["death_rate"] * (1 - y[0] - y[1])) * y[0]
-            ),
-            ("R", None): lambda y, B, k: (k["waning_rate"] + k["birth_rate"]) * y[1],
+            (None, "I"): _infections,
+            ("I", "R"): _infectious_to_recovered,
+            ("I", None): _infectious_to_susceptible,
+            ("R", None): _recovered_to_susceptible,
         }
         params = {
             "recovery_rate": recovery_rate,
@@ -54,12 +54,15 @@ class SIRS(Epidemic):
             "birth_rate": birth_rate,
             "death_rate": death_rate,
         }
-        super().__init__(flows, _endemic, ["I", "R"], _storage, params)
+        super().__init__(
+            flows, states=["I", "R"], params=params, endemic=_endemic, storage=_storage
+        )
 
     def checked_params(self, params: Params) -> Params:
+        """Return the rates as floats, and raise unless an endemic point and a storage exist."""
         checked = {name: as_nonnegative(name, params[name]) for name in self.params}
         recovery = as_positive("recovery_rate", checked["recovery_rate"])
-        renewal = checked["waning_rate"] + checked["birth_rate"]
+        renewal = _renewal_rate(checked)
         if renewal == 0:
             raise ValueError(
                 "waning_rate = 0 and birth_rate = 0 leave no endemic level; make one positive."
@@ -73,26 +76,65 @@ class SIRS(Epidemic):
         return checked
 
     def threshold_at(self, params: Params) -> float:
+        """Return σ."""
         return float(_removal_rate(params))
 
     def disease_free_storage_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
-        return u * y[0] + (u * y[1]) ** 2 / (2 * params["recovery_rate"])
+        """Return the storage with Î = R̂ = 0. Here u is B."""
+        I, R = ca.vertsplit(y)
+        return u * I + (u * R) ** 2 / (2 * params["recovery_rate"])
 
 
-def _removal_rate(params: Params) -> Numbers:
+def _removal_rate(params: Params) -> Traceable:
+    """Return σ, the rate at which people leave I."""
     return params["recovery_rate"] + params["death_rate"] + params["birth_rate"]
 
 
-def _endemic(B: Numbers, params: Params) -> list[Numbers]:
-    gamma, delta = params["recovery_rate"], params["death_rate"]
-    omega, excess = params["waning_rate"] + params["birth_rate"], B - _removal_rate(params)
-    # The smaller root of a I² − b I + c, in a form that simplifies to c/b without deaths.
-    a, b, c = delta * (B - delta), B * (omega + gamma) + delta * (excess - omega), excess * omega
+def _renewal_rate(params: Params) -> Traceable:
+    """Return ω, the rate at which the recovered turn susceptible, or are replaced by newborns."""
+    return params["waning_rate"] + params["birth_rate"]
+
+
+def _infections(y: Traceable, B: Traceable) -> Traceable:
+    I, R = y
+    return B * (1 - I - R) * I
+
+
+def _infectious_to_recovered(y: Traceable, B: Traceable, params: Params) -> Traceable:
+    """Return the recoveries, and the fraction that R gains as deaths shrink the population."""
+    I, R = y
+    return (params["recovery_rate"] + params["death_rate"] * R) * I
+
+
+def _infectious_to_susceptible(y: Traceable, B: Traceable, params: Params) -> Traceable:
+    """Return the natural deaths that newborns make up, and the fraction that S gains likewise."""
+    I, R = y
+    return (params["birth_rate"] + params["death_rate"] * (1 - I - R)) * I
+
+
+def _recovered_to_susceptible(y: Traceable, B: Traceable, params: Params) -> Traceable:
+    _, R = y
+    return _renewal_rate(params) * R
+
+
+def _endemic(B: Traceable, params: Params) -> list[Traceable]:
+    """Return Î, which is the smaller root of a I² − b I + c, and R̂."""
+    gamma = params["recovery_rate"]
+    delta = params["death_rate"]
+    omega = _renewal_rate(params)
+    excess = B - _removal_rate(params)
+    a = delta * (B - delta)
+    b = B * (omega + gamma) + delta * (excess - omega)
+    c = excess * omega
+    # This form of the root simplifies to c/b without deaths, when a is 0.
     I = c / b / (0.5 + np.sqrt(0.25 - a * c / b**2))
-    return [I, gamma / (omega - delta * I) * I]
+    R = gamma / (omega - delta * I) * I
+    return [I, R]
 
 
-def _storage(y: Numbers, B: Numbers, params: Params) -> Numbers:
-    (I, R), (I_hat, R_hat) = y, _endemic(B, params)
-    inflow = params["recovery_rate"] + params["death_rate"] * R_hat
-    return B * log_distance(I, I_hat) + (B * (R - R_hat)) ** 2 / (2 * inflow)
+def _storage(y: Traceable, B: Traceable, params: Params) -> Traceable:
+    """Return U = B h(I, Î) + B² (R − R̂)² / (2 (γ + δ R̂)), where h is Volterra's function."""
+    I, R = y
+    I_hat, R_hat = _endemic(B, params)
+    inflow_rate = params["recovery_rate"] + params["death_rate"] * R_hat
+    return B * volterra(I, I_hat) + (B * (R - R_hat)) ** 2 / (2 * inflow_rate)

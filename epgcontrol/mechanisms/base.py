@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.games.base import GameContract
-from epgcontrol.storages.search import Storage
+from epgcontrol.storages.result import Storage
 from epgcontrol.support.aliases import Array, Params, Scalar
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.immutable import SetOnce

@@ -31,19 +31,23 @@ from epgcontrol.storages.group_weights import balanced_weights
 from epgcontrol.support.aliases import Array, Scalar
 from epgcontrol.symbolic.expressions.building import stack
 
-SHIFT = 1e-3
+# The constant that raises both arguments of h, for a compartment that is no carrier.
+_SHIFT = 1e-3
 # U is divided by the weights of I. If those vary, they must stay away from zero for all inputs.
 _LEAST_WEIGHT_OF_I = 0.01
 # In the quadratic, a compartment is scaled as if it held at least this much.
 _LEAST_LEVEL = 0.1
+# This keeps the logarithm of an empty compartment finite.
+_TINY = 1e-300
 
 
 class Family(NamedTuple):
-    """`degree` is that of the polynomials, and 0 if c and P are constant.
+    """A kind of form, for any epidemic.
 
-    `bends` are the constants s, as shares of a typical endemic I. A form with more than
-    `most_terms` would take too long to search. A search gives up below the `least_margin`, which
-    is wider for more terms, since those can hide a failure between the points that are tried.
+    `degree` is that of the polynomials, and 0 if c and P are constant. `bends` are the constants s,
+    as shares of a typical endemic I. A form with more than `most_terms` would take too long to
+    search. A search gives up below the `least_margin`, which is wider for more terms, since those
+    can hide a failure between the points that are tried.
     """
 
     name: str
@@ -60,10 +64,11 @@ EXTENDED = Family("extended", degree=2, bends=(0.2, 1.0), most_terms=200, least_
 
 @dataclass(frozen=True, eq=False)
 class StorageForm:
-    """The terms are scaled to be alike in size around the endemic point of `typical_inputs`.
+    """The form of one `family` for one epidemic: U as a sum of coefficients times terms.
 
     A *shape* is one of the functions of y in U. The *terms* are the shapes times the first
-    polynomial of the basis, then the shapes times the second, and so on.
+    polynomial of the basis, then the shapes times the second, and so on. They are scaled to be
+    alike in size around the endemic point of `typical_inputs`.
     """
 
     epidemic: EpidemicContract
@@ -71,17 +76,20 @@ class StorageForm:
     family: Family = CONSTANT
 
     @cached_property
-    def typical(self) -> Array:
+    def typical_rest(self) -> Array:
+        """The endemic point of the typical inputs."""
         return self.epidemic.endemic_points(self.typical_inputs)[0]
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
         """The entries of P on and above its diagonal."""
-        ranges = (range(group.start, group.stop) for group in self.epidemic.groups)
-        return [pair for places in ranges for pair in combinations_with_replacement(places, 2)]
+        pairs: list[tuple[int, int]] = []
+        for group in self.epidemic.groups:
+            pairs += combinations_with_replacement(range(group.start, group.stop), 2)
+        return pairs
 
     @property
-    def logarithms(self) -> int:
+    def compartment_count(self) -> int:
         """How many compartments there are, with those left out. Their shapes h come first."""
         return len(self.epidemic.states) + len(self.epidemic.groups)
 
@@ -91,7 +99,7 @@ class StorageForm:
         sizes = self.epidemic.sizes
         state_sizes = sizes[self._state_groups]
         first, second = np.transpose(self.pairs)
-        levels = np.maximum(self.typical, _LEAST_LEVEL)
+        levels = np.maximum(self.typical_rest, _LEAST_LEVEL)
         pair_scales = state_sizes[first] / np.sqrt(levels[first] * levels[second])
         return np.concatenate([state_sizes, sizes, pair_scales])
 
@@ -99,7 +107,7 @@ class StorageForm:
     def lowest_coefficients(self) -> Array:
         """A lower bound for the coefficient of each term. The upper bound is 1."""
         lowest = np.full(len(self._shape_groups), -1.0)
-        lowest[: self.logarithms] = 0
+        lowest[: self.compartment_count] = 0
         if self.family.degree:
             lowest[self.epidemic.infectious] = _LEAST_WEIGHT_OF_I
         return np.tile(lowest, self.family.degree + 1)
@@ -109,16 +117,16 @@ class StorageForm:
         return len(self.lowest_coefficients)
 
     def terms_of(self, y: ca.SX, rest: ca.SX) -> ca.SX:
-        """For the state y and the point ŷ."""
+        """Return the terms at the state y, for the endemic point `rest`."""
         shapes = self._shapes_of(y, rest)
         return stack([factors * shapes for factors in self._basis_of(rest)])
 
     def storage_of(self, coefficients: Array, y: ca.SX, rest: ca.SX) -> ca.SX:
-        """U, scaled so that the weights of the groups' I sum to 1 for all inputs."""
+        """Return U, scaled so that the weights of the groups' I sum to 1 for all inputs."""
         return ca.dot(self.shape_weights_of(coefficients, rest), self._shapes_of(y, rest))
 
     def shape_weights_of(self, coefficients: Array, rest: ca.SX) -> ca.SX:
-        """What U multiplies each shape by. With the `scales`, that gives c and P."""
+        """Return what U multiplies each shape by. With the `scales`, that gives c and P."""
         rows = coefficients.reshape(self.family.degree + 1, -1)
         weights = ca.SX.zeros(rows.shape[1])
         for row, factors in zip(rows, self._basis_of(rest), strict=True):
@@ -126,12 +134,12 @@ class StorageForm:
         infectious = self.epidemic.infectious
         return weights / ca.dot(weights[infectious], ca.DM(self.scales[infectious]))
 
-    def whole(self, y: ca.SX) -> ca.SX:
-        """The state, and then the compartments that are left out."""
+    def with_left_out(self, y: ca.SX) -> ca.SX:
+        """Return the state, and then the compartments that are left out."""
         return stack([y, *(1 - ca.sum1(y[group]) for group in self.epidemic.groups)])
 
     def _basis_of(self, rest: ca.SX) -> list[ca.SX]:
-        """For each polynomial of the basis, its value times the group's weight, for each shape."""
+        """Return each polynomial of the basis times the group's weight, with an entry per shape."""
         degree = self.family.degree
         if not degree:
             return [ca.SX.ones(len(self._shape_groups))]
@@ -139,17 +147,22 @@ class StorageForm:
         weights = balanced_weights(epidemic, rest, self.typical_inputs) / ca.DM(epidemic.sizes)
         # The variable of the polynomials is 0 where the disease dies out, and stays below 1.
         levels = rest[epidemic.infectious]
-        level = levels / (levels + ca.DM(self.typical[epidemic.infectious] / 2))
+        variable = levels / (levels + ca.DM(self.typical_rest[epidemic.infectious] / 2))
         basis = []
         for power in range(degree + 1):
-            polynomial = math.comb(degree, power) * level**power * (1 - level) ** (degree - power)
+            polynomial = (
+                math.comb(degree, power) * variable**power * (1 - variable) ** (degree - power)
+            )
             basis.append((weights * polynomial)[self._shape_groups, 0])
         return basis
 
     def _shapes_of(self, y: ca.SX, rest: ca.SX) -> ca.SX:
-        shifts = np.full(self.logarithms, SHIFT)
+        """Return the shapes: those of c, then those of P, and then any that bend."""
+        shifts = np.full(self.compartment_count, _SHIFT)
         shifts[self.epidemic.carriers] = 0
-        volterra = _volterra(self.whole(y) + ca.DM(shifts), self.whole(rest) + ca.DM(shifts))
+        volterra = _volterra(
+            self.with_left_out(y) + ca.DM(shifts), self.with_left_out(rest) + ca.DM(shifts)
+        )
         first, second = np.transpose(self.pairs).tolist()
         products = (y - rest)[first] * (y - rest)[second]
         shapes = [ca.DM(self.scales) * ca.vertcat(volterra, products)]
@@ -158,14 +171,14 @@ class StorageForm:
         return stack(shapes)
 
     def _bent_shapes_of(self, group: int, y: ca.SX, rest: ca.SX) -> list[Scalar]:
-        """The further shapes in one group's I + s."""
+        """Return the further shapes in one group's I + s."""
         places = self.epidemic.groups[group]
         infectious = self.epidemic.infectious[group]
-        units = np.sqrt(np.maximum(self.typical[places], _LEAST_LEVEL))
+        units = np.sqrt(np.maximum(self.typical_rest[places], _LEAST_LEVEL))
         deviations = ca.vertsplit((y - rest)[places] / ca.DM(units))
         shapes = []
         for bend in self.family.bends:
-            shift = bend * self.typical[infectious]
+            shift = bend * self.typical_rest[infectious]
             value = y[infectious] + shift
             reference = rest[infectious] + shift
             logarithm = math.sqrt(shift) * ca.log(value / reference)
@@ -177,8 +190,10 @@ class StorageForm:
     @cached_property
     def _state_groups(self) -> list[int]:
         """The group that each state belongs to."""
-        groups = enumerate(self.epidemic.groups)
-        return [group for group, places in groups for _ in range(places.start, places.stop)]
+        groups = []
+        for group, places in enumerate(self.epidemic.groups):
+            groups += [group] * (places.stop - places.start)
+        return groups
 
     @cached_property
     def _shape_groups(self) -> list[int]:
@@ -193,5 +208,5 @@ class StorageForm:
 
 
 def _volterra(value: ca.SX, reference: ca.SX) -> ca.SX:
-    """h, which is Volterra's function. It is the value itself where the reference is 0."""
-    return value - reference - reference * (ca.log(value) - ca.log(reference + 1e-300))
+    """Return h, Volterra's function, extended to be the value itself where the reference is 0."""
+    return value - reference - reference * (ca.log(value) - ca.log(reference + _TINY))

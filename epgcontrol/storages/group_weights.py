@@ -23,7 +23,7 @@ _SEED = 1e-3
 
 
 def balanced_weights(epidemic: EpidemicContract, rest: ca.SX, typical_inputs: Array) -> ca.SX:
-    """w for the endemic point `rest`. It sums to 1."""
+    """Return w for the endemic point `rest`. It sums to 1."""
     seed = np.zeros(len(epidemic.states))
     carriers = epidemic.carriers
     seed[carriers] = _SEED * epidemic.endemic_points(typical_inputs)[0, carriers]
@@ -33,7 +33,7 @@ def balanced_weights(epidemic: EpidemicContract, rest: ca.SX, typical_inputs: Ar
 
 
 def _infections_between_groups(epidemic: EpidemicContract, y: ca.SX, inputs: Array) -> ca.SX:
-    """W, if y is the endemic point of any inputs, which need not be these.
+    """Return W, if y is the endemic point of any inputs, which need not be these.
 
     A group's own B scales all its infections alike, and at rest they equal its removals. So any
     inputs tell who infects it, and the removals tell how much.
@@ -50,9 +50,10 @@ def _infections_between_groups(epidemic: EpidemicContract, y: ca.SX, inputs: Arr
 
 
 def _stationary_distribution(rates: ca.SX) -> ca.SX:
-    """The Grassmann-Taksar-Heyman elimination, for rates from row to column.
+    """Return the stationary distribution of a Markov chain, with rates from row to column.
 
-    It never subtracts, so the smallest weights stay accurate and positive. The diagonal is ignored.
+    This is the Grassmann-Taksar-Heyman elimination. It never subtracts, so the smallest weights
+    stay accurate and positive. The diagonal is ignored.
     """
     rates = ca.densify(rates)
     count = rates.size1()

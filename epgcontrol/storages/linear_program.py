@@ -1,10 +1,12 @@
 """Find a storage's coefficients by a linear program, against an adversary.
 
-Both U and dU/dt are linear in the coefficients. The program maximises the margin t in
+This is a cutting-plane method, also known as counterexample-guided synthesis. Both U and dU/dt are
+linear in the coefficients. The program maximises the margin t in
 
     dU/dt ≤ −t · Σ |rate of each term|          U ≥ t · Σ |term|
 
-at the points that it knows, and the adversary adds those at which the solution does worst.
+at the points that it knows, and the adversary adds those at which the solution does worst. Each
+inequality at each point is one *row*: row · coefficients ≤ −t.
 """
 
 from typing import NamedTuple
@@ -18,10 +20,20 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 
 _MOST_ROUNDS = 150
-# Shares of the program's margin: what a candidate has at known points, and must keep at new ones.
-_AIMED, _KEPT = 0.6, 0.2
-# That many thorough searches must find nothing, and more where they are cheap.
+# The first program has the rows of this many random points, plus so many for each term.
+_FIRST_POINTS = 50
+_FIRST_POINTS_PER_TERM = 2
+# Only this many of the tightest rows go on to the next round, plus so many for each term.
+_KEPT_ROWS = 100
+_KEPT_ROWS_PER_TERM = 6
+# A candidate has this share of the program's margin at the known points.
+_AIMED_SHARE = 0.6
+# It must keep this share at new ones.
+_REQUIRED_SHARE = 0.2
+# At least this many thorough searches must find nothing.
 _CLEAN_SEARCHES = 3
+# With few terms they are cheap, and there are this many divided by the number of terms.
+_SEARCHES_TIMES_TERMS = 120
 # A solution with a thinner margin than this can fail in pockets that one search in ten finds. It
 # must stand so many more.
 _THIN_MARGIN = 2e-3
@@ -31,7 +43,7 @@ _INFEASIBLE = 2
 
 
 class Solution(NamedTuple):
-    """`margin` is the least at any of the `samples` that these coefficients were tried at."""
+    """Coefficients that stood every search, with their least `margin` at so many `samples`."""
 
     coefficients: Array
     margin: float
@@ -39,29 +51,29 @@ class Solution(NamedTuple):
 
 
 def solve_for_storage(form: StorageForm, adversary: Adversary) -> Solution | None:
-    """None if the program shows that there is none, or the adversary never gives in."""
-    count = form.term_count
-    rows, coefficients = adversary.random_rows(50 + 2 * count), None
+    """Return coefficients that make the form a storage, as far as the adversary can tell.
+
+    The result is None if the program shows that there are none, or the adversary never gives in.
+    """
+    rows = adversary.random_rows(_FIRST_POINTS + _FIRST_POINTS_PER_TERM * form.term_count)
+    kept_count = _KEPT_ROWS + _KEPT_ROWS_PER_TERM * form.term_count
+    candidate = None
     for _ in range(_MOST_ROUNDS):
-        best, margin = _widest_margin(rows, form.lowest_coefficients)
+        optimum, margin = _widest_margin(rows, form.lowest_coefficients)
         if margin < form.family.least_margin:
             return None
-        coefficients = best if coefficients is None else _toward(coefficients, best, rows, margin)
-        rows = rows[np.argsort(np.maximum(rows @ best, rows @ coefficients))[-(100 + 6 * count) :]]
-        adversary.samples, least = 0, float(-(rows @ coefficients).max())
-        for search in range(1 + max(_CLEAN_SEARCHES, 120 // count)):
-            found = adversary.worst_rows(coefficients, thorough=search > 0)
-            margins = -found @ coefficients
-            least, rows = min(least, margins.min()), np.vstack([rows, found[margins < margin]])
-            if least < _KEPT * margin:
-                break
-        else:
-            return Solution(coefficients, float(least), adversary.samples)
+        candidate = optimum if candidate is None else _step_toward(candidate, optimum, rows, margin)
+        tightness = np.maximum(rows @ optimum, rows @ candidate)
+        rows = rows[np.argsort(tightness)[-kept_count:]]
+        adversary.samples = 0
+        least_margin, rows = _challenge(candidate, adversary, rows, margin)
+        if not least_margin < _REQUIRED_SHARE * margin:
+            return Solution(candidate, least_margin, adversary.samples)
     return None
 
 
 def is_refuted(solution: Solution, adversary: Adversary) -> bool:
-    """Whether an adversary that had no part in finding a solution has a counterexample to it."""
+    """Say whether an adversary that had no part in finding a solution has a counterexample."""
     if solution.margin >= _THIN_MARGIN:
         return False
     for _ in range(_CONFIRMING_SEARCHES):
@@ -71,11 +83,30 @@ def is_refuted(solution: Solution, adversary: Adversary) -> bool:
     return False
 
 
+def _challenge(
+    candidate: Array, adversary: Adversary, rows: Array, margin: float
+) -> tuple[float, Array]:
+    """Search once quickly and then thoroughly, until the candidate fails or has stood enough.
+
+    Return its least margin, and the `rows` with the new ones that cut into the program's `margin`.
+    """
+    least_margin = float(-(rows @ candidate).max())
+    thorough_searches = max(_CLEAN_SEARCHES, _SEARCHES_TIMES_TERMS // len(candidate))
+    for search in range(1 + thorough_searches):
+        new_rows = adversary.worst_rows(candidate, thorough=search > 0)
+        margins = -new_rows @ candidate
+        least_margin = min(least_margin, float(margins.min()))
+        rows = np.vstack([rows, new_rows[margins < margin]])
+        if least_margin < _REQUIRED_SHARE * margin:
+            break
+    return least_margin, rows
+
+
 def _widest_margin(rows: Array, lowest_coefficients: Array) -> tuple[Array, float]:
-    count = rows.shape[1]
+    """Solve the linear program, whose unknowns are the coefficients and then the margin."""
     result = linprog(
-        np.r_[np.zeros(count), -1],
-        A_ub=np.c_[rows, np.ones(len(rows))],
+        np.append(np.zeros(len(lowest_coefficients)), -1),
+        A_ub=np.column_stack([rows, np.ones(len(rows))]),
         b_ub=np.zeros(len(rows)),
         bounds=[(lowest, 1) for lowest in lowest_coefficients] + [(0, 1)],
         method="highs-ds",
@@ -88,9 +119,15 @@ def _widest_margin(rows: Array, lowest_coefficients: Array) -> tuple[Array, floa
     return result.x[:-1], float(result.x[-1])
 
 
-def _toward(last: Array, best: Array, rows: Array, margin: float) -> Array:
-    """Go only as far as it takes: the program's own solutions jump from corner to corner."""
-    before, after = rows @ last, rows @ best
-    short = before > -_AIMED * margin
-    share = ((before[short] + _AIMED * margin) / (before - after)[short]).max(initial=0)
-    return last + min(share, 1) * (best - last)
+def _step_toward(candidate: Array, optimum: Array, rows: Array, margin: float) -> Array:
+    """Move the candidate toward the optimum, until it has the aimed margin at every row.
+
+    It goes no further, because the program's own solutions jump from corner to corner.
+    """
+    before = rows @ candidate
+    after = rows @ optimum
+    aimed_margin = _AIMED_SHARE * margin
+    falls_short = before > -aimed_margin
+    needed_lengths = (before[falls_short] + aimed_margin) / (before - after)[falls_short]
+    step_length = min(needed_lengths.max(initial=0), 1)
+    return candidate + step_length * (optimum - candidate)

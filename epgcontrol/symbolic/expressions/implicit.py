@@ -1,95 +1,56 @@
 """The root of a system of equations, as an expression with exact derivatives.
 
-An iteration inside CasADi finds the root, and is hidden from differentiation. Newton steps with the
-Jacobian held fixed follow. They leave the value as it is, and each makes the derivatives of one
-more order exact, at the cost of plain operations on which everything else in the package works.
-The steps after the first have a factor of 1 that the iteration returns. They add nothing to a first
-derivative but doubt, so interval arithmetic takes that factor as 0.
+This is implicit differentiation. An iteration inside CasADi finds the root, behind a stop-gradient.
+Newton steps with the Jacobian held fixed follow. They leave the value as it is, and each makes the
+derivatives of one more order exact. They consist of plain operations, on which everything else in
+the package works, as it would not on the derivatives of CasADi's own root finder.
+
+The steps after the first are multiplied by a *switch*, which the iteration returns, and which is 1.
+They add nothing to a first derivative, but would widen its enclosure, so interval arithmetic takes
+the switch as 0.
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
 from weakref import WeakValueDictionary
 
 import casadi as ca
 
 from epgcontrol.support.aliases import Scalar
-from epgcontrol.symbolic.expressions.building import function, jacobian, stack
+from epgcontrol.symbolic.expressions.building import function, jacobian
+from epgcontrol.symbolic.expressions.elimination import Factors
 from epgcontrol.symbolic.expressions.stop_gradient import stop_gradient
 
+# Derivatives up to this order are exact.
 EXACT_ORDERS = 3
 # Passing close by a double root takes about 60 steps, and the way on from there as many again.
 MAX_ITERATIONS = 400
-_ROOTS: "WeakValueDictionary[int, Root]" = WeakValueDictionary()
-
-
-class Solve(Protocol):
-    """Applies a matrix's inverse.
-
-    `limit` takes a row and its entry of the solution, and returns the entry to go on with. It is
-    applied in the elimination too, to the part of the entry that the later rows allow for.
-    """
-
-    def __call__(self, vector: ca.SX, limit: Callable[[int, ca.SX], ca.SX] = ...) -> ca.SX: ...
-
-
-class Factors(NamedTuple):
-    """`pivots` stand in the order of the matrix's rows."""
-
-    solve: Solve
-    pivots: ca.SX
-
-
-def _unlimited(row: int, entry: ca.SX) -> ca.SX:
-    return entry
-
-
-def factorised(matrix: ca.SX, order: Sequence[int], negative: Collection[int] = ()) -> Factors:
-    """Eliminate along the diagonal in this order, keeping zeros. `ca.solve` would fill them in.
-
-    In the rows `negative`, a positive pivot is used with its sign turned, as in a modified Cholesky
-    factorisation. The `pivots` that are returned keep their signs.
-    """
-    rows: list[dict[int, ca.SX]] = [{} for _ in order]
-    for row, column, entry in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True):
-        rows[row][column] = ca.SX(entry)
-    lower: dict[int, list[tuple[int, ca.SX]]] = {pivot: [] for pivot in order}
-    pivots = {}
-    inverses = {}
-    for done, pivot in enumerate(order, 1):
-        pivots[pivot] = rows[pivot].pop(pivot)
-        inverses[pivot] = -1 / ca.fabs(pivots[pivot]) if pivot in negative else 1 / pivots[pivot]
-        for row in (row for row in order[done:] if pivot in rows[row]):
-            factor = rows[row].pop(pivot) * inverses[pivot]
-            lower[pivot].append((row, factor))
-            for column, entry in rows[pivot].items():
-                rows[row][column] = rows[row].get(column, 0) - factor * entry
-
-    def solve(vector: ca.SX, limit: Callable[[int, ca.SX], ca.SX] = _unlimited) -> ca.SX:
-        values = ca.vertsplit(vector)
-        for pivot in order:
-            if not lower[pivot]:
-                continue
-            entry = values[pivot] * inverses[pivot]
-            limited = limit(pivot, entry)
-            passed_on = values[pivot] if limited is entry else limited / inverses[pivot]
-            for row, factor in lower[pivot]:
-                values[row] = values[row] - factor * passed_on
-        for row in reversed(order):
-            known = sum(entry * values[column] for column, entry in rows[row].items())
-            values[row] = limit(row, (values[row] - known) * inverses[row])
-        return stack(values)
-
-    return Factors(solve, stack([pivots[row] for row in sorted(order)]))
+# With this tolerance, CasADi's root finder stops only at a step of exactly zero.
+_ONLY_AT_ZERO = 1e-300
+_ROOTS_BY_HASH: "WeakValueDictionary[int, Root]" = WeakValueDictionary()
 
 
 class Root:
-    """The root of `residual`, in `point`, for any `data`.
+    """The value of the symbols `point` at which `residual` vanishes, for any value of `data`.
 
-    `factorise` takes a Jacobian apart, exactly if its second argument is 0, and `advance` gives the
-    next point and whether the present one will do, from the Jacobian. `finish` may touch up the
-    point at which that ends.
+    Parameters
+    ----------
+    factorise : callable
+        Takes the residual's Jacobian and the switch, and returns its factors. They must be exact
+        if the switch is 0, and may be regularised if it is 1.
+    advance : callable
+        Takes the Jacobian, and returns the next point and whether the present one has converged.
+    finish : callable
+        Takes the point at which the iteration ends, and returns it, perhaps touched up.
+
+    Attributes
+    ----------
+    residual, slopes, step : casadi.Function
+        Of the point and the data: the residual, its Jacobian, and what `advance` returns.
+    finish : casadi.Function
+        Of the point.
+    iterate : casadi.Function
+        Of a start and the data: the root, or NaN if it is not reached, and the switch.
     """
 
     def __init__(
@@ -101,41 +62,59 @@ class Root:
         advance: Callable[[ca.SX], tuple[ca.SX, ca.SX]],
         finish: Callable[[ca.SX], ca.SX],
     ) -> None:
-        slopes, self._factorise = jacobian(residual, point), factorise
+        residual_by_point = jacobian(residual, point)
+        successor, has_converged = advance(residual_by_point)
+        self._factorise = factorise
         self.residual = function("residual", [point, data], [residual])
-        self.slopes = ca.Function("slopes", [point, data], [slopes])
-        successor, is_last = advance(slopes)
-        self.step = function("step", [point, data], [successor, is_last])
+        self.slopes = ca.Function("jacobian", [point, data], [residual_by_point])
+        self.step = function("step", [point, data], [successor, has_converged])
         self.finish = function("finish", [point], [finish(point)])
-        # A Newton solver whose Jacobian is the identity is CasADi's only loop with an exit.
-        state = ca.vertcat(point, ca.SX.sym("count"))
-        change = ca.if_else(is_last, 0, ca.vertcat(point - successor, -1))
-        identity = ca.Function(
-            "step", [state, data], [ca.SX.eye(state.numel()), change], {"cse": True}
-        )
-        options = {"max_iter": MAX_ITERATIONS + 1, "abstol": 1e-300, "abstolStep": 1e-300}
-        loop = ca.rootfinder(
-            "loop",
-            "fast_newton",
-            function("change", [state, data], [state - stop_gradient(state - change)]),
-            {**options, "jacobian_function": identity, "error_on_fail": False},
-        )
-        last = loop(ca.vertcat(point, 0), data)
-        found = ca.if_else(last[-1] < MAX_ITERATIONS, self.finish(last[:-1]), math.nan)
-        self.iterate = ca.Function("root", [point, data], [found, 1], {"never_inline": True})
-        _ROOTS[hash(self.iterate)] = self
+
+        last_point, steps_taken = _iterated(point, data, successor, has_converged)
+        root = ca.if_else(steps_taken < MAX_ITERATIONS, self.finish(last_point), math.nan)
+        self.iterate = ca.Function("root", [point, data], [root, 1], {"never_inline": True})
+        _ROOTS_BY_HASH[hash(self.iterate)] = self
 
     def __call__(self, start: ca.SX, data: ca.SX) -> ca.SX:
-        """The root that the iteration reaches from `start`, or NaN."""
-        root, one = map(stop_gradient, self.iterate(stop_gradient(start), stop_gradient(data)))
-        solve = self._factorise(self.slopes(root, stop_gradient(data)), one).solve
+        """Return the root that the iteration reaches from `start`, or NaN."""
+        fixed_data = stop_gradient(data)
+        root, switch = map(stop_gradient, self.iterate(stop_gradient(start), fixed_data))
+        factors = self._factorise(self.slopes(root, fixed_data), switch)
         residual = self.residual(root, data)
-        root = root - solve(residual - stop_gradient(residual))
+        # The first step is exactly zero, and has the root's first derivative.
+        root = root - factors.solve(residual - stop_gradient(residual))
         for _ in range(EXACT_ORDERS - 1):
-            root = root - one * solve(self.residual(root, data))
+            root = root - switch * factors.solve(self.residual(root, data))
         return root
 
 
+def _iterated(
+    point: ca.SX, data: ca.SX, successor: ca.SX, has_converged: ca.SX
+) -> tuple[ca.SX, ca.SX]:
+    """Replace `point` by its `successor` until it has converged. Return it, and the step count.
+
+    CasADi's only loop with an exit is its Newton solver. Told that the Jacobian is the identity,
+    that subtracts the residual from its state until the residual is zero. So it is given the
+    wanted decrement as its residual.
+    """
+    state = ca.vertcat(point, ca.SX.sym("steps_taken"))
+    decrement = ca.if_else(has_converged, 0, ca.vertcat(point - successor, -1))
+    identity = ca.SX.eye(state.numel())
+    jacobian_and_residual = ca.Function("step", [state, data], [identity, decrement], {"cse": True})
+    # The same residual, in a form whose Jacobian truly is the identity.
+    residual = function("decrement", [state, data], [state - stop_gradient(state - decrement)])
+    options = {
+        "max_iter": MAX_ITERATIONS + 1,
+        "abstol": _ONLY_AT_ZERO,
+        "abstolStep": _ONLY_AT_ZERO,
+        "jacobian_function": jacobian_and_residual,
+        "error_on_fail": False,
+    }
+    loop = ca.rootfinder("loop", "fast_newton", residual, options)
+    last_state = loop(ca.vertcat(point, 0), data)
+    return last_state[:-1], last_state[-1]
+
+
 def root_behind(called: ca.Function) -> Root | None:
-    """The root whose iteration this function is, if it is one."""
-    return _ROOTS.get(hash(called))
+    """Return the `Root` whose `iterate` this function is, or None if it is another function."""
+    return _ROOTS_BY_HASH.get(hash(called))

@@ -78,7 +78,7 @@ def test_no_analysis_asks_what_type_a_part_is():
     }
     # This one argument may be of either of two kinds.
     assert {name: names for name, names in found.items() if names} == {
-        "design/optimal.py": {"LearningRule"}
+        "design/targets/optimal.py": {"LearningRule"}
     }
     assert parts_asked_for("isinstance(a, PBR | int) or type(b) is Smith") == {"PBR", "Smith"}
 

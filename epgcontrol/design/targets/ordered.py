@@ -201,7 +201,10 @@ class _NoisyScan:
             if polished.rate < best.rate - _LEAST_IMPROVEMENT * self._span:
                 best = polished
         # An exact scan meets the conditions for a global optimum, and stands without the polish.
-        if len(failures) == len(starts) and not self.is_exact:
+        # So does one that reaches the safest strategy's rate, where the program is degenerate.
+        is_saturated = scanned.rate <= self._game.betas[0] + _LEAST_IMPROVEMENT * self._span
+        needs_polish = not (self.is_exact or is_saturated)
+        if needs_polish and len(failures) == len(starts):
             raise failures[0]
         return best
 

@@ -1,1 +1,1 @@
-"""The setting: an epidemic, and the strategies that act on it."""
+"""Games: an epidemic, the strategies by which people act on it, and what those cost."""

@@ -1,8 +1,8 @@
-"""The setting: an epidemic, and the strategies among which people choose."""
+"""The game of one population: an epidemic, and the strategies among which people choose."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 import casadi as ca
@@ -10,16 +10,29 @@ import numpy as np
 
 from epgcontrol.epidemics.custom import Epidemic
 from epgcontrol.games.base import GameContract, as_game
-from epgcontrol.games.effects import Effects, argument_for, by_input
+from epgcontrol.games.costs import Costs, check_costs
+from epgcontrol.games.effects import (
+    Effects,
+    betas_by_input,
+    check_effect_functions,
+    check_effect_sizes,
+    check_flow_signs,
+    effects_by_input,
+)
 from epgcontrol.games.risk import Risk
-from epgcontrol.support.aliases import Array, Numbers, NumpyCode, Params, PerStrategy
+from epgcontrol.games.strategies import (
+    check_beta_order,
+    check_strategy_count,
+    first_labels,
+    read_names,
+)
+from epgcontrol.support.aliases import Array, MaybeLabelled, NumpyCode, Params, PerStrategy
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import with_strategy_names
-from epgcontrol.support.matching import in_order_of, labels_of
+from epgcontrol.support.matching import in_order_of
 from epgcontrol.support.populations import one_population
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import (
-    MAX_STRATEGIES,
     as_instance,
     as_number,
     as_parameters,
@@ -28,21 +41,12 @@ from epgcontrol.support.validation import (
     refuse_shared_names,
     reordered_params,
 )
-from epgcontrol.symbolic.expressions.building import column, function, stack
-from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 from epgcontrol.symbolic.tracing.signatures import takes_params
 from epgcontrol.symbolic.tracing.stand_ins import as_expression, is_traced, stand_in
-from epgcontrol.symbolic.tracing.user_code import UserFunction
 
-_HOW_TO_ORDER = (
-    "List the strategies from the most careful (lowest beta, highest cost) to the least, "
-    "in the same order in betas and cost; or pass effects=, which needs no order."
-)
-_HOW_TO_LEVEL_OFF = (
-    "The order must hold for every I from 0 to 1, since the checks and the bounds cover them all; "
-    "let the costs level off, as c * np.exp(-k * I) does."
-)
+# In ranking the strategies, each criterion weighs this much less than the last, and so breaks ties.
+_TIE_BREAK_WEIGHT = 1e-3
 
 
 class Game(GameContract):
@@ -105,50 +109,101 @@ class Game(GameContract):
         params: Params | None = None,
     ) -> None:
         self.epidemic = as_instance("epidemic", epidemic, Epidemic, "one such as SIRS(0.1, 0.005)")
-        given, self._needs_order = _given_effects(epidemic, betas, effects, cost), effects is None
-        sources: list[Numbers] = [
-            source for source in (*given.values(), cost) if not callable(source)
-        ]
-        names = _read_names(names, *sources)
-        labels = next(filter(len, [names, *map(labels_of, sources)]), ())
-        if self._needs_order:
-            _check_beta_order(as_vector("betas", in_order_of(labels, "betas", betas)))
-        self._own = as_parameters(reordered_params(labels, params))
-        self._cost = _read_cost(cost, labels, self._own)
-        count = _count_strategies(given, self._cost.size, names, self._needs_order)
-        self.populations = one_population(count, names, labels)
-        self._effects_of = Effects(
-            given, epidemic.inputs, self.populations, self._own, self._needs_order
+        if (betas is None) == (effects is None) or cost is None:
+            raise TypeError("Game takes a cost, and either betas or effects=; pass exactly those.")
+        # With betas, the strategies must be listed by rising beta and falling cost.
+        self._given_as_betas = effects is None
+        if self._given_as_betas:
+            by_input = betas_by_input(betas, epidemic.inputs)
+        else:
+            by_input = effects_by_input(effects, epidemic.inputs)
+
+        self._read_strategies(by_input, cost, names, params)
+        self._check_parameter_names(cost)
+        self.user_code = self._effects.user_code
+        self.cost_code = self._costs.user_code
+
+        costs_at_zero = self._costs.at(np.zeros(1), self._function_params)[0]
+        self._cheapest = (
+            self.strategies - 1 if self._given_as_betas else int(costs_at_zero.argmin())
         )
-        owners: Params = {"the game": self._effects_of.values, "the cost": self._own}
-        refuse_shared_names("parameter", {"the epidemic": epidemic.params, **owners})
-        is_read = callable(cost) and takes_params("cost", cost, 1)
-        if self._own and not (is_read or self._effects_of.takes_params):
+        costs_decrease = check_costs(self, self._function_params, self._given_as_betas)
+        self.cost_scale = self._spread_of_costs(costs_at_zero)
+        self.is_scalar = self._sets_only_transmission()
+        self.is_ordered = (
+            self.is_scalar and costs_decrease and bool((np.diff(self.betas) > 0).all())
+        )
+        check_effect_functions(self)
+        check_flow_signs(self)
+
+    def _read_strategies(
+        self,
+        by_input: Mapping[str, MaybeLabelled],
+        cost: PerStrategy | NumpyCode,
+        names: Sequence[str] | None,
+        params: Params | None,
+    ) -> None:
+        """Set the strategies' labels, their costs and effects, and the parameters of those."""
+        given_as_values = [value for value in (*by_input.values(), cost) if not callable(value)]
+        names = read_names(names, given_as_values)
+        labels = names or first_labels(given_as_values)
+        if self._given_as_betas:
+            (betas,) = by_input.values()
+            check_beta_order(as_vector("betas", in_order_of(labels, "betas", betas)))
+
+        # The defaults of the parameters that the user's functions take.
+        self._function_params = as_parameters(reordered_params(labels, params))
+        self._costs = Costs(cost, labels, self._function_params)
+        check_effect_sizes(by_input, self._costs.size, self._given_as_betas)
+        check_strategy_count(self._costs.size, names)
+        self.populations = one_population(self._costs.size, names, labels)
+        self._effects = Effects(
+            by_input,
+            self.epidemic.inputs,
+            self.populations,
+            self._function_params,
+            self._given_as_betas,
+        )
+
+    def _check_parameter_names(self, cost: PerStrategy | NumpyCode) -> None:
+        """Raise if two parameters share a name, or if no function takes the user's."""
+        params_by_owner: dict[str, Params] = {
+            "the epidemic": self.epidemic.params,
+            "the game": self._effects.defaults,
+            "the cost": self._function_params,
+        }
+        refuse_shared_names("parameter", params_by_owner)
+        cost_takes_params = callable(cost) and takes_params("cost", cost, 1)
+        if self._function_params and not (cost_takes_params or self._effects.takes_params):
             raise ValueError(
-                f"params = {{{show(self._own)}}} would have no effect; write cost(I, params)."
+                f"params = {{{show(self._function_params)}}} would have no effect; write "
+                "cost(I, params)."
             )
-        self.user_code = self._effects_of.user_code
-        self.cost_code = (self._cost,) if callable(self._cost) else ()
-        at_zero = self._raw_costs(np.zeros(1), self._own)[0]
-        self._cheapest = count - 1 if self._needs_order else int(at_zero.argmin())
-        has_order = self._check_costs(self.params)
-        self.cost_scale = float(np.ptp(at_zero) or np.ptp(self.costs_at(np.ones(1))) or 1)
-        rates = self._effects_of.values.get("betas")
-        is_rate = self._needs_order or epidemic.inputs == ("B",)
-        self.is_scalar = bool(is_rate and rates is not None and np.ptp(rates) > 0)
-        self.is_ordered = self.is_scalar and has_order and bool((np.diff(self.betas) > 0).all())
-        self._check_inputs()
-        self._check_flows()
+
+    def _spread_of_costs(self, costs_at_zero: Array) -> float:
+        """Return the range of the costs at I = 0; failing that, at I = 1; failing that, 1."""
+        spread = np.ptp(costs_at_zero)
+        if spread == 0:
+            spread = np.ptp(self.costs_at(np.ones(1)))
+        return float(spread) if spread != 0 else 1.0
+
+    def _sets_only_transmission(self) -> bool:
+        """Say whether B = β'x is the only input, with rates β that are not all the same."""
+        is_only_input = self._given_as_betas or self.epidemic.inputs == ("B",)
+        betas = self._effects.defaults.get("betas")
+        return bool(is_only_input and betas is not None and np.ptp(betas) > 0)
 
     @property
     def params(self) -> Params:
-        return MappingProxyType({**self.epidemic.params, **self._effects_of.values, **self._own})
+        return MappingProxyType(
+            {**self.epidemic.params, **self._effects.defaults, **self._function_params}
+        )
 
     @property
     def betas(self) -> Array:
-        if "betas" not in self._effects_of.values:
+        if "betas" not in self._effects.defaults:
             raise AttributeError("this Game has no betas, since its B is a function of the shares.")
-        return self._effects_of.values["betas"]
+        return self._effects.defaults["betas"]
 
     def relative_cost(self, infectious: float) -> Array:
         """Return c̃(I): what each strategy costs beyond the one that is cheapest at I = 0."""
@@ -161,172 +216,74 @@ class Game(GameContract):
         return with_strategy_names(self.costs_at(np.array([level]))[0], self.names)
 
     def checked_params(self, params: Params) -> Params:
-        own = as_parameters_like(reordered_params(self.labels, params), self._own)
-        if not all(np.array_equal(own[name], default) for name, default in self._own.items()):
-            self._check_costs(own)
-        values = {
-            name: self._effects_of.checked(name, params[name], name)
-            for name in self._effects_of.values
-        }
-        if self._needs_order:
-            _check_beta_order(values["betas"])
-        return {**self.epidemic.checked_params(params), **values, **own}
+        defaults = self._function_params
+        function_params = as_parameters_like(reordered_params(self.labels, params), defaults)
+        # Checking the costs is slow, and the defaults have passed it.
+        if not all(np.array_equal(function_params[name], defaults[name]) for name in defaults):
+            check_costs(self, function_params, self._given_as_betas)
+        effect_params = self._effects.checked_params(params)
+        if self._given_as_betas:
+            check_beta_order(effect_params["betas"])
+        return {**self.epidemic.checked_params(params), **effect_params, **function_params}
 
     def argument_behind(self, parameter: str) -> str:
-        return self._effects_of.arguments.get(parameter, parameter)
+        return self._effects.arguments.get(parameter, parameter)
 
     def input_of(self, x: ca.SX, params: Params) -> ca.SX:
-        return self._effects_of(x, params)
+        return self._effects.input_of(x, params)
 
     def costs_of(self, infectious: ca.SX, params: Params) -> ca.SX:
-        costs = (
-            self._cost(infectious, params=params) if callable(self._cost) else column(self._cost)
-        )
+        costs = self._costs.of(infectious, params)
         return costs - costs[self._cheapest]
 
     def costs_at(self, levels: Array, params: Params | None = None) -> Array:
-        costs = self._raw_costs(levels, params or self._own)
+        costs = self._costs.at(levels, params or self._function_params)
         with np.errstate(invalid="ignore"):
             return costs - costs[:, [self._cheapest]]
 
-    def _raw_costs(self, levels: Array, params: Params) -> Array:
-        if callable(self._cost):
-            return self._cost.at(levels.reshape(-1, 1), params=params)
-        return np.tile(self._cost, (len(levels), 1))
-
-    def ranking(self) -> Array:
-        """By the endemic level when all take the strategy, then by B, then by cost."""
+    def relative_risks(self) -> Array:
+        # Each strategy is ranked by the endemic I when all take it, then by B, then by cheapness.
         inputs = self.inputs_at(np.eye(self.strategies))
-        keys = [inputs[:, self.epidemic.transmission].sum(axis=1), -self.costs_at(np.zeros(1))[0]]
-        keys = [inputs[:, 0]] if self.is_scalar else [self.endemic_levels(inputs), *keys]
-        keys.append(np.arange(self.strategies))
-        mixed = sum(1e-3**rank * key / (np.ptp(key) or np.inf) for rank, key in enumerate(keys))
-        return (mixed - np.min(mixed)) / np.ptp(mixed)
+        if self.is_scalar:
+            criteria = [inputs[:, 0]]
+        else:
+            criteria = [
+                self.endemic_levels(inputs),
+                inputs[:, self.epidemic.transmission].sum(axis=1),
+                -self.costs_at(np.zeros(1))[0],
+            ]
+        criteria.append(np.arange(self.strategies))  # The position breaks any tie that is left.
+
+        score = np.zeros(self.strategies)
+        for rank, criterion in enumerate(criteria):
+            spread = np.ptp(criterion)
+            if spread != 0:
+                score += _TIE_BREAK_WEIGHT**rank * criterion / spread
+        return (score - score.min()) / np.ptp(score)
 
     def risk_at(self, params: Params) -> Risk:
         if not self.is_scalar:
             return super().risk_at(params)
-        same = all(params[name] is value for name, value in self.epidemic.params.items())
-        threshold = self.epidemic.threshold if same else self.epidemic.threshold_at(params)
+        if all(params[name] is default for name, default in self.epidemic.params.items()):
+            threshold = self.epidemic.threshold
+        else:
+            threshold = self.epidemic.threshold_at(params)
         return Risk(np.asarray(params["betas"]), self.populations, threshold)
 
     def pace_at(self, params: Params) -> float:
         return float(params["betas"].max()) if self.is_scalar else super().pace_at(params)
 
-    def _check_costs(self, params: Params) -> bool:
-        """Raise unless they are finite, and in order if they must be. Say whether they are."""
-        levels = self.cost_landmarks(params).grid
-        # Beside a zero at I = 1, a cost is lost in rounding.
-        costs = self.costs_at(levels := levels[(levels < 1 - 1e-4) | (levels == 1)], params)
-        steps = np.diff(costs, axis=1)
-        # With everybody infectious there is nobody left to protect, so costs may meet there.
-        ordered = (steps < 0) | ((steps <= 1e-12 * np.abs(costs[0, 0])) & (levels == 1)[:, None])
-        allowed = np.isfinite(costs).all(axis=1) & (ordered.all(axis=1) | (not self._needs_order))
-        for row in np.flatnonzero(~allowed):
-            where = f" at I = {show(levels[row])}" if callable(self._cost) else ""
-            if self._own:
-                where += f", with {show({name: params[name] for name in self._own})},"
-            if not self._needs_order:
-                raise ValueError(
-                    f"cost is {show(costs[row])}{where.rstrip(',')}; let it be finite for every I "
-                    "from 0 to 1."
-                )
-            fix = _HOW_TO_ORDER if row == 0 else _HOW_TO_LEVEL_OFF
-            raise ValueError(
-                f"cost must be finite and strictly decreasing, but{where} it is "
-                f"{show(costs[row])} relative to the last strategy. {fix}"
-            )
-        return bool(ordered.all())
-
-    def _check_flows(self) -> None:
-        """An input may be negative, unless that turns a flow around."""
-        epidemic, (state, _) = self.epidemic, self.epidemic.trial_points()[0]
-        for inputs in self.inputs_at(np.eye(self.strategies)) if len(epidemic.inputs) > 1 else ():
-            if inputs.min() >= 0:
-                continue
-            u = ca.SX.sym("u", len(inputs))
-            flows = stack(list(epidemic.flows_of(column(state), u, epidemic.params).values()))
-            given, mirrored = evaluate(function("flows", [u], [flows]), [inputs, np.abs(inputs)])[0]
-            if ((given < 0) & (mirrored >= 0)).any():
-                raise ValueError(
-                    f"effects gives {epidemic.show_inputs(inputs)}, at which a flow is negative; "
-                    "pass values of 0 or more."
-                )
-
-    def _check_inputs(self) -> None:
-        if not self.user_code:
-            return
-        count = self.strategies
-        shares = np.vstack([np.eye(count), np.random.default_rng(0).dirichlet(np.ones(count), 64)])
-        inputs = self.inputs_at(shares)
-        negative = (inputs[:, self.epidemic.transmission] < 0).any(axis=1)
-        for row in np.flatnonzero(negative | ~np.isfinite(inputs).all(axis=1)):
-            raise ValueError(
-                f"effects gives {self.epidemic.show_inputs(inputs[row])} at x = "
-                f"{show(shares[row])}; let it be finite for all shares, with B at 0 or more."
-            )
-
     def __repr__(self) -> str:
-        cost = "<function of I>" if callable(self._cost) else show(self._cost)
-        effects = [f"{name}={show(value)}" for name, value in self._effects_of.values.items()]
-        effects += ["effects=<function of x>"] * bool(self.user_code)
-        return f"Game({self.epidemic!r}, {', '.join(effects)}, cost={cost})"
-
-
-def _given_effects(
-    epidemic: Epidemic, betas: object, effects: object, cost: object
-) -> dict[str, Numbers]:
-    if (betas is None) == (effects is None) or cost is None:
-        raise TypeError("Game takes a cost, and either betas or effects=; pass exactly those.")
-    if effects is not None:
-        return by_input(effects, epidemic.inputs)
-    if len(epidemic.inputs) > 1 or callable(betas):
-        raise TypeError(
-            f"betas = {show(betas)} must be rates for an epidemic with one input, and this has "
-            f"{show(epidemic.inputs)}; pass effects= instead."
-        )
-    return {epidemic.inputs[0]: betas}
-
-
-def _read_cost(cost: Numbers, labels: Sequence[Hashable], params: Params) -> UserFunction | Array:
-    if not callable(cost):
-        return as_vector("cost", in_order_of(labels, "cost", cost))
-    levels = [0.02, 0, 1e-9, 1e-6, 1e-4, 1e-3, 0.005, 0.01, *np.linspace(0.05, 1, 20)]
-    return UserFunction("cost", cost, [(float(I),) for I in levels], None, params, True, labels)
-
-
-def _count_strategies(
-    effects: Mapping[str, Numbers], costs: int, names: Sequence[str], as_betas: bool
-) -> int:
-    for name, values in effects.items():
-        size = costs if callable(values) else len(labels_of(values)) or np.size(values)
-        if size != costs:
-            order = f" {_HOW_TO_ORDER}" if as_betas else ""
-            raise ValueError(
-                f"cost has {costs} entries and {argument_for(name, as_betas)} = {show(values)} has "
-                f"{size}; give one cost for each strategy.{order}"
-            )
-    if not 2 <= costs <= MAX_STRATEGIES:
-        raise ValueError(f"cost has {costs} entries; list 2 to {MAX_STRATEGIES} strategies.")
-    if len(names) not in (0, costs):
-        raise ValueError(f"names = {show(names)} must name each of {costs} strategies.")
-    return costs
-
-
-def _read_names(given: Sequence[str] | None, *sources: object) -> tuple[str, ...]:
-    found = (
-        labels for labels in map(labels_of, sources) if any(isinstance(k, str) for k in labels)
-    )
-    names = tuple(next(found, ()) if given is None else np.atleast_1d(given).tolist())
-    if len(set(names)) == len(names) and all(isinstance(name, str) for name in names):
-        return tuple(map(str, names))
-    if given is None:
-        return ()
-    raise ValueError(f"names = {show(given)} must be distinct strings, such as ['mask', 'none'].")
+        effects = [f"{name}={show(value)}" for name, value in self._effects.defaults.items()]
+        if self.user_code:
+            effects.append("effects=<function of x>")
+        return f"Game({self.epidemic!r}, {', '.join(effects)}, cost={self._costs})"
 
 
 def checked_target(game: GameContract, name: str, value: float) -> float:
-    target, (low, high) = as_number(name, value), game.risk.endemic_range
+    """Return the argument `name` as a transmission rate that some shares hold, while endemic."""
+    target = as_number(name, value)
+    low, high = game.risk.endemic_range
     if not low < target < high:
         raise ValueError(
             f"{name} = {target!r} cannot be held; pass a rate strictly between {show(low)} (the "
@@ -336,16 +293,10 @@ def checked_target(game: GameContract, name: str, value: float) -> float:
     return target
 
 
-def _check_beta_order(values: Array) -> None:
-    if not 2 <= len(values) <= MAX_STRATEGIES:
-        raise ValueError(f"betas = {show(values)} must list 2 to {MAX_STRATEGIES} strategies.")
-    if not (np.diff(values) > 0).all():
-        raise ValueError(f"betas = {show(values)} must be strictly increasing. {_HOW_TO_ORDER}")
-
-
 def as_scalar_game(game: object, purpose: str) -> Game:
-    """The game, if one population sets the only input, as B = β'x."""
-    if not (isinstance(game := as_game(game), Game) and game.is_scalar):
+    """Return the game if it `is_scalar`. Otherwise raise, saying that `purpose` needs that."""
+    game = as_game(game)
+    if not (isinstance(game, Game) and game.is_scalar):
         raise NotApplicableError(
             f"{purpose} needs one population whose only effect is B = betas'x, and this game has "
             "groups or other effects. optimal_design and GradientMechanism work for any game."
@@ -354,10 +305,11 @@ def as_scalar_game(game: object, purpose: str) -> Game:
 
 
 def as_ordered_game(game: object, purpose: str) -> Game:
-    """The game, if it is the paper's."""
-    if not (scalar := as_scalar_game(game, purpose)).is_ordered:
+    """Return the game if it `is_ordered`. Otherwise raise, saying that `purpose` needs that."""
+    scalar_game = as_scalar_game(game, purpose)
+    if not scalar_game.is_ordered:
         raise NotApplicableError(
             f"{purpose} needs strategies whose costs fall as their betas rise; list them in that "
             "order, as Game(epidemic, betas, cost)."
         )
-    return scalar
+    return scalar_game

@@ -9,14 +9,13 @@ from types import MappingProxyType
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
 
 from epgcontrol.epidemics.coupled import CoupledEpidemic
 from epgcontrol.games.base import GameContract
+from epgcontrol.games.contacts import read_contacts
 from epgcontrol.games.game import Game
-from epgcontrol.support.aliases import Array, Numbers, Params
+from epgcontrol.support.aliases import Array, MaybeLabelled, Params
 from epgcontrol.support.immutable import read_only
-from epgcontrol.support.matching import labels_of
 from epgcontrol.support.populations import (
     Populations,
     in_group_order,
@@ -27,15 +26,18 @@ from epgcontrol.support.populations import (
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import (
     MAX_STRATEGIES,
-    as_array,
     as_instance,
     as_vector,
     refuse_shared_names,
 )
 from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.tracing.entry_points import interruptible
+from epgcontrol.symbolic.tracing.user_code import UserCode
 
-MAX_GROUPS, MAX_STATES = 20, 64
+# The most groups that a game may have.
+MAX_GROUPS = 20
+# The most compartments that its groups may have together.
+MAX_STATES = 64
 
 
 class Groups(GameContract):
@@ -84,22 +86,28 @@ class Groups(GameContract):
         sizes: ArrayLike | Mapping[str, float],
         contacts: ArrayLike | Mapping[str, Mapping[str, float]],
     ) -> None:
-        self._games = members = _checked_games(games)
-        self.sizes, self.contacts = _shares(sizes, list(members)), _matrix(contacts, list(members))
+        games = _read_games(games)
+        self._games = games
+        self.sizes = _read_sizes(sizes, list(games))
+        self.contacts = read_contacts(contacts, list(games))
         self.populations = Populations(
             replace(game.populations[0], group=group, size=float(size))
-            for (group, game), size in zip(members.items(), self.sizes, strict=True)
+            for (group, game), size in zip(games.items(), self.sizes, strict=True)
         )
-        names = {
-            f"group {g!r}": [suffixed(n, g) for n in game.params] for g, game in members.items()
-        }
-        refuse_shared_names("parameter", names)
-        mixing = self.contacts / np.abs(np.linalg.eigvals(self.contacts)).max()
-        epidemics = {group: game.epidemic for group, game in members.items()}
-        self.epidemic = CoupledEpidemic(epidemics, self.sizes, mixing)
-        self.cost_scale = max(game.cost_scale for game in members.values())
-        self.user_code = tuple(dict.fromkeys(c for g in members.values() for c in g.user_code))
-        self.cost_code = tuple(code for game in members.values() for code in game.cost_code)
+        _check_parameter_names(games)
+
+        spectral_radius = np.abs(np.linalg.eigvals(self.contacts)).max()
+        epidemics = {group: game.epidemic for group, game in games.items()}
+        self.epidemic = CoupledEpidemic(epidemics, self.sizes, self.contacts / spectral_radius)
+        self.cost_scale = max(game.cost_scale for game in games.values())
+
+        effect_code: list[UserCode] = []
+        cost_code: list[UserCode] = []
+        for game in games.values():
+            effect_code += game.user_code
+            cost_code += game.cost_code
+        self.user_code = tuple(dict.fromkeys(effect_code))  # Groups may share one game.
+        self.cost_code = tuple(cost_code)
 
     @property
     def games(self) -> Mapping[str, Game]:
@@ -111,17 +119,16 @@ class Groups(GameContract):
             merge_group_params({group: game.params for group, game in self._games.items()})
         )
 
-    def _each(self, params: Params | None) -> list[tuple[Game, Params]]:
-        return [
-            (game, params_of_group(params, group, game.params) if params else game.params)
-            for group, game in self._games.items()
-        ]
+    def _params_of(self, group: str, params: Params | None) -> Params:
+        """Return one group's parameters without their suffix; its defaults if there are none."""
+        defaults = self._games[group].params
+        return params_of_group(params, group, defaults) if params else defaults
 
     def checked_params(self, params: Params) -> Params:
         checked = {}
-        for group, (game, own) in zip(self._games, self._each(params), strict=True):
+        for group, game in self._games.items():
             try:
-                checked[group] = game.checked_params(own)
+                checked[group] = game.checked_params(self._params_of(group, params))
             except ValueError as error:
                 raise ValueError(f"in group {group!r}, {error}") from None
         return merge_group_params(checked)
@@ -134,26 +141,34 @@ class Groups(GameContract):
         return parameter
 
     def input_of(self, x: ca.SX, params: Params) -> ca.SX:
-        members = zip(self._each(params), self.populations.slices, strict=True)
-        return stack([game.input_of(x[piece], own) for (game, own), piece in members])
+        inputs = []
+        for index, (group, game) in enumerate(self._games.items()):
+            shares = x[self.populations.slices[index]]
+            inputs.append(game.input_of(shares, self._params_of(group, params)))
+        return stack(inputs)
 
     def costs_of(self, infectious: ca.SX, params: Params) -> ca.SX:
-        members = enumerate(self._each(params))
-        return stack([game.costs_of(infectious[k], own) for k, (game, own) in members])
+        costs = []
+        for index, (group, game) in enumerate(self._games.items()):
+            costs.append(game.costs_of(infectious[index], self._params_of(group, params)))
+        return stack(costs)
 
     def costs_at(self, levels: Array, params: Params | None = None) -> Array:
-        columns = np.broadcast_to(levels.T, (len(self._games), len(levels)))
-        members = zip(self._each(params), columns, strict=True)
-        return np.hstack([game.costs_at(column, own) for (game, own), column in members])
+        levels_by_group = np.broadcast_to(levels.T, (len(self._games), len(levels)))
+        costs = []
+        for index, (group, game) in enumerate(self._games.items()):
+            costs.append(game.costs_at(levels_by_group[index], self._params_of(group, params)))
+        return np.hstack(costs)
 
-    def ranking(self) -> Array:
-        return np.concatenate([game.ranking() for game in self._games.values()])
+    def relative_risks(self) -> Array:
+        return np.concatenate([game.relative_risks() for game in self._games.values()])
 
     def __repr__(self) -> str:
         return f"Groups({show(list(self._games))}, sizes={show(self.sizes)})"
 
 
-def _checked_games(games: Mapping[str, Game]) -> dict[str, Game]:
+def _read_games(games: Mapping[str, Game]) -> dict[str, Game]:
+    """Return a copy of the argument `games`, after checking its names, its types and its size."""
     as_instance("games", games, Mapping, "a dict, such as {'young': game, 'old': game}")
     if not 1 <= len(games) <= MAX_GROUPS:
         raise ValueError(f"games has {len(games)} groups; pass 1 to {MAX_GROUPS}.")
@@ -164,52 +179,29 @@ def _checked_games(games: Mapping[str, Game]) -> dict[str, Game]:
                 "without dots or square brackets."
             )
         as_instance(f"games[{group!r}]", game, Game, "Game(epidemic, betas, cost)")
-    for what, count, most in (
-        ("compartments", sum(len(game.epidemic.states) for game in games.values()), MAX_STATES),
-        ("strategies", sum(game.strategies for game in games.values()), MAX_STRATEGIES),
-    ):
-        if count > most:
-            raise ValueError(f"games has {count} {what} in all; merge groups, to at most {most}.")
+    compartments = sum(len(game.epidemic.states) for game in games.values())
+    _check_total("compartments", compartments, MAX_STATES)
+    strategies = sum(game.strategies for game in games.values())
+    _check_total("strategies", strategies, MAX_STRATEGIES)
     return {str(group): game for group, game in games.items()}
 
 
-def _shares(sizes: Numbers, groups: Sequence[str]) -> Array:
+def _check_total(what: str, total: int, limit: int) -> None:
+    if total > limit:
+        raise ValueError(f"games has {total} {what} in all; merge groups, to at most {limit}.")
+
+
+def _read_sizes(sizes: MaybeLabelled, groups: Sequence[str]) -> Array:
+    """Return the argument `sizes` as each group's share of everybody."""
     values = as_vector("sizes", in_group_order("sizes", sizes, groups), len(groups))
     if not values.min() > 0:
         raise ValueError(f"sizes = {show(values)} must be positive; leave an empty group out.")
     return read_only(values / values.sum())
 
 
-def _matrix(contacts: Numbers, groups: Sequence[str]) -> Array:
-    if labels_of(contacts) and not isinstance(contacts, Mapping):
-        if contacts.ndim == 1:
-            raise ValueError("contacts is a Series; pass a square table, such as its unstack().")
-        if tuple(contacts.index) == tuple(range(len(contacts))):
-            # Rows without labels stand in the order of the columns, as in any square table.
-            contacts = contacts.set_axis(contacts.columns[-len(contacts) :])
-        elif tuple(contacts.columns) == tuple(range(len(contacts))):
-            contacts = contacts.set_axis(contacts.index, axis=1)
-        ordered = in_group_order("contacts", contacts.T, groups)
-        rows = ordered if isinstance(ordered, list) else contacts.to_numpy()
-    else:
-        rows = in_group_order("contacts", contacts, groups)
-    if isinstance(rows, list | tuple):
-        rows = [in_group_order("a row of contacts", row, groups) for row in rows]
-    matrix = as_array("contacts", rows)
-    if matrix.shape != (len(groups),) * 2:
-        raise ValueError(
-            f"contacts has shape {matrix.shape}; pass a row and a column for each of "
-            f"{show(groups)}."
-        )
-    if matrix.min() < 0 or not matrix.any():
-        raise ValueError(f"contacts = {show(matrix)} must count contacts: 0 or more, not all 0.")
-    count, parts = connected_components(matrix > 0, connection="strong")
-    if count > 1:
-        split = [
-            [g for g, part in zip(groups, parts, strict=True) if part == k] for k in range(count)
-        ]
-        raise ValueError(
-            "contacts splits the population into parts that never meet, or only one way: "
-            f"{show(split)}. Model each part by itself, or give them some contacts."
-        )
-    return read_only(matrix)
+def _check_parameter_names(games: Mapping[str, Game]) -> None:
+    """Raise if the groups' suffixes give two parameters the same name."""
+    names_by_owner = {}
+    for group, game in games.items():
+        names_by_owner[f"group {group!r}"] = [suffixed(name, group) for name in game.params]
+    refuse_shared_names("parameter", names_by_owner)

@@ -1,4 +1,8 @@
-"""A number that is linear in the shares, and orders them from the safest to the riskiest."""
+"""The risk: a linear function of the shares that orders them from the safest to the riskiest.
+
+Where B = β'x is the epidemic's only input, the risk is B. In any other game it runs from 0 to 1 in
+every group, and only guides searches.
+"""
 
 from dataclasses import dataclass
 
@@ -10,10 +14,17 @@ from epgcontrol.support.populations import Populations
 
 @dataclass(frozen=True)
 class Risk:
-    """`pure` is the risk of each strategy. At and below `threshold`, the disease dies out.
+    """The mean risk of everybody, as a function of the shares.
 
-    Where B = β'x is the only input, the risk is B. In any other game it runs from 0 to 1 in every
-    group and only guides searches; `threshold` is then that along `between`.
+    Attributes
+    ----------
+    of_strategies : ndarray
+        The risk of each strategy.
+    populations : Populations
+        The groups.
+    threshold : float
+        The risk at and below which the disease dies out. Unless the risk is B, that holds only for
+        the shares that `shares_with` returns.
     """
 
     of_strategies: Array
@@ -21,56 +32,79 @@ class Risk:
     threshold: float
 
     def __call__(self, shares: Array) -> Array:
-        """For one vector of shares or for rows of them; for rates of shares, its rate."""
+        """Return the risk of a vector of shares, or of each row. Rates of shares give its rate."""
         return shares @ (self.of_strategies * self.populations.weights)
 
     @property
     def low(self) -> float:
+        """The risk of the safest strategy."""
         return float(self.of_strategies.min())
 
     @property
     def high(self) -> float:
+        """The risk of the riskiest strategy."""
         return float(self.of_strategies.max())
 
     @property
     def span(self) -> float:
+        """The width of the range of risks."""
         return self.high - self.low
 
     @property
     def endemic_range(self) -> tuple[float, float]:
-        """The open range of risks that can be held, with the disease endemic."""
+        """The open range of risks that some shares have, and at which the disease is endemic."""
         return max(self.threshold, self.low), self.high
 
     def shares_with(self, risks: Array) -> Array:
-        """For each of `risks`, the mix of the safest and the riskiest strategies that has it."""
-        even = np.tile(self.populations.even_shares, (len(risks), 1))
-        return self.moved_to(self.moved_to(even, np.c_[[self.low]]), np.c_[risks])
+        """Return, for each risk, the mix of the safest and riskiest strategies that has it."""
+        even_shares = np.tile(self.populations.even_shares, (len(risks), 1))
+        safest_shares = self.moved_to(even_shares, np.array([[self.low]]))
+        return self.moved_to(safest_shares, np.column_stack([risks]))
 
     def moved_to(self, shares: Array, risks: Array) -> Array:
-        """Mix rows of shares with an end strategy, to get a column of risks, or one for each group.
+        """Mix each row of shares with the safest or the riskiest strategy, to give it a new risk.
 
-        A risk of NaN leaves its shares as they are.
+        `risks` has a row for each row of shares, and one column or one for each group. A risk of
+        NaN leaves its shares as they are.
         """
-        mixed, wanted = shares.copy(), np.broadcast_to(risks, (len(shares), len(self.populations)))
-        for piece, risk in zip(self.populations.slices, wanted.T, strict=True):
-            pure, own = self.of_strategies[piece], mixed[:, piece]
-            present = own @ pure
-            ends = np.where(risk < present, pure.argmin(), pure.argmax())
-            with np.errstate(all="ignore"):
-                weights = np.nan_to_num((risk - present) / (pure[ends] - present)).clip(0, 1)
-            own *= 1 - weights[:, None]
-            own[np.arange(len(own)), ends] += weights
+        mixed = shares.copy()
+        risks_by_group = np.broadcast_to(risks, (len(shares), len(self.populations))).T
+        for group, wanted in zip(self.populations.slices, risks_by_group, strict=True):
+            _mix_in_place(mixed[:, group], self.of_strategies[group], wanted)
         return mixed
 
     def best_shares(self, risk: float, payoffs: Array) -> Array:
-        """In each group, the shares with the best mean payoff among those that have this risk."""
+        """Return, for each group, the shares with the best mean payoff that have this risk."""
         shares = np.zeros(len(self.of_strategies))
-        for piece in self.populations.slices:
-            pure, gains = self.of_strategies[piece], payoffs[piece]
-            below, above = np.flatnonzero(pure <= risk)[:, None], np.flatnonzero(pure > risk)[None]
-            weight = (risk - pure[below]) / (pure[above] - pure[below])
-            means = (1 - weight) * gains[below] + weight * gains[above]
-            row, column = np.unravel_index(np.argmax(means), means.shape)
-            best = weight[row, column]
-            shares[piece][[below[row, 0], above[0, column]]] = 1 - best, best
+        for group in self.populations.slices:
+            shares[group] = _best_mix(self.of_strategies[group], payoffs[group], risk)
         return shares
+
+
+def _mix_in_place(shares: Array, strategy_risks: Array, wanted: Array) -> None:
+    """Move each row of one group's shares toward an extreme strategy, to the `wanted` risk."""
+    present = shares @ strategy_risks
+    extreme = np.where(wanted < present, strategy_risks.argmin(), strategy_risks.argmax())
+    with np.errstate(all="ignore"):
+        weights = (wanted - present) / (strategy_risks[extreme] - present)
+        weights = np.nan_to_num(weights).clip(0, 1)
+    shares *= 1 - weights[:, None]
+    shares[np.arange(len(shares)), extreme] += weights
+
+
+def _best_mix(strategy_risks: Array, payoffs: Array, risk: float) -> Array:
+    """Return one group's shares with the highest mean payoff among those that have this risk.
+
+    This is a linear program with two equality constraints, so a mix of two strategies solves it.
+    All pairs of a safer strategy (the rows) and a riskier one (the columns) are compared.
+    """
+    safer = np.flatnonzero(strategy_risks <= risk)[:, None]
+    riskier = np.flatnonzero(strategy_risks > risk)[None]
+    weights = (risk - strategy_risks[safer]) / (strategy_risks[riskier] - strategy_risks[safer])
+    mean_payoffs = (1 - weights) * payoffs[safer] + weights * payoffs[riskier]
+    row, column = np.unravel_index(np.argmax(mean_payoffs), mean_payoffs.shape)
+
+    shares = np.zeros(len(strategy_risks))
+    shares[safer[row, 0]] = 1 - weights[row, column]
+    shares[riskier[0, column]] = weights[row, column]
+    return shares

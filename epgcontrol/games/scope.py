@@ -1,10 +1,12 @@
-"""The shares about which a search makes its claim."""
+"""The set of shares for which a storage is claimed, and over which a search runs."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.stats import qmc
 
 from epgcontrol.games.base import GameContract
 from epgcontrol.games.risk import Risk
@@ -12,14 +14,22 @@ from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.text import show
 from epgcontrol.support.unit_cube import to_fraction, to_shares
 
-_HALVINGS = 10
-# How many shares are tried for a second state of rest, along the risk and again at random.
-_TRIALS = 16
+# A bisection finds an edge to within a thousandth of the line that it searches.
+_BISECTIONS = 10
+# A scope with a floor starts above the threshold, by this fraction of the way to the highest risk.
+_THRESHOLD_CLEARANCE = 1e-9
+# A risk may lie outside the scope by this fraction of the highest risk, for rounding errors.
+_RISK_TOLERANCE = 1e-12
+# In a game that is not scalar, this fraction of a group's samples is moved to a chosen risk.
+_FRACTION_MOVED = 0.7
 
 
 @dataclass(frozen=True)
 class Scope:
-    """Those with a risk from `low` to `high`, and an endemic I above `floor` if there is one."""
+    """The shares whose risk lies from `low` to `high`, and whose endemic I exceeds `floor`.
+
+    A `floor` of None sets no condition on I. `params` are those of the game, if not its defaults.
+    """
 
     game: GameContract
     risk: Risk
@@ -31,11 +41,14 @@ class Scope:
     @classmethod
     def above(
         cls, game: GameContract, risk: Risk, floor: float | None, params: Params | None = None
-    ) -> "Scope":
-        """All shares, or those whose endemic I exceeds `floor`."""
+    ) -> Scope:
+        """Return the scope of shares whose endemic I exceeds `floor`; of all shares for None."""
         if floor is None or not game.is_scalar:
             return cls(game, risk, risk.low, risk.high, floor, params)
-        low = max(risk.low, risk.threshold + 1e-9 * (risk.high - risk.threshold))
+
+        # The endemic I rises with B, so the floor on I becomes a lower limit on B.
+        above_threshold = risk.threshold + _THRESHOLD_CLEARANCE * (risk.high - risk.threshold)
+        low = max(risk.low, above_threshold)
         if (
             floor
             and low < risk.high
@@ -46,51 +59,60 @@ class Scope:
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates that `shares` takes: one for each group and each strategy."""
         return len(self.game.populations) + self.game.strategies
 
     def shares(self, cube: Array) -> Array:
-        """Map rows of a cube to shares. A sum of many would hardly ever be near an end."""
-        of_risk, of_shares = np.split(cube, [len(self.game.populations)], axis=1)
-        if not self.game.is_scalar:  # The strategies between the ends matter too.
-            of_risk = np.where(of_risk < 0.7, of_risk / 0.7, np.nan)
-        risks = np.where(
-            np.isnan(of_risk), np.nan, self.low + (self.high - self.low) * to_fraction(of_risk)
-        )
-        return self._lifted(self.risk.moved_to(to_shares(of_shares, self.game.populations), risks))
+        """Map rows of coordinates in the unit cube to rows of shares in the scope.
+
+        Each group's risk has a coordinate to itself. As the mean over many random shares, it would
+        hardly ever come near an end of its range.
+        """
+        populations = self.game.populations
+        risk_coordinates, share_coordinates = np.split(cube, [len(populations)], axis=1)
+        if not self.game.is_scalar:
+            # The strategies between the extremes matter too, so some shares stay as they are drawn.
+            is_moved = risk_coordinates < _FRACTION_MOVED
+            risk_coordinates = np.where(is_moved, risk_coordinates / _FRACTION_MOVED, np.nan)
+        risks = self.low + (self.high - self.low) * to_fraction(risk_coordinates)
+        risks = np.where(np.isnan(risk_coordinates), np.nan, risks)
+        shares = self.risk.moved_to(to_shares(share_coordinates, populations), risks)
+        return self._raised_above_floor(shares)
 
     def moved_inside(self, shares: Array) -> Array:
-        """Rows of shares, mixed with an end strategy as far as it takes."""
+        """Mix each row of shares with an extreme strategy, until it lies in the scope."""
         if self.game.is_scalar:
-            return self.risk.moved_to(shares, np.c_[self.risk(shares).clip(self.low, self.high)])
-        return self._lifted(shares)
+            risks = self.risk(shares).clip(self.low, self.high)
+            return self.risk.moved_to(shares, risks[:, None])
+        return self._raised_above_floor(shares)
 
     def contains(self, shares: Array) -> Array:
-        """For each row of shares."""
-        risks, slack = self.risk(shares), 1e-12 * self.risk.high
-        return (self.low - slack <= risks) & (risks <= self.high + slack) & self._is_high(shares)
-
-    def _is_high(self, shares: Array) -> Array:
-        if self.floor is None:
-            return np.ones(len(shares), dtype=bool)
-        return (
-            self.game.endemic_levels(self.game.inputs_at(shares, self.params), self.params)
-            > self.floor
-        )
-
-    def _lifted(self, shares: Array) -> Array:
-        if not (rows := np.flatnonzero(~self._is_high(shares))).size:
-            return shares
-        lifted, riskiest = shares.copy(), self.game.riskiest_shares[None]
-        lifted[rows] = self.edge_between(np.repeat(riskiest, len(rows), axis=0), shares[rows])
-        return lifted
+        """Say for each row of shares whether it lies in the scope."""
+        risks = self.risk(shares)
+        tolerance = _RISK_TOLERANCE * self.risk.high
+        is_in_range = (self.low - tolerance <= risks) & (risks <= self.high + tolerance)
+        return is_in_range & self._is_above_floor(shares)
 
     def edge_between(self, inside: Array, outside: Array) -> Array:
-        """For each pair of rows, the last shares on the line between them that are in scope."""
-        for _ in range(_HALVINGS):
-            middle = (inside + outside) / 2
-            within = self.contains(middle)[:, None]
-            inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
-        return inside
+        """Return, for each pair of rows, the last shares in scope on the line between them."""
+        last_inside, _ = bisect_shares(self.contains, inside, outside)
+        return last_inside
+
+    def _is_above_floor(self, shares: Array) -> Array:
+        if self.floor is None:
+            return np.ones(len(shares), dtype=bool)
+        inputs = self.game.inputs_at(shares, self.params)
+        return self.game.endemic_levels(inputs, self.params) > self.floor
+
+    def _raised_above_floor(self, shares: Array) -> Array:
+        """Move the rows whose endemic I is too low toward the riskiest shares, to the edge."""
+        too_low = np.flatnonzero(~self._is_above_floor(shares))
+        if not too_low.size:
+            return shares
+        riskiest = np.tile(self.game.riskiest_shares, (len(too_low), 1))
+        raised = shares.copy()
+        raised[too_low] = self.edge_between(riskiest, shares[too_low])
+        return raised
 
     def __str__(self) -> str:
         if self.game.is_scalar:
@@ -100,29 +122,13 @@ class Scope:
         return f"shares whose endemic I is above {self.floor:.3g}"
 
 
-def bistable_level(game: GameContract) -> float:
-    """The highest endemic I of shares with a second state of rest; 0 if a search finds none.
-
-    A storage falls until the epidemic rests at its endemic point, so none exists for such shares.
-    """
-    epidemic = game.epidemic
-    if epidemic.is_proven:
-        return 0.0
-    whole = Scope.above(game, game.risk, None)
-    low, high = game.risk.endemic_range
-    # The first lies just above a fold, if the strategies reach one.
-    risks = low + (high - low) * np.linspace(1e-6, 1, _TRIALS)
-    shares = game.risk.shares_with(risks) if low < high else game.riskiest_shares[None]
-    if not game.is_scalar:
-        cube = qmc.Sobol(whole.dimension, rng=0).random(_TRIALS)
-        shares = np.vstack([shares, whole.shares(cube)])
-    bistable = shares[epidemic.is_bistable_at(game.inputs_at(shares))]
-    if not len(bistable):
-        return 0.0
-    beyond = np.tile(game.riskiest_shares, (len(bistable), 1))
-    for _ in range(_HALVINGS):
-        middle = (bistable + beyond) / 2
-        is_bistable = epidemic.is_bistable_at(game.inputs_at(middle))[:, None]
-        bistable = np.where(is_bistable, middle, bistable)
-        beyond = np.where(is_bistable, beyond, middle)
-    return float(game.endemic_levels(game.inputs_at(beyond)).max())
+def bisect_shares(
+    is_inside: Callable[[Array], Array], inside: Array, outside: Array
+) -> tuple[Array, Array]:
+    """Narrow each pair of rows, one inside a set and one outside it, onto the edge of the set."""
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        middle_is_inside = is_inside(middle)[:, None]
+        inside = np.where(middle_is_inside, middle, inside)
+        outside = np.where(middle_is_inside, outside, middle)
+    return inside, outside

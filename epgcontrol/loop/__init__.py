@@ -1,1 +1,1 @@
-"""The EPG block and its halves, closing a loop, and finding the parts of one."""
+"""The feedback loop: its blocks, closing it, finding its parts and its V, and exporting it."""

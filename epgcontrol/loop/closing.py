@@ -7,12 +7,10 @@ from collections.abc import Mapping
 import control as ct
 import numpy as np
 
-from epgcontrol.games.base import GameContract
 from epgcontrol.learning.custom import LearningRule
 from epgcontrol.learning.grouped import GroupedRule
-from epgcontrol.loop.halves import EpidemicBlock, MechanismBlock
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.support.aliases import Array, Numbers, StateLike, System
+from epgcontrol.support.aliases import Array, MaybeLabelled, StateLike, System
 from epgcontrol.support.labelled import indexed_labels, indices_by_name
 from epgcontrol.support.matching import in_order_of, labels_of
 from epgcontrol.support.populations import Population, Populations, suffixed
@@ -20,8 +18,7 @@ from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_instance, refuse_shared_names
 from epgcontrol.symbolic.systems.interconnection import Interconnection
 
-# So small a unit keeps a count accurate in a trough.
-CASE_COUNT_UNIT = 1e-6
+_EXAMPLE_RULE = "one such as PBR(Logit(1.0), strategies=2)"
 
 
 def closed_loop(
@@ -58,110 +55,102 @@ def closed_loop(
     """
     as_instance("game_block", game_block, ct.NonlinearIOSystem, "EPG(game, mechanism)")
     learner = _rule_for(game_block, rule)
-    shares, payoffs, count = learner.output_labels, learner.input_labels, learner.strategies
+    shares = learner.output_labels
     refuse_shared_names("parameter", {"game_block": game_block.params, "rule": learner.params})
     refuse_shared_names("state", {"game_block": game_block.state_labels, "rule": shares})
-    further = [label for label in game_block.input_labels if label not in shares]
-    shown = [label for label in game_block.output_labels if label not in shares]
+    other_inputs = [label for label in game_block.input_labels if label not in shares]
+    game_outputs = [label for label in game_block.output_labels if label not in shares]
     loop = Interconnection(
         [game_block, learner],
-        inputs=[*learner.populations.signals("w"), *further],
-        outputs=[*shown, *shares],
+        inputs=[*learner.populations.signals("w"), *other_inputs],
+        outputs=[*game_outputs, *shares],
         states=[*game_block.state_labels, *shares],
         name=name,
         warn_duplicate=False,
     )
-    # The maps are filled in directly: python-control's parser is slow for many strategies.
-    rule_input, rule_output = game_block.ninputs, game_block.noutputs
-    for i, (share, payoff) in enumerate(zip(shares, payoffs, strict=True)):
-        loop.connect_map[game_block.find_input(share), rule_output + i] = 1
-        loop.connect_map[rule_input + i, game_block.find_output(payoff)] = 1
-        loop.input_map[rule_input + i, i] = 1
-        loop.output_map[len(shown) + i, rule_output + i] = 1
-    for i, label in enumerate(further):
-        loop.input_map[game_block.find_input(label), count + i] = 1
-    for i, label in enumerate(shown):
-        loop.output_map[i, game_block.find_output(label)] = 1
+    _wire(loop, game_block, learner, other_inputs=other_inputs, game_outputs=game_outputs)
     return loop
 
 
-def _rule_for(game_block: System, rule: Numbers) -> LearningRule:
-    """One block for all the groups that the game block's signals name, checked against those."""
-    inputs, outputs = map(indices_by_name, (game_block.input_labels, game_block.output_labels))
-    groups = (
-        []
-        if "p" in outputs
-        else [name[2:] for name in outputs if name.startswith("p_") and f"x{name[1:]}[0]" in inputs]
-    )
-    example, rules = "one such as PBR(Logit(1.0), strategies=2)", [rule]
+def _wire(
+    loop: Interconnection,
+    game_block: System,
+    rule: LearningRule,
+    other_inputs: list[str],
+    game_outputs: list[str],
+) -> None:
+    """Fill in the loop's maps directly, since python-control's parser is slow for many strategies.
+
+    In each map a row is a signal's destination, and a column its source. The blocks' signals are
+    numbered end to end, those of the game block first.
+    """
+    signals = zip(rule.output_labels, rule.input_labels, strict=True)
+    for strategy, (share, payoff) in enumerate(signals):
+        rule_input = game_block.ninputs + strategy
+        rule_output = game_block.noutputs + strategy
+        loop.connect_map[game_block.find_input(share), rule_output] = 1
+        loop.connect_map[rule_input, game_block.find_output(payoff)] = 1
+        loop.input_map[rule_input, strategy] = 1  # The disturbance w is added to the payoff.
+        loop.output_map[len(game_outputs) + strategy, rule_output] = 1
+    for loop_input, label in enumerate(other_inputs, start=rule.strategies):
+        loop.input_map[game_block.find_input(label), loop_input] = 1
+    for loop_output, label in enumerate(game_outputs):
+        loop.output_map[loop_output, game_block.find_output(label)] = 1
+
+
+def _rule_for(game_block: System, rule: object) -> LearningRule:
+    """Return the argument `rule` as one block for all groups, checked against the game block."""
+    groups = _groups_in_signals(game_block)
     if groups and not getattr(rule, "groups", None):
-        rules = in_order_of(groups, "rule", rule) if labels_of(rule) else [rule] * len(groups)
-        rules = [
-            as_instance(f"rule[{g!r}]", r, LearningRule, example)
-            for g, r in zip(groups, rules, strict=True)
-        ]
-        people = Populations(
-            Population(g, r.strategies) for g, r in zip(groups, rules, strict=True)
+        rule = _grouped_rule(groups, rule)
+    learner = as_instance("rule", rule, LearningRule, _EXAMPLE_RULE)
+    for population in learner.populations:
+        _check_signals(game_block, population)
+    return learner
+
+
+def _groups_in_signals(game_block: System) -> list[str]:
+    """Return each group g for which the block has shares x_g and payoffs p_g; none if it has p."""
+    inputs = indices_by_name(game_block.input_labels)
+    outputs = indices_by_name(game_block.output_labels)
+    if "p" in outputs:
+        return []
+    candidates = [name.removeprefix("p_") for name in outputs if name.startswith("p_")]
+    return [group for group in candidates if f"x_{group}[0]" in inputs]
+
+
+def _grouped_rule(groups: list[str], rule: MaybeLabelled) -> GroupedRule:
+    """Join the groups' rules into one block. `rule` is a mapping by group, or one for all."""
+    rules = in_order_of(groups, "rule", rule) if labels_of(rule) else [rule] * len(groups)
+    populations = []
+    for group, group_rule in zip(groups, rules, strict=True):
+        as_instance(f"rule[{group!r}]", group_rule, LearningRule, _EXAMPLE_RULE)
+        populations.append(Population(group, group_rule.strategies))
+    return GroupedRule(Populations(populations), list(rules))
+
+
+def _check_signals(game_block: System, population: Population) -> None:
+    """Raise unless the block has exactly one share and one payoff for each of these strategies."""
+    share = suffixed("x", population.group)
+    payoff = suffixed("p", population.group)
+    count = population.strategies
+    shares = [label for label in game_block.input_labels if label.startswith(f"{share}[")]
+    payoffs = [label for label in game_block.output_labels if label.startswith(f"{payoff}[")]
+    if {*shares, *payoffs} != {*indexed_labels(share, count), *indexed_labels(payoff, count)}:
+        raise ValueError(
+            f"rule has strategies = {count}, but game_block has the inputs "
+            f"{show(shares)} and the outputs {show(payoffs)}; it needs one {share}[i] and one "
+            f"{payoff}[i] for each strategy."
         )
-        rule = GroupedRule(people, rules)
-    for each in as_instance("rule", rule, LearningRule, example).populations:
-        share, payoff = (suffixed(family, each.group) for family in "xp")
-        shares = [label for label in game_block.input_labels if label.startswith(f"{share}[")]
-        payoffs = [label for label in game_block.output_labels if label.startswith(f"{payoff}[")]
-        if {*shares, *payoffs} != {
-            *indexed_labels(share, each.strategies),
-            *indexed_labels(payoff, each.strategies),
-        }:
-            raise ValueError(
-                f"rule has strategies = {each.strategies}, but game_block has the inputs "
-                f"{show(shares)} and the outputs {show(payoffs)}; it needs one {share}[i] and one "
-                f"{payoff}[i] for each strategy."
-            )
-    return rule
 
 
 def in_standard_wiring(loop: LoopParts, state: StateLike, purpose: str) -> tuple[LoopParts, Array]:
-    """Return a direct loop, however it was wired, and a state of it, as `closed_loop` has them."""
+    """Rebuild a loop with `closed_loop`, and return it with `state` in the order of its states.
+
+    The user may have wired it in any way, but only from an EPG and a rule that feed each other
+    directly. Otherwise this raises, saying that `purpose` needs such a loop.
+    """
     loop.require_direct(purpose)
     start = loop.read(state, "initial_state")
     rebuilt = LoopParts.of(closed_loop(loop.population.system, loop.rule), loop.params)
     return rebuilt, np.concatenate([start[loop.y], start[loop.memory], start[loop.x]])
-
-
-def open_loop(
-    game: GameContract,
-    rule: LearningRule,
-    planner: MechanismBlock | None = None,
-    reporting: Array | float | None = None,
-) -> ct.InterconnectedSystem:
-    """Return the population and its rule, with the rewards r[i] as inputs.
-
-    A `planner` runs alongside, on further inputs; its own rewards go nowhere. With a `reporting`
-    fraction, the last states add up each group's reported cases, in units of `CASE_COUNT_UNIT`.
-    """
-    population, count = EpidemicBlock(game, reporting=reporting), game.strategies
-    rewards, shares = map(game.populations.signals, "rx")
-    blocks = [population, planner, rule] if planner else [population, rule]
-    learner, memory = len(blocks) - 1, planner.state_labels if planner else []
-    seen, reports = planner.input_labels if planner else [], population.count_labels
-    if reports:
-        each = np.eye(len(reports))
-        blocks.append(
-            ct.ss(0 * each, each / CASE_COUNT_UNIT, each, 0, dt=0, remove_useless_states=False)
-        )
-    return Interconnection(
-        blocks,
-        connections=[[(0, i), (learner, i)] for i in range(count)]
-        + [[(learner, i), (0, i)] for i in range(count)]
-        + [[(learner + 1, i), (0, label)] for i, label in enumerate(reports)],
-        inplist=[(0, count + i) for i in range(count)] + [(1, i) for i in range(len(seen))],
-        outlist=[(0, i) for i in range(population.noutputs)]
-        + [(0, label) for label in rewards]
-        + [(1, count + i) for i in range(len(memory))]
-        + [(learner, i) for i in range(count)],
-        inputs=[*rewards, *(f"seen_{label}" for label in seen)],
-        outputs=[*population.output_labels, *rewards, *memory, *shares],
-        states=[*population.state_labels, *memory, *shares, *(f"all_{label}" for label in reports)],
-        name="population",
-        warn_duplicate=False,
-    )

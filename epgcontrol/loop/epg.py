@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.games.base import GameContract, as_game
+from epgcontrol.games.strategies import is_reordering
 from epgcontrol.loop.halves import (
     EpidemicBlock,
     MechanismBlock,
@@ -26,6 +27,9 @@ from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
 from epgcontrol.symbolic.systems.modelled import Saturation
 from epgcontrol.symbolic.tracing.entry_points import interruptible
+
+# The names that a loop gives to signals, besides those for the spend and for counts of cases.
+_LOOP_SIGNALS = ("x", "p", "r", "w", "forcing")
 
 
 class EPG(Block):
@@ -70,53 +74,56 @@ class EPG(Block):
         self.game = as_game(game)
         as_instance("mechanism", mechanism, Mechanism, "one such as PassivityMechanism(...)")
         self.mechanism = mechanism.for_game(game)
-        self.observer = None if observer is None else _fitting(observer, game)
-        population = self.population = self._population()
-        planner = self.planner = MechanismBlock(game, self.mechanism, self.observer)
-        compartments, memory = population.state_labels, planner.state_labels
-        refuse_shared_names(
-            "parameter", {"the game": population.params, "the mechanism": planner.params}
-        )
-        people, shown = game.populations, population.shown_labels
-        reserved = [
-            "x",
-            "p",
-            "r",
-            "w",
-            "forcing",
-            *population.spend_labels,
-            *population.count_labels,
-        ]
-        refuse_shared_names(
-            "signal", {"the loop": reserved, "the epidemic": shown, "the mechanism": memory}
-        )
-        self.positive_states, self.entry_labels = population.positive_states, game.labels
-        self.groups = population.groups
-        self.optional_states = [len(compartments) + index for index in planner.optional_states]
-        self.copied_starts = {
-            len(compartments) + index: name for index, name in planner.copied_starts.items()
-        }
-        self.tolerance_factors = np.r_[np.ones(len(compartments)), planner.tolerance_factors]
-        self.user_code = population.user_code + planner.user_code
-        self.game_code = population.game_code + planner.game_code
+        self.observer = None if observer is None else _checked_observer(observer, game)
+        self.population = self._new_population()
+        self.planner = MechanismBlock(game, self.mechanism, self.observer)
+        self._check_names()
+        self._adopt_traits_of_halves()
         super().__init__(
             name,
-            inputs=people.signals("x"),
+            inputs=game.populations.signals("x"),
             outputs=[
-                *people.signals("p"),
-                *people.signals("r"),
-                *shown,
-                *memory,
-                *population.spend_labels,
-                *population.count_labels,
+                *game.populations.signals("p"),
+                *game.populations.signals("r"),
+                *self.population.epidemic_labels,
+                *self.planner.state_labels,
+                *self.population.spend_labels,
+                *self.population.count_labels,
             ],
-            states=[*compartments, *memory],
-            params={**population.params, **planner.params},
+            states=[*self.population.state_labels, *self.planner.state_labels],
+            params={**self.population.params, **self.planner.params},
         )
 
-    def _population(self, forcing: bool = False, incidence: bool = False) -> EpidemicBlock:
-        reporting = self.observer.reporting if self.observer else None
-        return EpidemicBlock(self.game, forcing, incidence, reporting)
+    def _new_population(self, forcing: bool = False, incidence: bool = False) -> EpidemicBlock:
+        reporting = None if self.observer is None else self.observer.reporting
+        return EpidemicBlock(self.game, forcing=forcing, incidence=incidence, reporting=reporting)
+
+    def _check_names(self) -> None:
+        """Raise if two parameters, or two signals, would have the same name."""
+        population = self.population
+        refuse_shared_names(
+            "parameter", {"the game": population.params, "the mechanism": self.planner.params}
+        )
+        signals_by_owner = {
+            "the loop": [*_LOOP_SIGNALS, *population.spend_labels, *population.count_labels],
+            "the epidemic": population.epidemic_labels,
+            "the mechanism": self.planner.state_labels,
+        }
+        refuse_shared_names("signal", signals_by_owner)
+
+    def _adopt_traits_of_halves(self) -> None:
+        """Set the attributes of `Modelled` from the halves, whose states lie end to end."""
+        population = self.population
+        planner = self.planner
+        offset = population.nstates
+        self.entry_labels = population.entry_labels
+        self.groups = population.groups
+        self.positive_states = population.positive_states
+        self.optional_states = [offset + index for index in planner.optional_states]
+        self.copied_starts = {offset + index: name for index, name in planner.copied_starts.items()}
+        self.tolerance_factors = np.concatenate([np.ones(offset), planner.tolerance_factors])
+        self.user_code = population.user_code + planner.user_code
+        self.game_code = population.game_code + planner.game_code
 
     def storage(self, state: StateLike, input: PerStrategy, params: Params | None = None) -> float:
         """Return 𝒮 at `state`, a vector or a mapping by name, and the shares `input`."""
@@ -145,65 +152,78 @@ class EPG(Block):
             With groups, each has its own.
         """
         names = [measured] if isinstance(measured, str) else list(measured)
-        families = ["reported"] if self.observer else list(self.game.epidemic.overall_weights)
-        known = [
-            *self.planner.data_labels,
-            *families,
-            "x",
-            *self.game.populations.signal_per_group("x"),
-        ]
-        refuse_unknown("signal in measured:", names, dict.fromkeys(known))
+        refuse_unknown("signal in measured:", names, dict.fromkeys(self._measurable_signals()))
         halves = (
-            self._population(as_flag("forcing", forcing), as_flag("incidence", incidence)),
-            MechanismBlock(self.game, self.mechanism, self.observer, names),
+            self._new_population(as_flag("forcing", forcing), as_flag("incidence", incidence)),
+            MechanismBlock(self.game, self.mechanism, self.observer, measured=names),
         )
         for half in halves:
-            half.params.update(half.resolve(self.params)[0])
+            present_params, _ = half.resolve(self.params)
+            half.params.update(present_params)
         return halves
 
-    def _halves(self, state: ca.SX) -> list[ca.SX]:
+    def _measurable_signals(self) -> list[str]:
+        """Return the names of the planner's inputs, with their groups' names and without."""
+        data_of_all_groups = list(self.game.epidemic.overall_weights)
+        if self.observer is not None:
+            data_of_all_groups = ["reported"]
+        shares_by_group = self.game.populations.signal_per_group("x")
+        return [*self.planner.data_labels, *data_of_all_groups, "x", *shares_by_group]
+
+    # The equations. The block's inputs are the shares.
+
+    def _split_state(self, state: ca.SX) -> list[ca.SX]:
+        """Split the state into the compartments y and the planner's state."""
         return split(state, [self.population.nstates, self.planner.nstates])
 
-    def _data_of(self, y: ca.SX, x: ca.SX, params: Params) -> ca.SX:
-        """What the planner gets to see. No reward enters it."""
-        if not self.observer:
+    def _planner_data_of(self, y: ca.SX, x: ca.SX, params: Params) -> ca.SX:
+        """Build what the planner gets to see: the compartments, or the reported cases."""
+        if self.observer is None:
             return y
-        return self.population.signals_of(y, ca.vertcat(x, 0 * x), params).counts
+        no_rewards = 0 * x  # The cases do not depend on the rewards.
+        return self.population.signals_of(y, ca.vertcat(x, no_rewards), params).counts
 
     def signals_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> Signals:
-        y, memory = self._halves(state)
-        q, _ = self.planner.split_state(memory)
-        rewards = self.mechanism.reward_of(
-            self.planner.perceived_state_of(memory, y), inputs, q, params
-        )
+        """Build the population's signals under the mechanism's rewards."""
+        y, planner_state = self._split_state(state)
+        q, _ = self.planner.split_state(planner_state)
+        perceived_y = self.planner.perceived_state_of(planner_state, y)
+        rewards = self.mechanism.reward_of(perceived_y, inputs, q, params)
         return self.population.signals_of(y, ca.vertcat(inputs, rewards), params)
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
-        y, q = self._halves(state)
-        data = self._data_of(y, inputs, params)
-        planner = self.planner.equations(q, ca.vertcat(data, inputs), params)
+        y, planner_state = self._split_state(state)
+        data = self._planner_data_of(y, inputs, params)
+        planner = self.planner.equations(planner_state, ca.vertcat(data, inputs), params)
         rewards = planner.outputs[: self.game.strategies]
-        signals = self.population.signals_of(y, ca.vertcat(inputs, rewards), params)
+        population = self.population.signals_of(y, ca.vertcat(inputs, rewards), params)
         outputs = [
-            signals.payoffs,
+            population.payoffs,
             rewards,
-            signals.epidemic_outputs,
-            q,
-            signals.spends,
-            signals.counts,
+            population.epidemic_outputs,
+            planner_state,
+            population.spends,
+            population.counts,
         ]
-        return Equations(ca.vertcat(signals.rates, planner.rates), stack(outputs), planner.guards)
+        return Equations(
+            ca.vertcat(population.rates, planner.rates), stack(outputs), planner.guards
+        )
 
     def storage_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> ca.SX:
-        if self.observer:
+        if self.observer is not None:
             raise NotApplicableError(
                 "behind an observer the mechanism has no storage, and the loop no V."
             )
-        y, q = self._halves(state)
+        y, q = self._split_state(state)
         return self.mechanism.storage_of(y, inputs, q, params)
 
+    # The checks and the scales, which are those of the halves.
+
     def checked_params(self, params: Params) -> Params:
-        return {**self.population.resolve(params)[0], **self.planner.resolve(params)[0]}
+        # Through `resolve`, a half whose values are the same as last time is not checked again.
+        population_params, _ = self.population.resolve(params)
+        planner_params, _ = self.planner.resolve(params)
+        return {**population_params, **planner_params}
 
     def checked_state(self, state: Array, params: Params) -> Array:
         self.population.checked_state(state[: self.population.nstates], params)
@@ -220,9 +240,9 @@ class EPG(Block):
         return fault_of_shares(self.game, inputs)
 
     def read_input(self, state: StateLike, inputs: PerStrategy) -> Array:
-        return super().read_input(
-            state, self.game.per_strategy("input", inputs) if self.groups else inputs
-        )
+        if self.groups:
+            inputs = self.game.per_strategy("input", inputs)
+        return super().read_input(state, inputs)
 
     def state_scales(self, params: Params) -> Array:
         halves = (self.population, self.planner)
@@ -233,15 +253,15 @@ class EPG(Block):
         self.planner.project_onto_domain(states[:, self.population.nstates :], params)
 
 
-def _fitting(observer: Observer, game: GameContract) -> Observer:
+def _checked_observer(observer: Observer, game: GameContract) -> Observer:
+    """Return the argument `observer`; raise unless its model has the shape of the true `game`."""
     as_instance("observer", observer, Observer, "Observer(game, reporting)")
     observer.game.require_shape_of(game, "observer")
-    believed, true = ([each.labels for each in g.populations] for g in (observer.game, game))
-    if any(
-        own != other and set(own) == set(other) for own, other in zip(believed, true, strict=True)
-    ):
+    believed_labels = [population.labels for population in observer.game.populations]
+    true_labels = [population.labels for population in game.populations]
+    if any(map(is_reordering, believed_labels, true_labels)):
         raise ValueError(
-            f"observer has the strategies in the order {show(believed)}, but game has "
-            f"{show(true)}; give the planner's game the same names in the same order."
+            f"observer has the strategies in the order {show(believed_labels)}, but game has "
+            f"{show(true_labels)}; give the planner's game the same names in the same order."
         )
     return observer

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import SupportsIndex
+from typing import NamedTuple, SupportsIndex
 
 import casadi as ca
 import cloudpickle
@@ -14,14 +13,14 @@ import numpy as np
 
 from epgcontrol.loop.parts import LoopParts, has_own_storage
 from epgcontrol.loop.storage import loop_storage
-from epgcontrol.support.aliases import Numbers, Params, System
+from epgcontrol.support.aliases import Params, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.optional import import_extra
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.signals import raise_deferred
 from epgcontrol.symbolic.expressions.callbacks import PythonCallback, callbacks_called_by
-from epgcontrol.symbolic.expressions.sympy_form import as_sympy
+from epgcontrol.symbolic.expressions.sympy_form import SympyObject, as_sympy
 from epgcontrol.symbolic.systems.compilation import compile_system
 from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.tracing.entry_points import interruptible
@@ -93,24 +92,31 @@ class SympyModel(Result):
     {mu: 0.5, rate: 1.0}
     """
 
-    dynamics: Numbers
-    output: Numbers
-    storage: Numbers
-    time: Numbers
-    states: tuple[Numbers, ...]
-    inputs: tuple[Numbers, ...]
-    params: Mapping[Numbers, float]
+    dynamics: SympyObject
+    output: SympyObject
+    storage: SympyObject
+    time: SympyObject
+    states: tuple[SympyObject, ...]
+    inputs: tuple[SympyObject, ...]
+    params: Mapping[SympyObject, float]
     state_labels: list[str]
     input_labels: list[str]
     output_labels: list[str]
 
     def printed_rows(self) -> Rows:
-        yield from (
-            (f"d{name}/dt", str(rate))
-            for name, rate in zip(self.state_labels, self.dynamics, strict=True)
-        )
-        yield from zip(self.output_labels, map(str, self.output), strict=True)
+        for label, rate in zip(self.state_labels, self.dynamics, strict=True):
+            yield f"d{label}/dt", str(rate)
+        for label, output in zip(self.output_labels, self.output, strict=True):
+            yield label, str(output)
         yield "storage", None if self.storage is None else str(self.storage)
+
+
+class _Functions(NamedTuple):
+    """A system's functions of the time, the states, the inputs and the parameters."""
+
+    rates: ca.Function
+    outputs: ca.Function
+    storage: ca.Function | None
 
 
 @interruptible
@@ -140,26 +146,37 @@ def to_casadi(sys: System, params: Params | None = None) -> CasadiModel:
     DM([0.5, -0.5])
     """
     compiled = compile_system(sys, params)
+    functions = _functions_of(compiled)
+    dynamics = _with_fixed_parameters("dynamics", functions.rates, compiled)
+    output = _with_fixed_parameters("output", functions.outputs, compiled)
+    callbacks = [*callbacks_called_by(dynamics), *callbacks_called_by(output)]
+    storage = None
+    if functions.storage is not None:
+        storage = _with_fixed_parameters("storage", functions.storage, compiled)
+        callbacks.extend(callbacks_called_by(storage))
+
+    for callback in callbacks:
+        _exported_callbacks[id(callback)] = callback
+    return CasadiModel(
+        dynamics=dynamics,
+        output=output,
+        storage=storage,
+        state_labels=compiled.system.state_labels,
+        input_labels=compiled.system.input_labels,
+        output_labels=compiled.system.output_labels,
+        _source=_pickled_source(sys, params) if callbacks else None,
+    )
+
+
+def _with_fixed_parameters(name: str, function: ca.Function, compiled: Compiled) -> ca.Function:
+    """Return one of the `_Functions` as a function of (t, x, u) alone."""
     time, states, inputs, _ = compiled.model.symbols
-    callbacks: list[PythonCallback] = []
-
-    def with_fixed_parameters(name: str, general: ca.Function) -> ca.Function:
-        result = ca.densify(general(time, states, inputs, compiled.values))
-        function = ca.Function(name, [time, states, inputs], [result], ["t", "x", "u"], [name])
-        callbacks.extend(callbacks_called_by(function))
-        return function
-
-    rates, outputs, storage = _functions(compiled)
-    dynamics = with_fixed_parameters("dynamics", rates)
-    output = with_fixed_parameters("output", outputs)
-    if storage is not None:
-        storage = with_fixed_parameters("storage", storage)
-    _exported_callbacks.update((id(node), node) for node in callbacks)
-    source = _pickled_source(sys, params) if callbacks else None
-    return CasadiModel(dynamics, output, storage, *_labels(compiled), source)
+    value = ca.densify(function(time, states, inputs, compiled.values))
+    return ca.Function(name, [time, states, inputs], [value], ["t", "x", "u"], [name])
 
 
 def _pickled_source(sys: System, params: Params | None) -> bytes | Exception:
+    """Pickle the arguments of `to_casadi`, or return the error for when the result is pickled."""
     try:
         return cloudpickle.dumps((sys, params))
     except Exception as error:
@@ -168,6 +185,7 @@ def _pickled_source(sys: System, params: Params | None) -> bytes | Exception:
 
 
 def _exported_again(source: bytes) -> CasadiModel:
+    """Unpickle a `CasadiModel` by exporting its system anew."""
     return to_casadi(*cloudpickle.loads(source))
 
 
@@ -187,59 +205,89 @@ def to_sympy(sys: System, params: Params | None = None) -> SympyModel:
     >>> epg.to_sympy(epg.EPG(game, epg.ConstantReward([0.2, 0]))).output[0]
     r_bar[0] - 0.2
     """
-    sympy, compiled = import_extra("sympy"), compile_system(sys, params)
-    model, (state_labels, input_labels, _) = compiled.model, _labels(compiled)
-    taken = Counter(
-        [*state_labels, *input_labels, *(n for p in compiled.blocks for n in p.system.defaults)]
-    )
-    names = [
-        label if taken[name] == 1 else f"{part.system.name}.{label}"
-        for part in compiled.blocks
-        for name, value in part.system.defaults.items()
-        for label in (indexed_labels(name, np.size(value)) if np.ndim(value) else [name])
-    ]
-    time = sympy.Symbol("time" if "t" in taken else "t")
-    input_labels = [f"input.{name}" if name in state_labels else name for name in input_labels]
-    states, inputs, constants = (
-        tuple(map(sympy.Symbol, each)) for each in (state_labels, input_labels, names)
-    )
-    pairs = list(zip(constants, compiled.values.tolist(), strict=True))
-    values = {symbol: value for symbol, value in pairs if np.isfinite(value)}
-    symbols = [time, *states, *inputs, *(s if s in values else sympy.Float(v) for s, v in pairs)]
-    rates, outputs, storage = (
-        None
-        if each is None
-        else as_sympy(each(*model.symbols), ca.vertcat(*model.symbols), symbols, values)
-        for each in _functions(compiled)
-    )
+    sympy = import_extra("sympy")
+    compiled = compile_system(sys, params)
+    system = compiled.system
+    names = _symbol_names(compiled)
+    time = sympy.Symbol(names.time)
+    states = tuple(map(sympy.Symbol, system.state_labels))
+    inputs = tuple(map(sympy.Symbol, names.inputs))
+
+    parameters = []
+    parameter_values = {}
+    for name, value in zip(names.parameters, compiled.values.tolist(), strict=True):
+        if np.isfinite(value):
+            symbol = sympy.Symbol(name)
+            parameter_values[symbol] = value
+            parameters.append(symbol)
+        else:
+            parameters.append(sympy.Float(value))
+
+    def converted(function: ca.Function) -> SympyObject:
+        variables = compiled.model.symbols
+        symbols = [time, *states, *inputs, *parameters]
+        return as_sympy(function(*variables), ca.vertcat(*variables), symbols, parameter_values)
+
+    functions = _functions_of(compiled)
     return SympyModel(
-        rates,
-        outputs,
-        None if storage is None else storage[0],
-        time,
-        states,
-        inputs,
-        values,
-        *_labels(compiled),
+        dynamics=converted(functions.rates),
+        output=converted(functions.outputs),
+        storage=None if functions.storage is None else converted(functions.storage)[0],
+        time=time,
+        states=states,
+        inputs=inputs,
+        params=parameter_values,
+        state_labels=system.state_labels,
+        input_labels=system.input_labels,
+        output_labels=system.output_labels,
     )
 
 
-def _functions(compiled: Compiled) -> tuple[ca.Function, ca.Function, ca.Function | None]:
-    """The rates, the outputs, and the storage if there is one."""
-    system, storage = compiled.system, None
+class _SymbolNames(NamedTuple):
+    """The names of SymPy's symbols. Those of the states are their labels."""
+
+    time: str
+    inputs: list[str]
+    parameters: list[str]
+
+
+def _symbol_names(compiled: Compiled) -> _SymbolNames:
+    """Name each symbol by its label, with a prefix where two would have the same name."""
+    state_labels = compiled.system.state_labels
+    input_labels = compiled.system.input_labels
+    uses = Counter([*state_labels, *input_labels])
+    for part in compiled.blocks:
+        uses.update(part.system.defaults.keys())
+
+    parameters = []
+    for part in compiled.blocks:
+        for name, value in part.system.defaults.items():
+            labels = indexed_labels(name, np.size(value)) if np.ndim(value) else [name]
+            prefix = "" if uses[name] == 1 else f"{part.system.name}."
+            parameters += [prefix + label for label in labels]
+    return _SymbolNames(
+        time="time" if "t" in uses else "t",
+        inputs=[f"input.{label}" if label in state_labels else label for label in input_labels],
+        parameters=parameters,
+    )
+
+
+def _functions_of(compiled: Compiled) -> _Functions:
+    """Return the functions to export; raise if the system has code that cannot be traced."""
     if compiled.model.numeric:
         raise NotApplicableError(
-            f"sys = {system.name!r} has code that cannot be traced, and so has no expression; "
-            "rewrite it as its TracingWarning says."
+            f"sys = {compiled.system.name!r} has code that cannot be traced, and so has no "
+            "expression; rewrite it as its TracingWarning says."
         )
-    with suppress(NotApplicableError):
-        storage = (
-            system.storage_function()
-            if has_own_storage(system)
-            else loop_storage(LoopParts(compiled))
-        )
-    return compiled.model.rates, compiled.model.outputs, storage
+    storage = _storage_if_any(compiled)
+    return _Functions(compiled.model.rates, compiled.model.outputs, storage)
 
 
-def _labels(compiled: Compiled) -> tuple[list[str], list[str], list[str]]:
-    return compiled.system.state_labels, compiled.system.input_labels, compiled.system.output_labels
+def _storage_if_any(compiled: Compiled) -> ca.Function | None:
+    """Return a block's storage or a loop's V; None if the system has neither."""
+    try:
+        if has_own_storage(compiled.system):
+            return compiled.system.storage_function()
+        return loop_storage(LoopParts(compiled))
+    except NotApplicableError:
+        return None

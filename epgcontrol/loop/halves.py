@@ -1,6 +1,6 @@
 """The two halves of the epidemic population game: the population, and the planner."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -17,13 +17,35 @@ from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
 from epgcontrol.symbolic.systems.modelled import Saturation
 
+# The size below which a compartment no longer matters in relative terms.
+_COMPARTMENT_SCALE = 1e-2
+# The same for a mechanism's filter.
+_FILTER_SCALE = 1e-3
+# The same for a mechanism's other states, as a fraction of their typical size.
+_FRACTION_OF_STATE_SCALE = 0.1
+# The feedback corrects an error in a mechanism's states, so their tolerance is this much looser.
+_MECHANISM_TOLERANCE_FACTOR = 100.0
+
+_NO_LIMITS = (-np.inf, np.inf)
+
 
 class Signals(NamedTuple):
     """What the population does, as expressions.
 
-    `u` is the epidemic's input, and `shown` the outputs that describe the epidemic. `spends` has
-    each group's spend per person, if there are groups, and last that of everybody. `counts` are the
-    incidence and the reported cases, if the block gives those.
+    Attributes
+    ----------
+    rates
+        The rates of the compartments.
+    payoffs
+        Each strategy's reward less its cost.
+    u
+        The epidemic's inputs.
+    epidemic_outputs
+        The compartments, their means over any groups, and u.
+    spends
+        Each group's spend per person, if there are groups, and last that of everybody.
+    counts
+        Each group's incidence and then its reported cases, as far as the block gives those.
     """
 
     rates: ca.SX
@@ -37,7 +59,10 @@ class Signals(NamedTuple):
 class EpidemicBlock(Block):
     """The population: from the shares and the rewards to the epidemic, payoffs and spend.
 
-    With a `reporting` fraction, its last outputs are the reported cases.
+    With `forcing`, a last input scales B by 1 + forcing. With `incidence`, it also gives the new
+    infections. With a `reporting` fraction, its last outputs are the reported cases.
+
+    `epidemic_labels`, `spend_labels` and `count_labels` name the last three fields of `Signals`.
     """
 
     def __init__(
@@ -48,62 +73,88 @@ class EpidemicBlock(Block):
         reporting: Array | float | None = None,
         name: str = "epidemic",
     ) -> None:
-        self.game, self._forcing, self.entry_labels = game, forcing, game.labels
-        people, epidemic = game.populations, game.epidemic
+        populations = game.populations
+        epidemic = game.epidemic
         if forcing and not (epidemic.transmission or game.is_scalar):
             raise ValueError("forcing = True scales the input B, which this epidemic lacks.")
-        self.positive_states, self.user_code = epidemic.positive_states, epidemic.user_code
+        self.game = game
+        self._has_forcing = forcing
+        self._gives_incidence = incidence
+        self._gives_reports = reporting is not None
+
+        self.entry_labels = game.labels
+        self.groups = _labels_by_group(game)
+        self.positive_states = epidemic.positive_states
+        self.user_code = epidemic.user_code
         self.game_code = game.cost_code + game.user_code
-        self.groups = {each.group: each.labels for each in people if each.group}
-        self.shown_labels = [*epidemic.states, *epidemic.overall_weights, *epidemic.inputs]
-        self.spend_labels = [*(f"spend_{group}" for group in people.groups), "spend"]
-        self._incidence, self._reports = incidence, reporting is not None
-        self.count_labels = people.signal_per_group("incidence") * incidence
-        self.count_labels += people.signal_per_group("reported") * self._reports
-        own = {"reporting": reporting} if self._reports else {}
-        refuse_shared_names("parameter", {"the game": game.params, "the observer": own})
+
+        inputs = [*populations.signals("x"), *populations.signals("r")]
+        if forcing:
+            inputs.append("forcing")
+        self.epidemic_labels = [*epidemic.states, *epidemic.overall_weights, *epidemic.inputs]
+        self.spend_labels = [*(f"spend_{group}" for group in populations.groups), "spend"]
+        self.count_labels = populations.signal_per_group("incidence") if incidence else []
+        reporting_params = {}
+        if self._gives_reports:
+            self.count_labels += populations.signal_per_group("reported")
+            reporting_params["reporting"] = reporting
+        refuse_shared_names(
+            "parameter", {"the game": game.params, "the observer": reporting_params}
+        )
+        payoffs = populations.signals("p")
         super().__init__(
             name,
-            inputs=[*people.signals("x"), *people.signals("r"), *["forcing"] * forcing],
-            outputs=[
-                *people.signals("p"),
-                *self.shown_labels,
-                *self.spend_labels,
-                *self.count_labels,
-            ],
+            inputs=inputs,
+            outputs=[*payoffs, *self.epidemic_labels, *self.spend_labels, *self.count_labels],
             states=list(epidemic.states),
-            params={**game.params, **own},
+            params={**game.params, **reporting_params},
         )
 
     def signals_of(self, state: ca.SX, inputs: ca.SX, params: Params) -> Signals:
-        game, epidemic, people = self.game, self.game.epidemic, self.game.populations
-        shares, rewards, forcing = split(inputs, [game.strategies] * 2 + [int(self._forcing)])
+        """Build the rates and the outputs, by name."""
+        game = self.game
+        epidemic = game.epidemic
+        forcing_size = 1 if self._has_forcing else 0
+        shares, rewards, forcing = split(inputs, [game.strategies, game.strategies, forcing_size])
         u = game.input_of(shares, params)
-        u[epidemic.transmission or [0]] *= 1 + ca.sum1(forcing)
-        overall = [ca.dot(ca.DM(weights), state) for weights in epidemic.overall_weights.values()]
-        spends = stack([ca.dot(rewards[own], shares[own]) for own in people.slices])
-        counts = [epidemic.incidence_of(state, u, params)] * self._incidence
-        if self._reports:
-            counts.append(params["reporting"] * epidemic.incidence_of(state, u, params))
+        if self._has_forcing:
+            # The one input of a scalar game is its transmission rate, whatever it is called.
+            u[epidemic.transmission or [0]] *= 1 + forcing
+        means = [ca.dot(ca.DM(weights), state) for weights in epidemic.overall_weights.values()]
         return Signals(
-            epidemic.rates_of(state, u, params),
-            rewards - game.costs_of(state[epidemic.infectious], params),
-            u,
-            stack([state, *overall, u]),
-            ca.vertcat(spends, ca.dot(ca.DM(people.sizes), spends)) if people.groups else spends,
-            stack(counts),
+            rates=epidemic.rates_of(state, u, params),
+            payoffs=rewards - game.costs_of(state[epidemic.infectious], params),
+            u=u,
+            epidemic_outputs=stack([state, *means, u]),
+            spends=self._spends_of(shares, rewards),
+            counts=self._counts_of(state, u, params),
         )
+
+    def _spends_of(self, shares: ca.SX, rewards: ca.SX) -> ca.SX:
+        populations = self.game.populations
+        spends = stack([ca.dot(rewards[group], shares[group]) for group in populations.slices])
+        if not populations.groups:
+            return spends
+        return ca.vertcat(spends, ca.dot(ca.DM(populations.sizes), spends))
+
+    def _counts_of(self, state: ca.SX, u: ca.SX, params: Params) -> ca.SX:
+        counts = []
+        if self._gives_incidence:
+            counts.append(self.game.epidemic.incidence_of(state, u, params))
+        if self._gives_reports:
+            counts.append(params["reporting"] * self.game.epidemic.incidence_of(state, u, params))
+        return stack(counts)
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         signals = self.signals_of(state, inputs, params)
-        outputs = ca.vertcat(
-            signals.payoffs, signals.epidemic_outputs, signals.spends, signals.counts
-        )
-        return Equations(signals.rates, outputs)
+        outputs = [signals.payoffs, signals.epidemic_outputs, signals.spends, signals.counts]
+        return Equations(signals.rates, stack(outputs))
 
     def checked_params(self, params: Params) -> Params:
-        own = {"reporting": as_reporting(self.game, params["reporting"])} if self._reports else {}
-        return {**self.game.checked_params(params), **own}
+        if not self._gives_reports:
+            return self.game.checked_params(params)
+        reporting = as_reporting(self.game, params["reporting"])
+        return {**self.game.checked_params(params), "reporting": reporting}
 
     def checked_state(self, state: Array, params: Params) -> Array:
         return self.game.epidemic.checked_state(state)
@@ -112,22 +163,25 @@ class EpidemicBlock(Block):
         return fault_of_shares(self.game, inputs[: self.game.strategies])
 
     def state_scales(self, params: Params) -> Array:
-        return np.full(self.nstates, 1e-2)
+        return np.full(self.nstates, _COMPARTMENT_SCALE)
 
     def input_scales(self, params: Params) -> dict[int, float]:
-        rewards = range(self.game.strategies, 2 * self.game.strategies)
-        return dict.fromkeys(rewards, self.game.cost_scale)
+        reward_inputs = range(self.game.strategies, 2 * self.game.strategies)
+        return dict.fromkeys(reward_inputs, self.game.cost_scale)
 
     def project_onto_domain(self, states: Array, params: Params) -> None:
         np.maximum(states, 0, out=states)
 
 
 class MechanismBlock(Block):
-    """The planner: from what it sees of the epidemic and the shares to the rewards.
+    """The planner: from its data on the epidemic, and the shares, to the rewards.
 
-    It sees the compartments, or with an `observer` the reported cases. Its states are the
-    mechanism's, the mechanism's filters, and the observer's.
+    The data are the compartments, or with an `observer` the reported cases; `data_labels` names
+    them. The states are q, which holds the mechanism's states and filters, and then the observer's
+    estimate. An input that is named in `measured` gets the suffix ``_measured``.
     """
+
+    tolerance_factors: Array
 
     def __init__(
         self,
@@ -137,49 +191,59 @@ class MechanismBlock(Block):
         measured: Sequence[str] = (),
         name: str = "mechanism",
     ) -> None:
-        self.game, self.mechanism, self.observer = game, mechanism, observer
-        people, own = game.populations, [*mechanism.states, *mechanism.filters]
-        states = own + (observer.state_labels if observer else [])
-        self.user_code = mechanism.user_code + (observer.user_code if observer else ())
-        self.game_code = mechanism.game.cost_code if mechanism.game else ()
-        self.optional_states = range(0 if mechanism.neutral else len(mechanism.states), len(own))
-        self.copied_starts = dict(enumerate(game.epidemic.states, len(own))) if observer else {}
-        self.groups = {each.group: each.labels for each in people if each.group}
-        self._limited, self._own = slice(len(mechanism.states)), len(own)
-        # The feedback corrects an error in the mechanism's own states.
-        self.tolerance_factors = np.where(np.arange(len(states)) < len(own), 100.0, 1.0)
+        self.game = game
+        self.mechanism = mechanism
+        self.observer = observer
+        populations = game.populations
+        states = [*mechanism.states, *mechanism.filters]
+        self._q_size = len(states)
+        self._limited_states = slice(len(mechanism.states))
 
-        def seen(label: str) -> str:
-            family, bracket, index = label.partition("[")
-            names = {family, *(family.removesuffix(f"_{group}") for group in people.groups)}
-            return f"{family}_measured{bracket}{index}" if names & set(measured) else label
+        self.groups = _labels_by_group(game)
+        self.user_code = mechanism.user_code
+        self.game_code = () if mechanism.game is None else mechanism.game.cost_code
+        first_optional = 0 if mechanism.neutral else len(mechanism.states)
+        self.optional_states = range(first_optional, self._q_size)
+        if observer is None:
+            self.data_labels = list(game.epidemic.states)
+            self.copied_starts = {}
+        else:
+            self.data_labels = populations.signal_per_group("reported")
+            self.copied_starts = dict(enumerate(game.epidemic.states, start=self._q_size))
+            self.user_code += observer.user_code
+            states += observer.state_labels
+        self.tolerance_factors = np.ones(len(states))
+        self.tolerance_factors[: self._q_size] = _MECHANISM_TOLERANCE_FACTOR
 
-        self.data_labels = (
-            people.signal_per_group("reported") if observer else list(game.epidemic.states)
+        inputs = [*self.data_labels, *populations.signals("x")]
+        super().__init__(
+            name,
+            inputs=[_input_label(label, measured, populations.groups) for label in inputs],
+            outputs=[*populations.signals("r"), *states],
+            states=states,
+            params=mechanism.params,
         )
-        inputs = list(map(seen, [*self.data_labels, *people.signals("x")]))
-        super().__init__(name, inputs, [*people.signals("r"), *states], states, mechanism.params)
 
     def split_state(self, state: ca.SX) -> list[ca.SX]:
-        """The mechanism's q, and the observer's estimate."""
-        return split(state, [self._own, self.nstates - self._own])
+        """Split the block's state into q and the observer's estimate, which may be empty."""
+        return split(state, [self._q_size, self.nstates - self._q_size])
 
     def perceived_state_of(self, state: ca.SX, data: ca.SX) -> ca.SX:
-        """The compartments as the mechanism takes them to be."""
-        return self.observer.measured_of(self.split_state(state)[1]) if self.observer else data
+        """Build the compartments as the mechanism takes them to be: the data, or the estimate."""
+        if self.observer is None:
+            return data
+        _, estimate = self.split_state(state)
+        return self.observer.measured_of(estimate)
 
     def acting_on(self, y: ca.SX, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
-        """The equations, if the mechanism takes the compartments to be `y`."""
+        """Build the block's equations, with `y` as the compartments that the mechanism acts on."""
         q, estimate = self.split_state(state)
-        law, arguments = self.mechanism, (y, inputs[len(self.data_labels) :], q, params)
-        of_estimate = (
-            self.observer.equations(estimate, inputs, {}).rates if self.observer else estimate
-        )
-        return Equations(
-            ca.vertcat(law.rates_of(*arguments), of_estimate),
-            ca.vertcat(law.reward_of(*arguments), state),
-            law.guards_of(*arguments),
-        )
+        x = inputs[len(self.data_labels) :]
+        rates = self.mechanism.rates_of(y, x, q, params)
+        if self.observer is not None:
+            rates = ca.vertcat(rates, self.observer.equations(estimate, inputs, {}).rates)
+        outputs = ca.vertcat(self.mechanism.reward_of(y, x, q, params), state)
+        return Equations(rates, outputs, self.mechanism.guards_of(y, x, q, params))
 
     def equations(self, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
         y = self.perceived_state_of(state, inputs[: len(self.data_labels)])
@@ -190,7 +254,7 @@ class MechanismBlock(Block):
 
     def checked_state(self, state: Array, params: Params) -> Array:
         low, high = self.mechanism.limits(params)
-        if not all(low <= value <= high for value in state[self._limited].tolist()):
+        if not all(low <= value <= high for value in state[self._limited_states].tolist()):
             raise ValueError(
                 f"q = {show(state[0])} is outside q_limits = {show([low, high])}; "
                 "start it within them."
@@ -198,13 +262,18 @@ class MechanismBlock(Block):
         return state
 
     def state_scales(self, params: Params) -> Array:
-        scales = np.full(self._own, 1e-3)
-        scales[self._limited] = 0.1 * self.mechanism.state_scale(self.game, params)
-        return np.r_[scales, self.observer.state_scales({})] if self.observer else scales
+        scales = np.full(self._q_size, _FILTER_SCALE)
+        typical_size = self.mechanism.state_scale(self.game, params)
+        scales[self._limited_states] = _FRACTION_OF_STATE_SCALE * typical_size
+        if self.observer is None:
+            return scales
+        return np.concatenate([scales, self.observer.state_scales({})])
 
     def project_onto_domain(self, states: Array, params: Params) -> None:
-        if (limits := self.mechanism.limits(params)) != (-np.inf, np.inf):
-            np.clip(states[:, self._limited], *limits, out=states[:, self._limited])
+        limits = self.mechanism.limits(params)
+        if limits != _NO_LIMITS:
+            limited = states[:, self._limited_states]
+            np.clip(limited, *limits, out=limited)
 
     def saturation(self, params: Params) -> Saturation | None:
         return saturation_of(self, 0, self.mechanism, params)
@@ -213,12 +282,34 @@ class MechanismBlock(Block):
         return fault_of_shares(self.game, inputs[len(self.data_labels) :])
 
     def is_probe(self, inputs: Array) -> bool:
-        blind = not self.observer and not inputs[self.game.epidemic.infectious].all()
-        return blind or not inputs[len(self.data_labels) :].any()
+        # Either the compartments or the shares may still be at python-control's first zeros.
+        if self.observer is None and not inputs[self.game.epidemic.infectious].all():
+            return True
+        shares = inputs[len(self.data_labels) :]
+        return not shares.any()
+
+
+def _labels_by_group(game: GameContract) -> dict[str, tuple[Hashable, ...]]:
+    """Return the labels of each group's strategies; empty for one population."""
+    return {
+        population.group: population.labels for population in game.populations if population.group
+    }
+
+
+def _input_label(label: str, measured: Sequence[str], groups: Sequence[str]) -> str:
+    """Insert ``_measured`` in a label if `measured` names its signal, with or without its group.
+
+    For example, ``x_young[0]`` becomes ``x_young_measured[0]`` for ``"x"`` and for ``"x_young"``.
+    """
+    signal, bracket, index = label.partition("[")
+    names = {signal, *(signal.removesuffix(f"_{group}") for group in groups)}
+    if names.isdisjoint(measured):
+        return label
+    return f"{signal}_measured{bracket}{index}"
 
 
 def fault_of_shares(game: GameContract, shares: Array) -> str:
-    """Why a block's input cannot be the shares of the game's strategies; empty if it can."""
+    """Say why a block's input cannot be the shares of the game's strategies; empty if it can."""
     try:
         game.populations.as_shares("x", shares)
     except ValueError as error:
@@ -226,8 +317,11 @@ def fault_of_shares(game: GameContract, shares: Array) -> str:
     return ""
 
 
-def saturation_of(block: Block, q: int, mechanism: Mechanism, params: Params) -> Saturation | None:
+def saturation_of(
+    block: Block, q_index: int, mechanism: Mechanism, params: Params
+) -> Saturation | None:
+    """Describe the limits on a mechanism's q, the block's state at `q_index`, if it has any."""
     low, high = mechanism.limits(params)
-    if (low, high) == (-np.inf, np.inf):
+    if (low, high) == _NO_LIMITS:
         return None
-    return Saturation(q, low, high, block.packed({**params, "q_limits": (-np.inf, np.inf)}))
+    return Saturation(q_index, low, high, block.packed({**params, "q_limits": _NO_LIMITS}))

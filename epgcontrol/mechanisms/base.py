@@ -1,6 +1,19 @@
-"""What every mechanism provides: dq/dt = G(y, x, q) and r = H(y, x, q).
+"""The contract that every mechanism fulfils.
 
-Here y is the epidemic's state, x the shares, q the mechanism's own state and r the rewards.
+A mechanism is the planner's feedback law:
+
+    dq/dt = G(y, x, q)
+        r = H(y, x, q)
+
+Here y is the epidemic's state, x the shares, q the mechanism's state and r the reward for each
+strategy. People respond to the payoffs p = r − c̃(I), where c̃ are the game's costs. The shares set
+the epidemic's inputs u, such as the transmission rate B.
+
+To add a mechanism, subclass `Mechanism`. Set `defaults` in the constructor, and write `for_game`,
+`checked_params` and `reward_of`. If it has states, name them in `states` and write `rates_of`. That
+is enough to simulate and linearize it, and `storage_of` unlocks the Lyapunov checks and the bounds.
+The other members tell the analyses more, and their defaults claim nothing. A law with a target can
+start from `TargetedMechanism`; `PIMechanism` is a short example.
 """
 
 from __future__ import annotations
@@ -25,15 +38,43 @@ from epgcontrol.symbolic.tracing.user_code import UserCode
 
 
 class MechanismContract(SetOnce, ABC):
-    """All that the package asks of a mechanism. A method named `…_of` builds an expression.
+    """All that the package asks of a mechanism.
 
-    `game` is the planner's model, if it has one. `is_passive` says that the law is the gradient of
-    the epidemic's storage, with the gains ``kappa`` and ``upsilon``; `found_storage` is that storage, if a
-    search found it. 𝒮 is claimed for inputs whose endemic I exceeds `floor`, or for all if that is
-    None. `tilts` says that one state tilts the rewards by β, and `limits_hold_input` that under
-    PBR, limits on it keep B in a range. The sum of each `neutral` range of states moves nobody, and
-    is zero if they start so. The `filters` are further states, which follow the `states` in q. They
-    come to rest by themselves, have no limits, and start at 0 if a start leaves them out.
+    A method named `…_of` builds a CasADi expression from the columns y, x and q. Its `params` are
+    symbols, so it must branch on them with `ca.if_else`. The other methods get numbers, except
+    where they say otherwise. `params` has a value for every name in `defaults`.
+
+    A mechanism cannot change: a public attribute is set once, and must be annotated in its class.
+
+    Attributes
+    ----------
+    defaults : mapping
+        The default value of each parameter, as `checked_params` returns it.
+    states : sequence of str
+        The labels of the law's states, which come first in q.
+    filters : sequence of str
+        The labels of further states, which follow them in q. These settle by themselves, have no
+        limits, and start at 0 if a start leaves them out.
+    neutral : sequence of slice
+        Ranges of q whose sum changes nobody's choice, and stays zero if it starts so. If there are
+        any, all the `states` start at 0 if a start leaves them out.
+    game : GameContract or None
+        The planner's model of the game, if it has one. The true game may differ from it.
+    user_code : tuple of UserCode
+        The user's functions that enter G, H or the storage 𝒮.
+    is_passive : bool
+        Whether G descends the gradient of the epidemic's storage, with the gains ``kappa`` and
+        ``upsilon``, while H keeps the epidemic out of the payoffs.
+    found_storage : Storage or None
+        The epidemic's storage, if `find_storage` had to search for it.
+    floor : float or None
+        𝒮 is claimed to be a storage only for inputs whose endemic I exceeds this. None claims it
+        for all inputs, even those at which the disease dies out.
+    tilts_by_betas : bool
+        Whether there is one state q, which adds q β to the rewards, and 𝒮 depends on the shares
+        through B = β'x alone.
+    limits_confine_input : bool
+        Whether, under PBR, the `limits` on that state keep B in a range.
     """
 
     defaults: Params
@@ -41,78 +82,110 @@ class MechanismContract(SetOnce, ABC):
     filters: Sequence[str] = ()
     neutral: Sequence[slice] = ()
     game: GameContract | None = None
-    found_storage: Storage | None = None
-    floor: float | None = 0.0
     user_code: tuple[UserCode, ...] = ()
     is_passive: bool = False
-    tilts_by_betas = limits_confine_input = False
+    found_storage: Storage | None = None
+    floor: float | None = 0.0
+    tilts_by_betas = False
+    limits_confine_input = False
+
+    # The law.
 
     @abstractmethod
     def for_game(self, game: GameContract) -> Self:
-        """The mechanism ready to act on `game`; raises if it does not fit."""
+        """Return the mechanism, ready to act on the true `game`; raise ValueError if it cannot.
+
+        `EPG` calls this first, and uses only the result. Return a new mechanism if it must store
+        anything about the game, since the user may give this one to other games too.
+        """
 
     @abstractmethod
     def checked_params(self, params: Params) -> Params:
-        """A clean value for each parameter; raises if one cannot occur."""
+        """Return each of the mechanism's parameters as a float or an array, and no other entries.
+
+        Raise ValueError for a value that cannot occur. A sweep calls this for each of its runs.
+        """
 
     @abstractmethod
     def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        """H."""
+        """Build the rewards H, with an entry for each strategy."""
 
     def rates_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        """G."""
+        """Build the rates G, with an entry for each of the `states` and then of the `filters`."""
         return ca.SX(0, 1)
 
     def guards_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> list[Guard]:
-        """The conditions under which G and H have a value."""
+        """Build the conditions under which G and H have a value, to explain a failed simulation."""
         return []
 
+    def limits(self, params: Params) -> tuple[float, float]:
+        """Return the range in which G holds the `states`.
+
+        Only a mechanism with one state may set limits, and they must be its parameter ``q_limits``.
+        """
+        return -math.inf, math.inf
+
+    def state_scale(self, game: GameContract, params: Params) -> float:
+        """Return a typical size of the `states`, for tolerances and searches.
+
+        By default it is the q at which a reward of q β rivals the costs of the true `game`.
+        """
+        return game.cost_scale / game.span
+
+    # The target, if there is one.
+
+    def target(self, params: Params) -> Array | None:
+        """Return the epidemic's inputs u at which the planner aims, if it names any."""
+        return None
+
+    def target_shares(self, params: Params) -> Array | None:
+        """Return shares that give the inputs of `target`. A mechanism has both or neither."""
+        return None
+
+    def rest_reward(self, params: Params) -> Array | None:
+        """Return the reward that the planner means to pay at equilibrium, if it names one."""
+        return None
+
+    # The storage, if there is one.
+
     def storage_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        """𝒮, such that weight · d𝒮/dt ≤ −ṗ'ẋ."""
+        """Build a storage 𝒮 ≥ 0 such that w d𝒮/dt ≤ −ṗ'ẋ, where w is the `storage_weight`.
+
+        Raise NotApplicableError to say why there is none.
+        """
         raise NotApplicableError(
             f"{type(self).__name__} has no storage; to try one, pass storage= to CustomMechanism."
         )
 
-    def storage_weight(self, params: Params) -> ca.SX | float:
-        """The loop's Lyapunov function is S / weight + 𝒮."""
+    def storage_weight(self, params: Params) -> Scalar:
+        """Return w in the loop's Lyapunov function V = S/w + 𝒮, where S is the rule's storage.
+
+        `params` may be symbols.
+        """
         return 1.0
 
-    def limits(self, params: Params) -> tuple[float, float]:
-        """The range to which the states are held."""
-        return -math.inf, math.inf
-
-    def state_scale(self, game: GameContract, params: Params) -> float:
-        """A typical size of the states: by default, that at which a tilt rivals the costs."""
-        return game.cost_scale / game.span
-
-    def target(self, params: Params) -> Array | None:
-        """The inputs u that the planner aims at, if it names any."""
-        return None
-
-    def target_shares(self, params: Params) -> Array | None:
-        """Shares that give those inputs."""
-        return None
-
-    def rest_reward(self, params: Params) -> Array | None:
-        """The reward that it is meant to pay at rest, if it names one."""
-        return None
-
     def leak(self, params: Params) -> Scalar:
-        """The rate at which the payoffs return to `target_payoffs_of`. V has a term for it."""
+        """Return the rate per day at which the payoffs return to `target_payoffs_of`.
+
+        V then has a term for the regret of the shares at those payoffs. `params` may be symbols.
+        """
         return 0.0
 
     def target_payoffs_of(self, params: Params) -> ca.SX | None:
-        """The payoffs at q = 0, if the mechanism can leak."""
+        """Build the payoffs at q = 0. A mechanism needs them only if it can `leak`."""
         return None
 
     def least_storage(self, shares: Array, params: Params) -> Array:
-        """For rows of shares, a value below which 𝒮 does not go."""
+        """Return, for each row of shares, a lower bound on 𝒮 over all y and q."""
         return np.zeros(len(shares))
 
     def peak_within(
         self, level: float, inputs: tuple[float, float], params: Params
     ) -> float | None:
-        """The highest I with 𝒮 ≤ `level` and u among `inputs`, if that takes no search."""
+        """Return the highest I at which 𝒮 ≤ `level` and B lies in the range `inputs`.
+
+        This is a shortcut. None leaves the answer to a general search.
+        """
         return None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from epgcontrol.games.base import GameContract
 from epgcontrol.mechanisms.base import Mechanism
-from epgcontrol.support.aliases import Array, Numbers, Params
+from epgcontrol.support.aliases import Array, MaybeLabelled, Params
 from epgcontrol.support.immutable import read_only
 from epgcontrol.support.labelled import with_strategy_names
 from epgcontrol.support.matching import in_order_of, labels_of
@@ -36,27 +36,36 @@ class ConstantReward(Mechanism):
 
     _game: GameContract
 
-    def __init__(self, r_bar: Numbers) -> None:
-        self._given = copy.deepcopy(r_bar)
-        entries = [r_bar[key] for key in labels_of(r_bar)]
-        if any(np.ndim(entry) or labels_of(entry) for entry in entries):
-            self.defaults = {"r_bar": self._given}  # Only the game tells the groups' order.
-            return
-        names = tuple(r_bar) if isinstance(r_bar, Mapping) else getattr(r_bar, "strategies", ())
-        values = as_array("r_bar", in_order_of(names, "r_bar", r_bar))
-        self.defaults = {"r_bar": with_strategy_names(read_only(values), names)}
-        self._given = self._given if entries else self.defaults["r_bar"]
+    def __init__(self, r_bar: MaybeLabelled) -> None:
+        # Labels are kept until `for_game`, since only a game tells in which order they stand.
+        labelled_copy = copy.deepcopy(r_bar)
+        default = labelled_copy if _is_by_group(r_bar) else _as_named_array(r_bar)
+        self.defaults = {"r_bar": default}
+        self._unordered_reward = labelled_copy if labels_of(r_bar) else default
 
     def for_game(self, game: GameContract) -> Self:
-        fitted = type(self)(game.per_strategy("r_bar", self._given))
+        fitted = type(self)(game.per_strategy("r_bar", self._unordered_reward))
         fitted._game = game
         return fitted
 
     def checked_params(self, params: Params) -> Params:
         return {"r_bar": self._game.per_strategy("r_bar", params["r_bar"])}
 
+    def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return params["r_bar"]
+
     def rest_reward(self, params: Params) -> Array:
         return params["r_bar"]
 
-    def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        return params["r_bar"]
+
+def _is_by_group(reward: MaybeLabelled) -> bool:
+    """Say whether the reward has labelled entries that are vectors, and not numbers."""
+    entries = [reward[label] for label in labels_of(reward)]
+    return any(np.ndim(entry) or labels_of(entry) for entry in entries)
+
+
+def _as_named_array(reward: MaybeLabelled) -> Array:
+    """Return the reward as a read-only array, which prints the strategies' names if it has any."""
+    names = tuple(reward) if isinstance(reward, Mapping) else getattr(reward, "strategies", ())
+    values = as_array("r_bar", in_order_of(names, "r_bar", reward))
+    return with_strategy_names(read_only(values), names)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self, cast
 
 import casadi as ca
 import cloudpickle
@@ -26,7 +26,15 @@ from epgcontrol.symbolic.tracing.numeric_call import Point
 from epgcontrol.symbolic.tracing.signatures import takes_params
 from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
+# The most states that a user may ask for by number.
 _MAX_STATES = 1000
+
+# The user's functions are verified at trial points. Their q take these sizes in turn.
+_TRIAL_STATE_SIZES = (0.01, 0.1, 1.0, 10.0)
+# This many of the first points have q ≥ 0, for a law that has no value at a negative q.
+_POSITIVE_TRIALS = 6
+# The last points are endemic, at shares that lie so far from the even ones toward the riskiest.
+_ENDEMIC_TRIAL_WEIGHTS = (0.5, 0.9)
 
 
 class CustomMechanism(Mechanism):
@@ -68,74 +76,97 @@ class CustomMechanism(Mechanism):
         storage: NumpyCode | None = None,
         params: Params | None = None,
     ) -> None:
-        if isinstance(states, str) or np.ndim(states):
-            self.states = as_labels("states", states)
-        else:
-            count = as_count("states", states, 0, _MAX_STATES)
-            self.states = ["q"] if count == 1 else indexed_labels("q", count)
+        self.states = _state_labels(states)
         self.defaults = as_parameters(params)
-        self._given = {} if params is None else copy.deepcopy(dict(params))
-        self._sources: dict[str, Any] = {"reward": reward}
+        # Labels are kept until `for_game`, since only a game tells in which order they stand.
+        self._labelled_params = {} if params is None else copy.deepcopy(dict(params))
+
+        # The user's functions by the names of their arguments: as given, and as `for_game` traces.
+        self._sources = {"reward": reward}
+        self._functions: dict[str, UserFunction] = {}
         if self.states:
-            self._sources["update"] = update
+            self._sources["update"] = cast(NumpyCode, update)  # None is refused below.
         if storage is not None:
             self._sources["storage"] = storage
-        for role, code in self._sources.items():
-            takes_params(role, code, 3)
-        self._codes: dict[str, UserFunction] = {}
+        for argument, code in self._sources.items():
+            takes_params(argument, code, 3)  # It raises unless the code takes y, x and q.
 
     def for_game(self, game: GameContract) -> Self:
+        points = _random_points(game, len(self.states)) + _endemic_points(game, len(self.states))
+        params = as_parameters(reordered_params(game.labels, self._labelled_params))
         sizes = {"reward": game.strategies, "update": len(self.states), "storage": 1}
-        points = self._trial_points(game)
-        fitted = object.__new__(type(self))
-        params = as_parameters(reordered_params(game.labels, self._given))
-        vars(fitted).update(
-            {k: v for k, v in vars(self).items() if k != "user_code"}, defaults=params
-        )
-        orders = {"reward": game.labels or game.populations.groups}
-        fitted._codes = {
-            role: UserFunction(role, code, points, sizes[role], params, labels=orders.get(role, ()))
-            for role, code in self._sources.items()
-        }
-        fitted.user_code = tuple(fitted._codes.values())
-        review_user_code("This CustomMechanism", fitted.user_code)
-        return fitted
+        reward_labels = game.labels or game.populations.groups
+        functions = {}
+        for argument, code in self._sources.items():
+            labels = reward_labels if argument == "reward" else ()
+            functions[argument] = UserFunction(
+                argument, code, points, sizes[argument], params, labels=labels
+            )
+        user_code = tuple(functions.values())
+        review_user_code("This CustomMechanism", user_code)
 
-    def _trial_points(self, game: GameContract) -> list[Point]:
-        generator = np.random.default_rng(0)
-        points: list[Point] = []
-        people, riskiest = game.populations, game.riskiest_shares
-        for index, (compartments, _) in enumerate(game.epidemic.trial_points() * 2):
-            shares = np.concatenate([generator.dirichlet(np.ones(n)) for n in people.counts])
-            if index % 2:  # A law may exist only where B is high enough for the disease to last.
-                shares = 0.01 * shares + 0.99 * riskiest
-            states = generator.normal(size=len(self.states)) * 10.0 ** (index % 4 - 2)
-            points.append((compartments, shares, np.abs(states) if index < 6 else states))
-        for share in (0.5, 0.9):  # Near where a loop will run.
-            shares = (1 - share) * people.even_shares + share * riskiest
-            (endemic,) = game.epidemic.endemic_points_or_nan(game.inputs_at(shares), None)[1]
-            if (endemic > 0).all():
-                points.append((endemic, shares, np.zeros(len(self.states))))
-        return points
+        # Attributes cannot be set twice, and `copy.copy` would pickle the user's functions.
+        fitted = object.__new__(type(self))
+        vars(fitted).update(vars(self), defaults=params, user_code=user_code, _functions=functions)
+        return fitted
 
     def checked_params(self, params: Params) -> Params:
         return as_parameters_like(params, self.defaults)
 
     def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        return self._codes["reward"](y, x, q, params=params)
+        return self._functions["reward"](y, x, q, params=params)
 
     def rates_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        return self._codes["update"](y, x, q, params=params) if self.states else ca.SX(0, 1)
+        if not self.states:
+            return ca.SX(0, 1)
+        return self._functions["update"](y, x, q, params=params)
 
     def storage_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        if "storage" not in self._codes:
+        if "storage" not in self._functions:
             raise NotApplicableError(
                 "the mechanism has no storage; pass storage= to CustomMechanism."
             )
-        return self._codes["storage"](y, x, q, params=params)
+        return self._functions["storage"](y, x, q, params=params)
 
     def __getstate__(self) -> dict[str, object]:
+        # Plain pickle refuses lambdas and local functions.
         return {**vars(self), "_sources": cloudpickle.dumps(self._sources)}
 
     def __setstate__(self, state: dict[str, bytes]) -> None:
         vars(self).update(state, _sources=cloudpickle.loads(state["_sources"]))
+
+
+def _state_labels(states: int | Sequence[str]) -> Sequence[str]:
+    """Return the labels for the argument `states`, which is a count or the labels themselves."""
+    if isinstance(states, str) or np.ndim(states):
+        return as_labels("states", states)
+    count = as_count("states", states, 0, _MAX_STATES)
+    return ["q"] if count == 1 else indexed_labels("q", count)
+
+
+def _random_points(game: GameContract, state_count: int) -> list[Point]:
+    """Return points (y, x, q) from across the domain: two for each of the epidemic's trials."""
+    generator = np.random.default_rng(0)
+    points: list[Point] = []
+    for index, (y, _) in enumerate(game.epidemic.trial_points() * 2):
+        shares_by_group = [generator.dirichlet(np.ones(n)) for n in game.populations.counts]
+        x = np.concatenate(shares_by_group)
+        if index % 2:  # A law may exist only where B is high enough for the disease to last.
+            x = 0.01 * x + 0.99 * game.riskiest_shares
+        size = _TRIAL_STATE_SIZES[index % len(_TRIAL_STATE_SIZES)]
+        q = generator.normal(size=state_count) * size
+        if index < _POSITIVE_TRIALS:
+            q = np.abs(q)
+        points.append((y, x, q))
+    return points
+
+
+def _endemic_points(game: GameContract, state_count: int) -> list[Point]:
+    """Return points (y, x, q) near where a loop will run: y is endemic for x, and q is 0."""
+    points: list[Point] = []
+    for weight in _ENDEMIC_TRIAL_WEIGHTS:
+        x = (1 - weight) * game.populations.even_shares + weight * game.riskiest_shares
+        _, (y,) = game.epidemic.endemic_points_or_nan(game.inputs_at(x), None)
+        if (y > 0).all():
+            points.append((y, x, np.zeros(state_count)))
+    return points

@@ -1,6 +1,10 @@
 """A mechanism for any game, with one state for each strategy.
 
-With the groups' sizes m_k, the block's storage is 𝒮 = U(y; b(x)) + υ² Σ m_k |x_k − x̄_k|² / 2.
+Let U(y; u) be the epidemic's storage, u = b(x) its inputs, x̄ the target shares and m_k the size of
+group k. The block's storage is
+
+    𝒮 = U(y; b(x)) + υ² Σ m_k |x_k − x̄_k|² / 2.
+
 Moving the rewards down its gradient makes κ d𝒮/dt ≤ −Σ m_k ṗ_k'ẋ_k. A leak breaks that inequality,
 and V makes up for it with the regret of the shares at the target's payoffs. For one population this
 is the mechanism of Certorio, Martins, La and Arcak, arXiv:2403.18164.
@@ -14,7 +18,7 @@ import casadi as ca
 import numpy as np
 
 from epgcontrol.games.base import GameContract
-from epgcontrol.mechanisms.energy import EnergyMechanism, washout_of
+from epgcontrol.mechanisms.descent import DescentMechanism, washout_params
 from epgcontrol.support.aliases import Array, Params, PerStrategy, Scalar
 from epgcontrol.support.immutable import read_only
 from epgcontrol.support.text import show
@@ -23,7 +27,7 @@ from epgcontrol.symbolic.expressions.building import jacobian, stack
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 
-class GradientMechanism(EnergyMechanism):
+class GradientMechanism(DescentMechanism):
     """dq_k/dt = −(κ/m_k) ∇_k 𝒮 − ℓ q_k,  r_k = q_k + r̄_k + c̃_k(y) − c̃_k(ȳ), for each group k.
 
     The gradient is taken in the group's shares, less its mean, and m_k is the group's size. The
@@ -79,82 +83,116 @@ class GradientMechanism(EnergyMechanism):
             "kappa": kappa,
             "upsilon": upsilon,
             "leak": leak,
-            **washout_of(washout),
+            **washout_params(washout),
         }
         super().__init__(game, nonnegative, reward, params)
-        self.states, self.neutral = game.populations.signals("q"), game.populations.slices
+        self.states = game.populations.signals("q")
+        self.neutral = game.populations.slices
         self.user_code = game.epidemic.user_code + game.user_code
-        self.adopt_energy()
+        self.set_up_storage()
 
     def checked_params(self, params: Params) -> Params:
+        return {
+            "shares": self._checked_shares(params["shares"]),
+            "reward": self.game.per_strategy("reward", params["reward"]),
+            **self.checked_gains(params),
+            "leak": as_nonnegative("leak", params["leak"]),
+        }
+
+    def _checked_shares(self, value: PerStrategy | Mapping[str, PerStrategy]) -> Array:
+        """Return the target shares as a vector; raise unless they have an endemic point."""
         game = self.game
-        given = game.per_strategy("shares", params["shares"])
-        shares = game.per_strategy("shares", read_only(game.populations.as_shares("shares", given)))
-        if not game.endemic_level(inputs := game.inputs_at(shares)) > 0:
+        shares = game.populations.as_shares("shares", game.per_strategy("shares", value))
+        shares = game.per_strategy("shares", read_only(shares))  # This restores their names.
+        inputs = game.inputs_at(shares)
+        if not game.endemic_level(inputs) > 0:
             raise ValueError(
                 f"shares = {show(game.populations.named(shares))} give "
                 f"{game.epidemic.show_inputs(inputs)}, at which the disease dies out; pass shares "
                 "with an endemic point, or hold these with a ConstantReward."
             )
-        return {
-            "shares": shares,
-            "reward": game.per_strategy("reward", params["reward"]),
-            **self.checked_gains(params),
-            "leak": as_nonnegative("leak", params["leak"]),
-        }
+        return shares
 
-    def _inputs(self, x: ca.SX) -> ca.SX:
-        return self.game.input_of(x, self.game.params)
-
-    def storage_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        distance = ca.dot(ca.DM(self.game.populations.weights), (x - params["shares"]) ** 2)
-        energy = self.energy_of(y, self._inputs(x), self._inputs(params["shares"]))
-        return energy + params["upsilon"] ** 2 * distance / 2
+    # The law.
 
     def rates_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        people, shares = self.game.populations, ca.SX.sym("x", x.numel())
-        effects = ca.substitute(jacobian(self._inputs(shares), shares), shares, x)
-        target = self._inputs(params["shares"])
-        drive, of_offsets = self.drive_of(y, self._inputs(x), target, q, params)
-        gradient = -effects.T @ drive / ca.DM(people.weights)
-        gradient += params["upsilon"] ** 2 * (x - params["shares"])
-        centred = [
-            gradient[own] - ca.sum1(gradient[own]) / (own.stop - own.start) for own in people.slices
-        ]
-        descent = ca.if_else(params["kappa"] > 0, -params["kappa"] * stack(centred), 0)
-        return ca.vertcat(descent - params["leak"] * q[: x.numel()], of_offsets)
+        populations = self.game.populations
+        target_shares = params["shares"]
+        drive = self.drive_of(y, self._input_of(x), self._input_of(target_shares), q, params)
+
+        # ∇_k 𝒮 / m_k. By the chain rule, the gradient of U in x is −(∂b/∂x)' times the drive.
+        epidemic_term = -self._input_jacobian_of(x).T @ drive.value / ca.DM(populations.weights)
+        gradient = epidemic_term + params["upsilon"] ** 2 * (x - target_shares)
+        projected = stack(
+            [gradient[group] - _mean(gradient[group]) for group in populations.slices]
+        )
+
+        descent = ca.if_else(params["kappa"] > 0, -params["kappa"] * projected, 0)
+        leakage = params["leak"] * q[: x.numel()]
+        return ca.vertcat(descent - leakage, drive.offset_rates)
 
     def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        change = self.cost_change_of(y, self._inputs(params["shares"]))
-        moves = [_centred_on(q[own], params["shares"][own]) for own in self.game.populations.slices]
-        return self.shifted(stack(moves) + params["reward"] + change)
+        target_shares = params["shares"]
+        groups = self.game.populations.slices
+        feedback = stack([_centred_on_used(q[group], target_shares[group]) for group in groups])
+        cost_change = self.cost_change_of(y, self._input_of(target_shares))
+        return self.paid_reward_of(feedback + params["reward"] + cost_change)
+
+    def _input_of(self, x: ca.SX) -> ca.SX:
+        """Build b(x) in the planner's model."""
+        return self.game.input_of(x, self.game.params)
+
+    def _input_jacobian_of(self, x: ca.SX) -> ca.SX:
+        """Build ∂b/∂x, at shares that may be any expression."""
+        symbol = ca.SX.sym("x", x.numel())
+        return ca.substitute(jacobian(self._input_of(symbol), symbol), symbol, x)
+
+    def state_scale(self, game: GameContract, params: Params) -> float:
+        return max(game.cost_scale, float(np.ptp(params["reward"])))
+
+    # The target.
+
+    def target(self, params: Params) -> Array:
+        return self.game.inputs_at(params["shares"])
+
+    def target_shares(self, params: Params) -> Array:
+        return np.asarray(params["shares"])
+
+    def rest_reward(self, params: Params) -> Array:
+        return params["reward"]
+
+    # The storage.
+
+    def storage_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        target_shares = params["shares"]
+        squared_distance = ca.dot(ca.DM(self.game.populations.weights), (x - target_shares) ** 2)
+        epidemic_term = self.epidemic_storage_of(
+            y, self._input_of(x), self._input_of(target_shares)
+        )
+        return epidemic_term + params["upsilon"] ** 2 * squared_distance / 2
+
+    def least_storage(self, shares: Array, params: Params) -> Array:
+        squared_distances = (shares - params["shares"]) ** 2 @ self.game.populations.weights
+        return params["upsilon"] ** 2 * squared_distances / 2
 
     def leak(self, params: Params) -> Scalar:
         return params["leak"]
 
     def target_payoffs_of(self, params: Params) -> ca.SX:
-        return params["reward"] - self.target_costs_of(self._inputs(params["shares"]))
-
-    def state_scale(self, game: GameContract, params: Params) -> float:
-        return max(game.cost_scale, float(np.ptp(params["reward"])))
-
-    def target(self, params: Params) -> Array:
-        return self.game.inputs_at(params["shares"])
-
-    def rest_reward(self, params: Params) -> Array:
-        return params["reward"]
-
-    def target_shares(self, params: Params) -> Array:
-        return np.asarray(params["shares"])
-
-    def least_storage(self, shares: Array, params: Params) -> Array:
-        distances = (shares - params["shares"]) ** 2 @ self.game.populations.weights
-        return params["upsilon"] ** 2 * distances / 2
+        return params["reward"] - self.target_costs_of(self._input_of(params["shares"]))
 
 
-def _centred_on(q: ca.SX, target: ca.SX) -> ca.SX:
-    """Nothing pulls back the q of an unused strategy, which would leave the others' raised."""
-    used = target > 0
-    return q - ca.if_else(
-        ca.logic_all(used), 0, ca.dot(used, q) / ca.sum1(used) - ca.sum1(q) / q.numel()
-    )
+def _mean(vector: ca.SX) -> ca.SX:
+    return ca.sum1(vector) / vector.numel()
+
+
+def _centred_on_used(q: ca.SX, target_shares: ca.SX) -> ca.SX:
+    """Shift one group's q so that its mean over the strategies that the target uses is that of q.
+
+    Nothing pulls back the q of an unused strategy. As q sums to zero, that would leave the others'
+    raised, and add to the spend.
+    """
+    is_used = target_shares > 0
+    mean_of_used = ca.dot(is_used, q) / ca.sum1(is_used)
+    shift = ca.if_else(ca.logic_all(is_used), 0, mean_of_used - _mean(q))
+    return q - shift

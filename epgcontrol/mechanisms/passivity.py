@@ -1,7 +1,12 @@
 """The mechanism of Park, Certorio, Martins and La, and a damped variant.
 
-With the epidemic's storage U, the block's storage is 𝒮 = U(y; B) + υ² (B − β̄)²/2. Taking
-G = −κ ∂𝒮/∂B makes κ d𝒮/dt ≤ −ṗ'ẋ, so V = S/κ + 𝒮 cannot increase under a δ-passive rule.
+Let U(y; B) be the epidemic's storage, B = β'x the transmission rate and β̄ its target. The block's
+storage is
+
+    𝒮 = U(y; B) + υ² (B − β̄)² / 2.
+
+Taking dq/dt = −κ ∂𝒮/∂B makes κ d𝒮/dt ≤ −ṗ'ẋ. So V = S/κ + 𝒮 cannot increase under a δ-passive rule
+whose storage is S.
 """
 
 from __future__ import annotations
@@ -10,20 +15,23 @@ import math
 from functools import cached_property
 
 import casadi as ca
-import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.games.game import Game
-from epgcontrol.mechanisms.energy import EnergyMechanism, washout_of
-from epgcontrol.mechanisms.peak_scan import descent_for, scan_for_peak
+from epgcontrol.mechanisms.descent import DescentMechanism, washout_params
+from epgcontrol.mechanisms.peak_scan import LevelSet, newton_iteration, scan_for_peak
 from epgcontrol.mechanisms.targeted import TiltingMechanism
 from epgcontrol.support.aliases import Array, Params, PerStrategy
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_nonnegative, as_vector
 from epgcontrol.symbolic.expressions.building import column
 
+# A level is rounded up to this many binary digits before a scan for the peak. The steps of a
+# gradual revision, which are all at one level but for rounding errors, then share one cached scan.
+_LEVEL_BITS = 24
 
-class PassivityMechanism(EnergyMechanism, TiltingMechanism):
+
+class PassivityMechanism(DescentMechanism, TiltingMechanism):
     """dq/dt = −κ ∂𝒮/∂B,  r = q β + r̄ + c̃(I) − c̃(Ī).
 
     Its `params` are ``beta_bar``, ``r_bar``, ``kappa``, ``upsilon``, ``q_limits`` and any
@@ -61,7 +69,8 @@ class PassivityMechanism(EnergyMechanism, TiltingMechanism):
     3.0
     """
 
-    tilts_by_betas = limits_confine_input = True
+    tilts_by_betas = True
+    limits_confine_input = True
 
     def __init__(
         self,
@@ -75,81 +84,88 @@ class PassivityMechanism(EnergyMechanism, TiltingMechanism):
         *,
         washout: float | None = None,
     ) -> None:
-        gains = {"kappa": kappa, "upsilon": upsilon, "q_limits": q_limits, **washout_of(washout)}
-        self._declare(game, nonnegative, beta_bar=beta_bar, r_bar=r_bar, **gains)
+        params = {
+            "beta_bar": beta_bar,
+            "r_bar": r_bar,
+            "kappa": kappa,
+            "upsilon": upsilon,
+            "q_limits": q_limits,
+            **washout_params(washout),
+        }
+        self._set_up(game, nonnegative, params)
 
-    def _declare(self, game: Game, nonnegative: bool, **params: object) -> None:
-        super().__init__(game, nonnegative, **params)
+    def _set_up(self, game: Game, nonnegative: bool, params: Params) -> None:
+        """Do the constructor's work, which `DampedMechanism` does with other parameters."""
+        super().__init__(game, nonnegative, params)
         self.user_code = game.epidemic.user_code
-        self.adopt_energy()
+        self.set_up_storage()
 
     def checked_params(self, params: Params) -> Params:
-        given = (-math.inf, math.inf) if params["q_limits"] is None else params["q_limits"]
-        limits = as_vector("q_limits", given, 2, finite=False)
-        if not limits[0] < limits[1]:
-            raise ValueError(f"q_limits = {show(limits)} is empty; pass (low, high), low first.")
+        limits = _checked_limits(params["q_limits"])
         return {**super().checked_params(params), **self.checked_gains(params), "q_limits": limits}
 
-    def _transmission(self, x: ca.SX) -> ca.SX:
-        return self.game.input_of(x, self.game.params)
-
-    def _storage_at(self, y: ca.SX, transmission: ca.SX, params: Params) -> ca.SX:
-        """𝒮, which depends on the shares through B alone."""
-        distance = params["upsilon"] * (transmission - params["beta_bar"])
-        return self.energy_of(y, transmission, params["beta_bar"]) + distance**2 / 2
-
-    def storage_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        return self._storage_at(y, self._transmission(x), params)
+    # The law.
 
     def rates_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        transmission, target = self._transmission(x), params["beta_bar"]
-        pull = params["upsilon"] ** 2 * (target - transmission)
-        drive, of_offset = self.drive_of(y, transmission, target, q, params)
-        rate, q = params["kappa"] * (pull + drive), q[0]
-        low, high = ca.vertsplit(column(params["q_limits"]))
-        outward = _is_set(low) * (q <= low) * (rate < 0) + _is_set(high) * (q >= high) * (rate > 0)
-        moves = ca.logic_and(params["kappa"] > 0, ca.logic_not(outward))
-        return ca.vertcat(ca.if_else(moves, rate, 0), of_offset)
+        transmission = self._transmission_of(x)
+        target = params["beta_bar"]
+        pull_to_target = params["upsilon"] ** 2 * (target - transmission)
+        drive = self.drive_of(y, transmission, target, q, params)
+        rate = params["kappa"] * (pull_to_target + drive.value)
 
-    def _tilt(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        """The multiple of betas that is added to the reward."""
-        # A solver may overstep a limit slightly; the reward never does.
-        low, high = ca.vertsplit(column(params["q_limits"]))
-        return ca.if_else(
-            _is_set(low) * (q < low), low, ca.if_else(_is_set(high) * (q > high), high, q)
-        )
+        is_held = _is_pushed_past_a_limit(q[0], rate, params["q_limits"])
+        is_moving = ca.logic_and(params["kappa"] > 0, ca.logic_not(is_held))
+        return ca.vertcat(ca.if_else(is_moving, rate, 0), drive.offset_rates)
 
     def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        offset = params["r_bar"] + self.cost_change_of(y, params["beta_bar"])
-        return self.tilted_reward(self._tilt(x, q[0], params), offset)
+        base_reward = params["r_bar"] + self.cost_change_of(y, params["beta_bar"])
+        return self.tilted_reward_of(self._tilt_of(x, q[0], params), base_reward)
+
+    def _tilt_of(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        """Build the multiple of β that is added to the reward."""
+        # A solver may overstep a limit slightly; the reward never does.
+        return _clipped(q, params["q_limits"])
+
+    def _transmission_of(self, x: ca.SX) -> ca.SX:
+        """Build B = β'x in the planner's model."""
+        return self.game.input_of(x, self.game.params)
 
     def limits(self, params: Params) -> tuple[float, float]:
         low, high = params["q_limits"]
         return float(low), float(high)
 
+    # The storage.
+
+    def storage_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        return self._storage_by_transmission(y, self._transmission_of(x), params)
+
+    def _storage_by_transmission(self, y: ca.SX, transmission: ca.SX, params: Params) -> ca.SX:
+        """Build 𝒮 from B, through which alone it depends on the shares."""
+        weighted_error = params["upsilon"] * (transmission - params["beta_bar"])
+        return self.epidemic_storage_of(y, transmission, params["beta_bar"]) + weighted_error**2 / 2
+
     def least_storage(self, shares: Array, params: Params) -> Array:
-        return (params["upsilon"] * (self.game.risk(shares) - params["beta_bar"])) ** 2 / 2
+        transmission = self.game.risk(shares)
+        return (params["upsilon"] * (transmission - params["beta_bar"])) ** 2 / 2
 
     def peak_within(
         self, level: float, inputs: tuple[float, float], params: Params
     ) -> float | None:
         if not self.game.epidemic.is_proven:
             return None
-        # Rounded up, so that the steps of a gradual revision, all at one level, share one scan.
-        mantissa, exponent = math.frexp(level)
-        level = math.ldexp(math.ceil(mantissa * 2**24) / 2**24, exponent)
-        low, high = (
-            params["beta_bar"] + np.array([-1, 1]) * math.sqrt(2 * level) / params["upsilon"]
-        )
-        constants = (level, params["beta_bar"], params["upsilon"])
-        return scan_for_peak(self._descent, constants, max(low, inputs[0]), min(high, inputs[1]))
+        level_set = LevelSet(_rounded_up(level), params["beta_bar"], params["upsilon"])
+        # As U ≥ 0, B lies within this distance of β̄ wherever 𝒮 ≤ level.
+        reach = math.sqrt(2 * level_set.level) / level_set.upsilon
+        low = max(level_set.beta_bar - reach, inputs[0])
+        high = min(level_set.beta_bar + reach, inputs[1])
+        return scan_for_peak(self._peak_iteration, level_set, low, high)
 
     @cached_property
-    def _descent(self) -> ca.Function:
-        return descent_for(self.game, self._storage_at)
+    def _peak_iteration(self) -> ca.Function:
+        return newton_iteration(self.game, self._storage_by_transmission)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_descent"}
+        return {name: value for name, value in vars(self).items() if name != "_peak_iteration"}
 
 
 class DampedMechanism(PassivityMechanism):
@@ -187,19 +203,60 @@ class DampedMechanism(PassivityMechanism):
         *,
         washout: float | None = None,
     ) -> None:
-        gains = {"kappa": kappa, "upsilon": upsilon, "damping": damping, "q_limits": None}
-        gains |= washout_of(washout)
-        self._declare(game, nonnegative, beta_bar=beta_bar, r_bar=r_bar, **gains)
+        params = {
+            "beta_bar": beta_bar,
+            "r_bar": r_bar,
+            "kappa": kappa,
+            "upsilon": upsilon,
+            "damping": damping,
+            "q_limits": None,
+            **washout_params(washout),
+        }
+        self._set_up(game, nonnegative, params)
 
     def checked_params(self, params: Params) -> Params:
         damping = as_nonnegative("damping", params["damping"])
         return {**super().checked_params(params), "damping": damping}
 
-    def _tilt(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        shortfall = params["beta_bar"] - self._transmission(x)
-        return super()._tilt(x, q, params) + params["damping"] * shortfall
+    def _tilt_of(self, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
+        error = params["beta_bar"] - self._transmission_of(x)
+        return super()._tilt_of(x, q, params) + params["damping"] * error
 
 
-def _is_set(limit: ca.SX) -> ca.SX:
-    """A factor that lets CasADi drop the terms of an infinite limit."""
+def _checked_limits(q_limits: ArrayLike | None) -> Array:
+    if q_limits is None:
+        q_limits = (-math.inf, math.inf)
+    limits = as_vector("q_limits", q_limits, 2, finite=False)
+    if not limits[0] < limits[1]:
+        raise ValueError(f"q_limits = {show(limits)} is empty; pass (low, high), low first.")
+    return limits
+
+
+def _is_pushed_past_a_limit(q: ca.SX, rate: ca.SX, q_limits: ca.SX) -> ca.SX:
+    """Build a value that is nonzero if q is at a limit and its rate points outward."""
+    low, high = ca.vertsplit(column(q_limits))
+    is_pushed_below = _all_of(_is_finite(low), q <= low, rate < 0)
+    is_pushed_above = _all_of(_is_finite(high), q >= high, rate > 0)
+    return is_pushed_below + is_pushed_above
+
+
+def _clipped(q: ca.SX, q_limits: ca.SX) -> ca.SX:
+    """Build q, clipped to its limits."""
+    low, high = ca.vertsplit(column(q_limits))
+    is_below = _all_of(_is_finite(low), q < low)
+    is_above = _all_of(_is_finite(high), q > high)
+    return ca.if_else(is_below, low, ca.if_else(is_above, high, q))
+
+
+def _is_finite(limit: ca.SX) -> ca.SX:
     return ca.fabs(limit) < math.inf
+
+
+def _all_of(*conditions: ca.SX) -> ca.SX:
+    """Join conditions as a product, which CasADi drops once an infinite limit makes a factor 0."""
+    return math.prod(conditions)
+
+
+def _rounded_up(level: float) -> float:
+    mantissa, exponent = math.frexp(level)
+    return math.ldexp(math.ceil(mantissa * 2**_LEVEL_BITS) / 2**_LEVEL_BITS, exponent)

@@ -1,11 +1,15 @@
-"""sup { I : 𝒮 ≤ level } for a built-in epidemic under the passivity mechanism: exact, and quick.
+"""The highest I in a level set of the passivity mechanism's storage 𝒮, for a built-in epidemic.
 
-At each B the storage is convex, so Newton's method from I = 1 stays above the answer and descends
-to it. What remains is a scan along B, refined around each of its peaks.
+At each transmission rate B, 𝒮 is convex in I. So Newton's method on 𝒮 = level, started at I = 1,
+stays above the largest root and descends to it. That root is then maximised over B by a grid
+search, which is refined around each of its peaks.
+
+Unlike the iterates of a general optimiser, these bound the root from above wherever they stop.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -17,58 +21,131 @@ from epgcontrol.support.errors import SolverError
 from epgcontrol.symbolic.expressions.building import derivative, function
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
-_ZOOM, _ZOOMS = np.linspace(0, 1, 21), 2
+# How many Newton steps one call of the compiled iteration takes.
+_STEPS_PER_CALL = 6
+# The most calls that are made for one grid.
+_MAX_CALLS = 15
+# Newton's method stops when its last step is below this fraction of I.
+_STEP_TOLERANCE = 1e-8
+# Added to I in that fraction, since I may be 0.
+_SMALLEST_DIVISOR = 1e-12
+# It starts no higher than this: at I = 1, the other compartments would be empty.
+_HIGHEST_START = 1 - 1e-13
+# A peak above this is as good as 1, and is not refined.
+_TRIVIAL_PEAK = 1 - 1e-12
+
+# The number of values of B in the first grid.
+_FIRST_GRID_POINTS = 33
+# How many of its local maxima are refined. On a finer grid, only the highest is.
+_FIRST_GRID_PEAKS = 3
+# A finer grid, as fractions of the way between the two neighbours of a local maximum.
+_FINE_GRID = np.linspace(0, 1, 21)
+# How many times the grid is refined.
+_REFINEMENTS = 2
+# On a finer grid, Newton's method starts at this multiple of the highest I on the coarser one.
+_RESTART_FACTOR = 1.1
+
+
+class LevelSet(NamedTuple):
+    """The set 𝒮 ≤ `level`, for the mechanism's parameters `beta_bar` and `upsilon`."""
+
+    level: float
+    beta_bar: float
+    upsilon: float
 
 
 @lru_cache(maxsize=8)
-def scan_for_peak(
-    descend: ca.Function, constants: tuple[float, float, float], low: float, high: float
+def scan_for_peak(iteration: ca.Function, level_set: LevelSet, low: float, high: float) -> float:
+    """Return the highest I in the level set, for B from `low` to `high`.
+
+    `iteration` is the result of `newton_iteration`.
+    """
+    rates = np.linspace(low, high, _FIRST_GRID_POINTS)
+    return _refined_peak(iteration, level_set, rates, start=1, refinements_left=_REFINEMENTS)
+
+
+def _refined_peak(
+    iteration: ca.Function, level_set: LevelSet, rates: Array, start: float, refinements_left: int
 ) -> float:
-    """`constants` are the level, the target and upsilon. B runs from `low` to `high`."""
+    """Return the highest I over the grid `rates`, refining it around its local maxima."""
+    roots = _largest_roots(iteration, level_set, rates, start)
+    highest = float(roots.max())
+    if refinements_left == 0 or highest > _TRIVIAL_PEAK:
+        return highest + _rise_between_grid_points(roots)
 
-    def heights_at(rates: Array, above: float) -> Array:
-        heights = np.full((len(rates), 1), min(above, 1 - 1e-13))
-        for _ in range(15):
-            heights, last_step = evaluate(descend, heights, rates[:, None], constants)
-            if last_step.max() < 1e-8:
-                break
-        if not np.isfinite(heights).all():
-            raise SolverError(f"the peak bound has no finite value at level = {constants[0]:g}.")
-        return heights[:, 0]
-
-    def refined(rates: Array, depth: int, above: float) -> float:
-        heights = heights_at(rates, above)
-        top, k = float(heights.max()), int(heights.argmax())
-        if depth == 0 or top > 1 - 1e-12:
-            # A parabola through three points rises no further than this above the middle one.
-            return (
-                top + float(top - heights[k - 1 : k + 2].min()) / 4
-                if 0 < k < len(rates) - 1
-                else top
-            )
-        peaks = highest_peaks(heights, 3 if depth == _ZOOMS else 1)
-        neighbours = ((rates[max(k - 1, 0)], rates[min(k + 1, len(rates) - 1)]) for k in peaks)
-        return max(refined(a + (b - a) * _ZOOM, depth - 1, 1.1 * top) for a, b in neighbours)
-
-    return refined(np.linspace(low, high, 33), _ZOOMS, 1)
+    peak_count = _FIRST_GRID_PEAKS if refinements_left == _REFINEMENTS else 1
+    restart = _RESTART_FACTOR * highest
+    peaks = []
+    for index in highest_peaks(roots, peak_count):
+        left = rates[max(index - 1, 0)]
+        right = rates[min(index + 1, len(rates) - 1)]
+        finer_rates = left + (right - left) * _FINE_GRID
+        peaks.append(
+            _refined_peak(iteration, level_set, finer_rates, restart, refinements_left - 1)
+        )
+    return max(peaks)
 
 
-def descent_for(game: Game, storage_at: Callable[[ca.SX, ca.SX, Params], ca.SX]) -> ca.Function:
-    """Six Newton steps in I at a given B, with the other compartments where 𝒮 is least."""
-    infectious, rate, constants = ca.SX.sym("I"), ca.SX.sym("B"), ca.SX.sym("constants", 3)
-    (level, target, upsilon), (place,) = ca.vertsplit(constants), game.epidemic.infectious
+def _rise_between_grid_points(values: Array) -> float:
+    """Bound how far a parabola through the highest value and its neighbours rises above it."""
+    index = int(values.argmax())
+    if index in (0, len(values) - 1):
+        return 0.0
+    return float(values[index] - values[index - 1 : index + 2].min()) / 4
+
+
+def _largest_roots(
+    iteration: ca.Function, level_set: LevelSet, rates: Array, start: float
+) -> Array:
+    """Return the highest I in the level set for each B in `rates`, descending from I = `start`."""
+    infectious = np.full((len(rates), 1), min(start, _HIGHEST_START))
+    for _ in range(_MAX_CALLS):
+        infectious, relative_step = evaluate(iteration, infectious, rates[:, None], level_set)
+        if relative_step.max() < _STEP_TOLERANCE:
+            break
+    if not np.isfinite(infectious).all():
+        raise SolverError(f"the peak bound has no finite value at level = {level_set.level:g}.")
+    return infectious[:, 0]
+
+
+def newton_iteration(
+    game: Game, storage_of: Callable[[ca.SX, ca.SX, Params], ca.SX]
+) -> ca.Function:
+    """Compile several Newton steps in I on 𝒮 = level, where ``storage_of(y, B, params)`` is 𝒮.
+
+    The function takes I, B and a `LevelSet`. It returns the new I and the last relative step.
+    """
+    infectious = ca.SX.sym("I")
+    rate = ca.SX.sym("B")
+    level_set = ca.SX.sym("level_set", len(LevelSet._fields))
+    level, beta_bar, upsilon = ca.vertsplit(level_set)
+    arguments = [infectious, rate, level_set]
+
+    (index,) = game.epidemic.infectious
     endemic = game.epidemic.endemic_of(ca.fmax(rate, game.epidemic.threshold), game.params)
-    others, floor = ca.sum1(endemic) - endemic[place], endemic[place]
-    state = endemic * ca.if_else(others > 1 - infectious, (1 - infectious) / others, 1)
-    state[place] = infectious
-    excess = storage_at(state, rate, {"beta_bar": target, "upsilon": upsilon}) - level
-    slope = derivative(excess, infectious)
-    lower = ca.if_else(ca.logic_and(excess > 0, slope > 0), infectious - excess / slope, infectious)
-    arguments = [infectious, rate, constants]
-    step = function("step", arguments, [ca.if_else(lower < floor, floor, lower)])
-    heights = [infectious]
-    for _ in range(6):
-        heights.append(step(heights[-1], *arguments[1:]))
-    return function(
-        "descent", arguments, [heights[-1], (heights[-2] - heights[-1]) / (heights[-1] + 1e-12)]
-    )
+    state = _state_of_least_storage(infectious, endemic, index)
+    residual = storage_of(state, rate, {"beta_bar": beta_bar, "upsilon": upsilon}) - level
+    residual_derivative = derivative(residual, infectious)
+    can_descend = ca.logic_and(residual > 0, residual_derivative > 0)
+    lowered = ca.if_else(can_descend, infectious - residual / residual_derivative, infectious)
+    # 𝒮 is least at the endemic I, so the largest root does not lie below that.
+    lowered = ca.if_else(lowered < endemic[index], endemic[index], lowered)
+    step = function("step", arguments, [lowered])
+
+    iterates = [infectious]
+    for _ in range(_STEPS_PER_CALL):
+        iterates.append(step(iterates[-1], rate, level_set))
+    relative_step = (iterates[-2] - iterates[-1]) / (iterates[-1] + _SMALLEST_DIVISOR)
+    return function("descent", arguments, [iterates[-1], relative_step])
+
+
+def _state_of_least_storage(infectious: ca.SX, endemic: ca.SX, index: int) -> ca.SX:
+    """Build the state at which 𝒮 is least among those that have `infectious` at `index`.
+
+    The other compartments keep their endemic values, and shrink in proportion if those do not fit.
+    """
+    others = ca.sum1(endemic) - endemic[index]
+    room = 1 - infectious
+    state = endemic * ca.if_else(others > room, room / others, 1)
+    state[index] = infectious
+    return state

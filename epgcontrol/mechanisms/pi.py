@@ -41,20 +41,21 @@ class PIMechanism(TiltingMechanism):
         ki: float,
         nonnegative: bool = False,
     ) -> None:
-        super().__init__(game, nonnegative, beta_bar=beta_bar, r_bar=r_bar, kp=kp, ki=ki)
+        params = {"beta_bar": beta_bar, "r_bar": r_bar, "kp": kp, "ki": ki}
+        super().__init__(game, nonnegative, params)
 
     def checked_params(self, params: Params) -> Params:
         gains = {name: as_nonnegative(name, params[name]) for name in ("kp", "ki")}
         return {**super().checked_params(params), **gains}
 
-    def _error(self, y: ca.SX, params: Params) -> ca.SX:
-        return (
-            self.game.group_levels_of(params["beta_bar"], self.defaults["beta_bar"])
-            - y[self.game.epidemic.infectious]
-        )
-
     def rates_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        return params["ki"] * self._error(y, params)
+        return params["ki"] * self._error_of(y, params)
 
     def reward_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> ca.SX:
-        return self.tilted_reward(q + params["kp"] * self._error(y, params), params["r_bar"])
+        tilt = q + params["kp"] * self._error_of(y, params)
+        return self.tilted_reward_of(tilt, params["r_bar"])
+
+    def _error_of(self, y: ca.SX, params: Params) -> ca.SX:
+        """Build the tracking error Ī − I."""
+        setpoint = self.game.group_levels_of(params["beta_bar"], near=self.defaults["beta_bar"])
+        return setpoint - y[self.game.epidemic.infectious]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epgcontrol.loop.closing import CASE_COUNT_UNIT, open_loop
+from epgcontrol.loop.open_loop import CASE_COUNT_UNIT, open_loop
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.ode.integration import Integrator, SolverSettings
 from epgcontrol.numerics.ode.underflow import UnderflowMonitor

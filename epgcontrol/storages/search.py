@@ -14,7 +14,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from epgcontrol.games.base import GameContract, as_game
-from epgcontrol.games.scope import Scope, bistable_level
+from epgcontrol.games.bistability import bistable_level
+from epgcontrol.games.scope import Scope
 from epgcontrol.storages.adversary import Adversary
 from epgcontrol.storages.forms import CONSTANT, EXTENDED, VARYING, StorageForm
 from epgcontrol.storages.linear_program import Solution, is_refuted, solve_for_storage

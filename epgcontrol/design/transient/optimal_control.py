@@ -14,7 +14,7 @@ import numpy as np
 
 from epgcontrol.analysis.local.equilibrium import reference_level
 from epgcontrol.design.transient.collocation import Schedule, lowest_peak_schedule
-from epgcontrol.loop.closing import open_loop
+from epgcontrol.loop.open_loop import open_loop
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.simulation.continuous import simulate
 from epgcontrol.simulation.response import Response

@@ -6,7 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import choose_near, find_equilibrium, has_one_level
+from epgcontrol.analysis.local.equilibrium_choice import (
+    choose_equilibrium_near,
+    chosen_equilibrium,
+    has_unique_endemic_level,
+)
 from epgcontrol.analysis.local.stability import stability_of
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
@@ -64,16 +68,16 @@ class Performance:
         """The infectious fraction at the equilibrium; if the loop reads t, that at the end."""
         if self.loop.changes_with_time:
             return _final_level(self.infectious)
-        if has_one_level(self.loop):
+        if has_unique_endemic_level(self.loop):
             return beliefs_in(self.loop).target  # type: ignore[return-value]
-        equilibrium = find_equilibrium(self._loop_at_final_equilibrium)
+        equilibrium = chosen_equilibrium(self._loop_at_final_equilibrium)
         return float(self.loop.prevalence(equilibrium))
 
     @cached_property
     def _loop_at_final_equilibrium(self) -> LoopParts:
         """The loop, set to the equilibrium near which the run ends, since it may have several."""
-        if not has_one_level(self.loop):
-            choose_near(self.loop, self.states[-1])
+        if not has_unique_endemic_level(self.loop):
+            choose_equilibrium_near(self.loop, self.states[-1])
         return self.loop
 
     def slowest_eigenvalue(self) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import game_storage
 from epgcontrol.plots.axis_labels import TRANSMISSION_LABEL
@@ -71,7 +71,7 @@ def plot_phase_plane(
         raise ValueError(f"responses must come from simulate, with the states {show(labels)}.")
 
     plane = _PhasePlane(parts, compartment)
-    equilibrium = find_equilibrium(parts)
+    equilibrium = chosen_equilibrium(parts)
     centre = plane.project(equilibrium)
     paths = [plane.project(response.x) for response in responses]
     storage = plane.storage_on(_grid_around(centre, paths), equilibrium)

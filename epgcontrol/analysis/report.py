@@ -5,25 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import control as ct
 import numpy as np
 
 from epgcontrol.analysis.bounds.anytime import refined_bound
-from epgcontrol.analysis.bounds.levels import plain_bound
+from epgcontrol.analysis.bounds.lyapunov_bounds import plain_bound
 from epgcontrol.analysis.bounds.result import Bound, best_of
 from epgcontrol.analysis.checks.lyapunov import lyapunov_check_of
 from epgcontrol.analysis.checks.passivity import passivity_check_of
 from epgcontrol.analysis.checks.result import Check
 from epgcontrol.analysis.local.equilibrium import (
-    all_equilibria,
-    among_several,
-    find_equilibrium,
-    follow_to_rest,
+    note_on_other_equilibria,
+    note_on_second_rest,
     operating_point,
-    second_rest,
+)
+from epgcontrol.analysis.local.equilibrium_choice import (
+    all_equilibria,
+    choose_equilibrium_reached_from,
+    chosen_equilibrium,
 )
 from epgcontrol.analysis.local.margins import Margins, margins_of
 from epgcontrol.analysis.local.sensitivity import Sensitivity, sensitivity_of
@@ -38,7 +39,15 @@ from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-_YEAR = 365
+T = TypeVar("T")
+
+_DAYS_IN_A_YEAR = 365
+# A q below this share of its typical size, and any planner's state below this, prints as zero.
+_ROUNDED_ZERO_OF_Q = 1e-8
+_ROUNDED_ZERO = 1e-14
+
+# The printed labels of the fields, in the order of the rows.
+_BOUND_LABELS = {"peak_bound": "peak bound", "spend_bound": "spend bound"}
 _LABELS = {
     "first_year": "first year",
     "equilibrium": "equilibrium",
@@ -49,9 +58,8 @@ _LABELS = {
     "game_passivity": "passivity of the EPG",
     "lyapunov": "V never increases",
     "level": "V at the start",
-    "peak_bound": "peak bound",
-    "spend_bound": "spend bound",
 }
+_SEARCH_NOTE = "A search is numerical evidence, and no proof; a theorem covers built-in parts."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,47 +113,59 @@ class Report(Result):
     refined_spend_bound: Bound | None
     unassessed: Mapping[str, str]
     mismatch: str
-    _resting: str
+    # The private fields are the texts of printed rows. An empty one is not printed.
+    _equilibrium_text: str
     equilibria: tuple[ct.OperatingPoint, ...] = ()
-    _several: str = ""
-    _storage: str = ""
+    _choice_text: str = ""
+    _storage_text: str = ""
     sensitivity: Sensitivity | None = None
-    _fragile: str = ""
+    _budget_text: str = ""
     first_year: Mapping[str, float] | None = None
-    _second_rest: str = ""
+    _second_rest_text: str = ""
 
     def printed_rows(self) -> Rows:
         yield "wrong model", self.mismatch
-        yield "which equilibrium", self._several
-        yield "second state of rest", self._second_rest
-        hidden = set()
-        for plain in ("peak_bound", "spend_bound"):
-            if bounds := [b for name in (f"refined_{plain}", plain) if (b := getattr(self, name))]:
-                yield _LABELS[plain], best_of(bounds).verdict
-            hidden |= {plain, f"refined_{plain}"} if bounds else {f"refined_{plain}"}
-        texts = {
-            "equilibrium": self._resting,
-            "first_year": _year_in_words(self.first_year, bool(self.mismatch)),
-        }
+        yield "which equilibrium", self._choice_text
+        yield "second state of rest", self._second_rest_text
+        for name, label in _BOUND_LABELS.items():
+            bounds = self._bounds_of_kind(name)
+            if bounds:
+                yield label, best_of(bounds).verdict
         for name, label in _LABELS.items():
-            if name not in hidden and (found := getattr(self, name)) is not None:
-                yield label, texts.get(name, getattr(found, "verdict", found))
+            if getattr(self, name) is not None:
+                yield label, self._printed_value(name)
             if name == "sensitivity":
-                yield "BUDGET AT RISK", self._fragile
-        yield "epidemic's storage", self._storage
-        missing = {
-            name: self.unassessed.get(f"refined_{name}", why)
-            for name, why in self.unassessed.items()
-            if name not in hidden
-        }
-        for reason in dict.fromkeys(missing.values()):
-            labels = [_LABELS[name] for name, why in missing.items() if why == reason]
+                yield "BUDGET AT RISK", self._budget_text
+        yield "epidemic's storage", self._storage_text
+        for reason, labels in self._unassessed_by_reason().items():
             yield "not assessed", f"{', '.join(labels)}: {reason}"
         if self.rule_passivity or self.game_passivity or self.lyapunov:
-            yield (
-                "note",
-                "A search is numerical evidence, and no proof; a theorem covers built-in parts.",
-            )
+            yield "note", _SEARCH_NOTE
+
+    def _bounds_of_kind(self, name: str) -> list[Bound]:
+        """Return the refined and the plain "peak_bound" or "spend_bound", as far as they exist."""
+        both = [getattr(self, f"refined_{name}"), getattr(self, name)]
+        return [bound for bound in both if bound is not None]
+
+    def _printed_value(self, name: str) -> object:
+        if name == "equilibrium":
+            return self._equilibrium_text
+        if name == "first_year" and self.first_year is not None:
+            return _describe_first_year(self.first_year, is_model_wrong=bool(self.mismatch))
+        result = getattr(self, name)
+        return getattr(result, "verdict", result)
+
+    def _unassessed_by_reason(self) -> dict[str, list[str]]:
+        """Return the labels of the rows that are missing, gathered under their reasons."""
+        labels_by_reason: dict[str, list[str]] = {}
+        for name, reason in self.unassessed.items():
+            if name in _LABELS:
+                labels_by_reason.setdefault(reason, []).append(_LABELS[name])
+            elif name in _BOUND_LABELS and not self._bounds_of_kind(name):
+                # The refined bound asks less of a loop, so its reason is the one that matters.
+                refined_reason = self.unassessed.get(f"refined_{name}", reason)
+                labels_by_reason.setdefault(refined_reason, []).append(_BOUND_LABELS[name])
+        return labels_by_reason
 
 
 @interruptible
@@ -172,74 +192,113 @@ def analyze(loop: System, state: StateLike | None = None, params: Params | None 
     """
     parts = LoopParts.of(loop, params)
     start = None if state is None else parts.read(state)
+    return _Assessment(parts, start, params or {}).report()
 
-    def from_start(analysis: Callable[..., object], *arguments: str) -> object:
-        if start is None:
-            raise NotApplicableError("these depend on the start; pass state.")
-        return analysis(*arguments, parts, start)
 
-    settles = True
+class _Assessment:
+    """Runs the analyses of one loop, and keeps the reason for each that does not apply."""
 
-    def equilibrium() -> ct.OperatingPoint:
-        nonlocal settles
-        settles = start is None or follow_to_rest(parts, start)
-        return operating_point(parts, find_equilibrium(parts))
+    def __init__(self, loop: LoopParts, start: Array | None, overrides: Params) -> None:
+        self._loop = loop
+        self._given_start = start
+        self._overrides = overrides
+        self._unassessed: dict[str, str] = {}
+        self._start_settles = True
 
-    def game_passivity() -> Check:
-        parts.require_direct("the EPG's storage")
-        if parts.mechanism.leak(parts.params):
-            raise NotApplicableError("a leak gives it up, and V has a term that makes up for it.")
-        return passivity_check_of(parts, parts.population)
+    def report(self) -> Report:
+        loop = self._loop
+        attempt = self._attempt
+        # This comes first, since it chooses the equilibrium that the other analyses are about.
+        equilibrium = attempt("equilibrium", self._equilibrium)
+        stability = attempt("stability", lambda: stability_of(loop))
+        margins = attempt("margins", lambda: margins_of(loop))
+        sensitivity = attempt("sensitivity", lambda: sensitivity_of(loop))
+        has_equilibrium = equilibrium is not None
+        return Report(
+            equilibrium=equilibrium,
+            stability=stability,
+            margins=margins,
+            sensitivity=sensitivity,
+            rule_passivity=attempt(
+                "rule_passivity", lambda: passivity_check_of(loop, loop.learner)
+            ),
+            game_passivity=attempt("game_passivity", lambda: _game_passivity(loop)),
+            lyapunov=attempt("lyapunov", lambda: lyapunov_check_of(loop)),
+            first_year=attempt("first_year", self._first_year),
+            level=attempt("level", lambda: lyapunov_level_at(loop, self._start())),
+            peak_bound=self._bound("peak_bound", plain_bound, "peak"),
+            refined_peak_bound=self._bound("refined_peak_bound", refined_bound, "peak"),
+            spend_bound=self._bound("spend_bound", plain_bound, "spend"),
+            refined_spend_bound=self._bound("refined_spend_bound", refined_bound, "spend"),
+            unassessed=self._unassessed,
+            equilibria=self._equilibria() if has_equilibrium else (),
+            mismatch=_describe_mismatch(loop),
+            _budget_text=_describe_budget_risk(loop, sensitivity),
+            _equilibrium_text=_describe_equilibrium(loop, equilibrium),
+            _second_rest_text=_describe_second_rest(loop, has_equilibrium),
+            _choice_text=self._describe_choice() if has_equilibrium else "",
+            _storage_text=_describe_storage(loop),
+        )
 
-    analyses: dict[str, Callable[[], object]] = {
-        "equilibrium": equilibrium,
-        "stability": lambda: stability_of(parts),
-        "margins": lambda: margins_of(parts),
-        "sensitivity": lambda: sensitivity_of(parts),
-        "rule_passivity": lambda: passivity_check_of(parts, parts.learner),
-        "game_passivity": game_passivity,
-        "lyapunov": lambda: lyapunov_check_of(parts),
-        "first_year": lambda: from_start(partial(_first_year, params or {})),
-        "level": lambda: from_start(lyapunov_level_at),
-        "peak_bound": lambda: from_start(plain_bound, "peak"),
-        "refined_peak_bound": lambda: from_start(refined_bound, "peak"),
-        "spend_bound": lambda: from_start(plain_bound, "spend"),
-        "refined_spend_bound": lambda: from_start(refined_bound, "spend"),
-    }
-    found: dict[str, Any] = {}
-    unassessed = {}
-    for name, analysis in analyses.items():
+    def _attempt(self, field: str, analysis: Callable[[], T]) -> T | None:
+        """Return the result of an analysis; or None, with the reason kept under `field`."""
         try:
-            found[name] = analysis()
+            return analysis()
         except (NotApplicableError, SolverError) as error:
-            found[name], unassessed[name] = None, str(error)
-    states = [] if found["equilibrium"] is None else all_equilibria(parts)
-    return Report(
-        **found,
-        unassessed=unassessed,
-        mismatch=_lost(parts),
-        _fragile=_fragile(parts, found["sensitivity"]),
-        _resting=_resting(parts, found["equilibrium"]),
-        equilibria=tuple(operating_point(parts, state) for state in states),
-        _second_rest=_second_rest(parts, bool(states)),
-        _several=_several(parts, start, settles) if states else "",
-        _storage=f"found by a search, for {parts.mechanism.found_storage.searched}"
-        if parts.mechanism.found_storage
-        else "",
-    )
+            self._unassessed[field] = str(error)
+            return None
+
+    def _bound(
+        self, field: str, method: Callable[[str, LoopParts, Array], Bound], quantity: str
+    ) -> Bound | None:
+        return self._attempt(field, lambda: method(quantity, self._loop, self._start()))
+
+    def _start(self) -> Array:
+        if self._given_start is None:
+            raise NotApplicableError("these depend on the start; pass state.")
+        return self._given_start
+
+    def _equilibrium(self) -> ct.OperatingPoint:
+        if self._given_start is not None:
+            self._start_settles = choose_equilibrium_reached_from(self._loop, self._given_start)
+        return operating_point(self._loop, chosen_equilibrium(self._loop))
+
+    def _equilibria(self) -> tuple[ct.OperatingPoint, ...]:
+        return tuple(operating_point(self._loop, state) for state in all_equilibria(self._loop))
+
+    def _first_year(self) -> dict[str, float]:
+        """Return the first year's totals, with the budget if the planner's model has one."""
+        times = np.array([0.0, _DAYS_IN_A_YEAR])
+        compute_totals = unforced_totals(self._loop.compiled, self._start(), times)
+        totals = compute_totals()
+        with suppress(NotApplicableError, SolverError):
+            believed = _as_believed(self._loop, self._overrides)
+            daily_spend = float(believed.call(believed.spend, chosen_equilibrium(believed))[0])
+            totals["budget"] = _DAYS_IN_A_YEAR * daily_spend
+        return totals
+
+    def _describe_choice(self) -> str:
+        """Say which of several equilibria the report is about, and if the start misses it."""
+        others = note_on_other_equilibria(self._loop)
+        if not self._start_settles:
+            warning = "The start is NOT seen to settle at an endemic equilibrium."
+            return f"{others}. {warning}" if others else warning
+        if not others:
+            return ""
+        if self._given_start is None:
+            return f"{others}. Pass state to analyse the one that it goes to."
+        return f"{others}. The start goes to it."
 
 
-def _first_year(overrides: Params, loop: LoopParts, start: Array) -> dict[str, float]:
-    totals = unforced_totals(loop.compiled, start, np.array([0.0, _YEAR]))()
-    with suppress(NotApplicableError, SolverError):
-        believed = _as_believed(loop, overrides)
-        daily_spend = float(believed.call(believed.spend, find_equilibrium(believed))[0])
-        totals["budget"] = _YEAR * daily_spend
-    return totals
+def _game_passivity(loop: LoopParts) -> Check:
+    loop.require_direct("the EPG's storage")
+    if loop.mechanism.leak(loop.params):
+        raise NotApplicableError("a leak gives it up, and V has a term that makes up for it.")
+    return passivity_check_of(loop, loop.population)
 
 
 def _as_believed(loop: LoopParts, overrides: Params) -> LoopParts:
-    """The loop with the planner's values in place of the true game's parameters."""
+    """Return the loop with the planner's values in place of the true game's parameters."""
     model = loop.mechanism.game
     if model is None or not beliefs_in(loop).mismatch:
         return loop
@@ -250,9 +309,7 @@ def _as_believed(loop: LoopParts, overrides: Params) -> LoopParts:
     return LoopParts.of(loop.compiled.system, {**overrides, **known})
 
 
-def _year_in_words(year: Mapping[str, float] | None, is_model_wrong: bool) -> str:
-    if year is None:
-        return ""
+def _describe_first_year(year: Mapping[str, float], is_model_wrong: bool) -> str:
     at_rest = ""
     if "budget" in year:
         whose = " in the planner's model" if is_model_wrong else ""
@@ -261,68 +318,74 @@ def _year_in_words(year: Mapping[str, float] | None, is_model_wrong: bool) -> st
     return f"spends {year['spend']:.4g} a person{at_rest}; {infections}"
 
 
-def _several(loop: LoopParts, start: Array | None, settles: bool) -> str:
-    which = among_several(loop)
-    if not settles:
-        return f"{which}{which and '. '}The start is NOT seen to settle at an endemic equilibrium."
-    choice = (
-        "Pass state to analyse the one that it goes to."
-        if start is None
-        else "The start goes to it."
-    )
-    return which and f"{which}. {choice}"
-
-
-def _second_rest(loop: LoopParts, has_equilibrium: bool) -> str:
-    if has_equilibrium:
-        return second_rest(loop)
-    return loop.game.second_rest(loop.game.riskiest_shares, loop.population.params)
-
-
-def _as_given(loop: LoopParts, parameter: str) -> str:
-    argument = loop.game.argument_behind(parameter)
-    return parameter if argument == parameter else f"{argument} (the parameter {parameter})"
-
-
-def _resting(loop: LoopParts, point: ct.OperatingPoint | None) -> str:
+def _describe_equilibrium(loop: LoopParts, point: ct.OperatingPoint | None) -> str:
+    """List the equilibrium's states, the epidemic's inputs there, and the spend."""
     if point is None:
         return ""
     state = point.states[:].copy()
-    spend, inputs = loop.call(loop.spend, state)[0], loop.epidemic_inputs_for(state[loop.x])
+    spend = loop.call(loop.spend, state)[0]
+    inputs = loop.epidemic_inputs_for(state[loop.x])
+    named_inputs = dict(zip(loop.game.epidemic.inputs, inputs, strict=True))
     overall = {"I": loop.prevalence(state)} if loop.game.populations.groups else {}
-    # A q of 1e-14 is a rounded zero.
-    state[loop.q] *= abs(state[loop.q]) > 1e-8 * loop.q_scale
-    state[loop.memory] *= abs(state[loop.memory]) > 1e-14
-    named = dict(zip(loop.game.epidemic.inputs, inputs, strict=True))
-    return show({**overall, **loop.by_name(state + 0.0), **named, "spend": spend})
+
+    state[loop.q] = _zero_up_to(_ROUNDED_ZERO_OF_Q * loop.q_scale, state[loop.q])
+    state[loop.memory] = _zero_up_to(_ROUNDED_ZERO, state[loop.memory])
+    named_states = loop.by_name(state + 0.0)  # The sum turns −0 into 0.
+    return show({**overall, **named_states, **named_inputs, "spend": spend})
 
 
-def _lost(loop: LoopParts) -> str:
-    if not (beliefs := beliefs_in(loop)).mismatch or beliefs.target_input is None:
+def _zero_up_to(threshold: float, values: Array) -> Array:
+    return np.where(abs(values) <= threshold, 0.0, values)
+
+
+def _describe_second_rest(loop: LoopParts, has_equilibrium: bool) -> str:
+    """Say if the epidemic has another rest: at the equilibrium's shares, or else the riskiest."""
+    if has_equilibrium:
+        return note_on_second_rest(loop)
+    return loop.game.second_rest(loop.game.riskiest_shares, loop.population.params)
+
+
+def _describe_storage(loop: LoopParts) -> str:
+    storage = loop.mechanism.found_storage
+    return f"found by a search, for {storage.searched}" if storage else ""
+
+
+def _describe_mismatch(loop: LoopParts) -> str:
+    """Say how the planner's model is wrong, and which guarantees are lost by that."""
+    beliefs = beliefs_in(loop)
+    if not beliefs.mismatch or beliefs.target_input is None:
         return ""
-    lost = "convergence to that target, the long-run budget, and every guarantee from V"
+    if loop.mechanism.filters:
+        lost = "that I, though the washout holds the shares"
+    else:
+        lost = "convergence to that target, the long-run budget, and every guarantee from V"
+    target_input = loop.game.epidemic.show_inputs(beliefs.target_input)
     return (
-        f"In the true game {beliefs.mismatch}. The planner aims at "
-        f"{loop.game.epidemic.show_inputs(beliefs.target_input)} and I = {show(beliefs.target)}. "
-        "Lost: "
-        f"{'that I, though the washout holds the shares' if loop.mechanism.filters else lost}. The "
-        "other lines are about the true loop."
+        f"In the true game {beliefs.mismatch}. The planner aims at {target_input} and "
+        f"I = {show(beliefs.target)}. Lost: {lost}. The other lines are about the true loop."
     )
 
 
-def _fragile(loop: LoopParts, found: Sensitivity | None) -> str:
-    if found is None or not found.fragile:
+def _describe_budget_risk(loop: LoopParts, sensitivity: Sensitivity | None) -> str:
+    """Warn of the parameters in which a small error raises the long-run spend much."""
+    if sensitivity is None or not sensitivity.fragile:
         return ""
-    name, *others = (_as_given(loop, parameter) for parameter in found.fragile)
-    spend = loop.call(loop.spend, find_equilibrium(loop))[0]
-    low, high = found.spend_after_error[found.fragile[0]]
+    worst, *others = [_as_the_user_gave(loop, parameter) for parameter in sensitivity.fragile]
+    spend = loop.call(loop.spend, chosen_equilibrium(loop))[0]
+    if_lower, if_higher = sensitivity.spend_after_error[sensitivity.fragile[0]]
+    direction = "lower" if if_lower > if_higher else "higher"
     more = f"; {', '.join(others)} can also raise it by over 10%" if others else ""
-    cure = (
-        "The washout holds the shares, but the costs change with I."
-        if loop.mechanism.filters
-        else "A passivity or gradient mechanism with a washout would hold its shares."
-    )
+    if loop.mechanism.filters:
+        remedy = "The washout holds the shares, but the costs change with I."
+    else:
+        remedy = "A passivity or gradient mechanism with a washout would hold its shares."
     return (
-        f"with {name} 10% {'lower' if low > high else 'higher'}, the long-run spend goes from "
-        f"{spend:.3g} to {max(low, high):.3g}{more}. {cure}"
+        f"with {worst} 10% {direction}, the long-run spend goes from "
+        f"{spend:.3g} to {max(if_lower, if_higher):.3g}{more}. {remedy}"
     )
+
+
+def _as_the_user_gave(loop: LoopParts, parameter: str) -> str:
+    """Name a parameter by the argument from which it was made, if that has another name."""
+    argument = loop.game.argument_behind(parameter)
+    return parameter if argument == parameter else f"{argument} (the parameter {parameter})"

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.analysis.bounds.levels import plain_bound
+from epgcontrol.analysis.bounds.lyapunov_bounds import plain_bound
 from epgcontrol.estimation.polls.noise_scale import Estimate
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import lyapunov_level_at

@@ -10,7 +10,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.analysis.bounds.extremes import fine_times
+from epgcontrol.analysis.bounds.trajectory_peaks import fine_times
 from epgcontrol.analysis.performance import Performance
 from epgcontrol.loop.closing import closed_loop, in_standard_wiring
 from epgcontrol.loop.epg import EPG

@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import has_one_level
-from epgcontrol.analysis.local.newton import rest_near, would_stay
+from epgcontrol.analysis.local.equilibrium_choice import has_unique_endemic_level
+from epgcontrol.analysis.local.newton import equilibrium_near, resists_invasion
 from epgcontrol.analysis.performance import Performance
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
@@ -84,7 +84,7 @@ class CompiledRuns:
         # The endemic level, if it is known to be the same in every run.
         self._common_level = None
         only_gains_vary = set(varied) <= {*loop.rule.params, *_GAINS}
-        if self.is_available and only_gains_vary and has_one_level(loop):
+        if self.is_available and only_gains_vary and has_unique_endemic_level(loop):
             self._common_level = beliefs_in(loop).target
 
     def with_unchecked_params(self, case: Case) -> Compiled:
@@ -125,7 +125,7 @@ class CompiledRuns:
 def _endemic_level_near(compiled: Compiled, state: Array) -> float | None:
     """Return I at the equilibrium near that state; None if there is none at which it would stay."""
     loop = LoopParts(compiled)
-    equilibrium = rest_near(loop, state)
-    if equilibrium is None or not would_stay(loop, equilibrium):
+    equilibrium = equilibrium_near(loop, state)
+    if equilibrium is None or not resists_invasion(loop, equilibrium):
         return None
     return float(loop.prevalence(equilibrium))

@@ -18,11 +18,11 @@ from scipy.stats import qmc
 
 from epgcontrol.analysis.bounds.anytime import refined_bound
 from epgcontrol.analysis.bounds.settling import EVALUATIONS
-from epgcontrol.analysis.local.equilibrium import require_constant
+from epgcontrol.analysis.local.equilibrium_choice import require_time_invariant
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import native_for
 from epgcontrol.numerics.optimize.local_search import random_local_search
-from epgcontrol.studies.fates import Fate, fate_from
+from epgcontrol.studies.long_run import Outcome, long_run_outcome
 from epgcontrol.studies.uncertainty_box import Point, UncertaintyBox
 from epgcontrol.support.aliases import Array, MaybeLabelled, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
@@ -30,7 +30,7 @@ from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-# The fields of a `Fate` that are maximized, one after the other.
+# The fields of an `Outcome` that are maximized, one after the other.
 _OBJECTIVES = ("peak", "highest_spend", "final_spend", "growth")
 # What `refined_bound` calls the objectives that it can refine.
 _BOUND_QUANTITIES = {"peak": "peak", "highest_spend": "spend"}
@@ -185,7 +185,7 @@ def worst_case(
     ({'recovery_rate': 0.09}, 0.1)
     """
     base = LoopParts.of(loop, params)
-    require_constant(base)
+    require_time_invariant(base)
     box = UncertaintyBox(loop, base, state, ranges, params)
     search = _Search(box, base)
     first_points = _first_points(box.dimension)
@@ -207,14 +207,14 @@ def _first_points(dimension: int) -> Array:
 
 
 class _Search:
-    """Simulates points of a box, each only once, and keeps their fates.
+    """Simulates points of a box, each only once, and keeps their outcomes.
 
     `base` is the loop without the box's changes.
     """
 
     def __init__(self, box: UncertaintyBox, base: LoopParts) -> None:
         self._box = box
-        self._fates: dict[Point, Fate] = {}
+        self._outcomes: dict[Point, Outcome] = {}
         self._impossible_points: set[Point] = set()
         self._evaluations = EVALUATIONS
         self._native = None
@@ -236,20 +236,20 @@ class _Search:
 
     def result(self) -> WorstCase:
         """Return the worst of all the points that have been tried."""
-        unsettled = [point for point, fate in self._fates.items() if fate.trouble]
-        runaways = [point for point, fate in self._fates.items() if fate.runs_away]
+        unsettled = [point for point, outcome in self._outcomes.items() if outcome.trouble]
+        runaways = [point for point, outcome in self._outcomes.items() if outcome.runs_away]
         stability = "stable at every point tried"
         runaway = None
         if runaways or unsettled:
             # The nearest to the centre tells most about how much of the box is safe.
             point = min(runaways or unsettled, key=_distance_from_centre)
-            fate = self._fates[point]
+            outcome = self._outcomes[point]
             stability = (
                 f"NOT STABLE, or not seen to settle, at {len(unsettled)} points. "
-                f"At {show(self._box.values_at(point))}, {fate.trouble}"
+                f"At {show(self._box.values_at(point))}, {outcome.trouble}"
             )
             if runaways:
-                runaway = self._extreme_at(point, fate.final_spend)
+                runaway = self._extreme_at(point, outcome.final_spend)
         return WorstCase(
             stable=not (runaways or unsettled),
             peak=self._worst("peak"),
@@ -257,7 +257,7 @@ class _Search:
             final_spend=self._worst("final_spend"),
             least_stable=self._worst("growth"),
             runaway=runaway,
-            runs=len(self._fates),
+            runs=len(self._outcomes),
             _stability=stability,
             _skipped=len(self._impossible_points),
         )
@@ -266,31 +266,31 @@ class _Search:
         """Return the objective at each row of points; −∞ at one that cannot occur."""
         scores = []
         for coordinates in points.round(_POINT_DECIMALS).tolist():
-            fate = self._fate_at(tuple(coordinates))
-            scores.append(-np.inf if fate is None else getattr(fate, objective))
+            outcome = self._outcome_at(tuple(coordinates))
+            scores.append(-np.inf if outcome is None else getattr(outcome, objective))
         return np.array(scores)
 
-    def _fate_at(self, point: Point) -> Fate | None:
+    def _outcome_at(self, point: Point) -> Outcome | None:
         """Return what becomes of the loop at that point, or None if the point cannot occur."""
-        if point in self._fates or point in self._impossible_points:
-            return self._fates.get(point)
+        if point in self._outcomes or point in self._impossible_points:
+            return self._outcomes.get(point)
         try:
             scenario = self._box.scenario_at(point)
         except ValueError:
             self._impossible_points.add(point)
             return None
-        fate = fate_from(scenario.loop, scenario.start, self._evaluations, self._native)
-        self._fates[point] = fate
-        if fate.trouble:
+        outcome = long_run_outcome(scenario.loop, scenario.start, self._evaluations, self._native)
+        self._outcomes[point] = outcome
+        if outcome.trouble:
             self._evaluations = _EVALUATIONS_ONCE_UNSETTLED
-        return fate
+        return outcome
 
     def _worst(self, objective: str) -> Extreme:
         """Return the objective's highest value, refined as a bound is if the loop settles there."""
-        point = max(self._fates, key=lambda point: getattr(self._fates[point], objective))
-        fate = self._fates[point]
-        value = getattr(fate, objective)
-        if objective in _BOUND_QUANTITIES and not fate.trouble:
+        point = max(self._outcomes, key=lambda point: getattr(self._outcomes[point], objective))
+        outcome = self._outcomes[point]
+        value = getattr(outcome, objective)
+        if objective in _BOUND_QUANTITIES and not outcome.trouble:
             scenario = self._box.scenario_at(point)
             with suppress(NotApplicableError):
                 bound = refined_bound(_BOUND_QUANTITIES[objective], scenario.loop, scenario.start)

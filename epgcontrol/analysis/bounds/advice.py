@@ -1,9 +1,13 @@
-"""Why a bound says nothing, or holds only on a condition, and what would help with these parts."""
+"""Why a bound from V says nothing, or holds only on a condition, and what would help.
+
+V is the loop's Lyapunov function, and 𝒮 the EPG's storage, which is one of its two parts.
+"""
 
 import numpy as np
 from scipy.stats import qmc
 
-from epgcontrol.analysis.bounds.suprema import is_hopeless, padded, runs_off, supremum
+from epgcontrol.analysis.bounds.level_sets.supremum import is_always_trivial, padded_level, supremum
+from epgcontrol.analysis.bounds.level_sets.unbounded_spend import is_spend_unbounded
 from epgcontrol.analysis.checks.q_limits import confined_range, q_limits_can_confine
 from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.games.scope import Scope
@@ -14,87 +18,122 @@ from epgcontrol.loop.storage import game_storage, loop_storage
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.text import show
 
+# The edge of the storage's scope is sought in the directions of so many shares.
+_EDGE_SAMPLES = 256
+
 
 def why_trivial(
-    quantity: str, loop: LoopParts, level: float, state: Array | None, refined: bool
+    quantity: str, loop: LoopParts, level: float, start: Array | None, refined: bool
 ) -> str:
+    """Say why the bound at this level is trivial, and what to try.
+
+    `start` is None if the user gave a level. `refined` says whether the bound is refined already.
+    """
+    remedies = []
+    if start is None:
+        remedies.append("a lower level")
+    elif not refined:
+        remedies.append("refine=True")
     if not loop.mechanism.is_passive:
-        return _with_a_users_storage(quantity, loop, level, state, refined)
+        return _why_trivial_with_a_users_storage(quantity, loop, level, remedies)
 
-    def is_enough(lower: float) -> bool:
-        if quantity == "spend":
-            return not runs_off(loop, padded(loop, lower))
-        return supremum(quantity, loop, lower) < 1
-
-    cures = ["a lower level"] if state is None else ["refine=True"] * (not refined)
-    if state is not None:
-        # Only the rule's part of V shrinks with kappa, or with a better q.
-        if level < np.inf and is_enough(loop.call(game_storage(loop), state)[0]):
-            cures.append("a larger kappa")
-        reset = state.copy()
-        reset[loop.q] = balancing_q(loop, state) if loop.mechanism.tilts_by_betas else np.nan
-        if (
-            not refined
-            and np.isfinite(reset).all()
-            and is_enough(loop.call(loop_storage(loop), reset)[0])
-        ):
-            cures.append("a bumpless start (see revise)")
+    if start is not None:
+        remedies += _remedies_for_the_rules_part(quantity, loop, level, start, refined)
     if quantity == "peak":
-        return f"The level {show(level)} is high enough for everyone to be infectious.{_try(cures)}"
+        cause = f"The level {show(level)} is high enough for everyone to be infectious."
+        return cause + _suggestion(remedies)
+    if q_limits_can_confine(loop):
+        remedies.append("q_limits")
     extreme = "a strategy can go unused" if loop.neutral else "everyone can take one strategy"
-    cures += ["q_limits"] * q_limits_can_confine(loop)
-    return f"At the level {show(level)} {extreme}, and V then puts no limit on q.{_try(cures)}"
+    cause = f"At the level {show(level)} {extreme}, and V then puts no limit on q."
+    return cause + _suggestion(remedies)
 
 
-def _with_a_users_storage(
-    quantity: str, loop: LoopParts, level: float, state: Array | None, refined: bool
+def _why_trivial_with_a_users_storage(
+    quantity: str, loop: LoopParts, level: float, remedies: list[str]
 ) -> str:
-    free = "I" if quantity == "peak" else "the mechanism's states, and so on the spend"
-    if is_hopeless(loop, quantity):
+    unlimited = "I" if quantity == "peak" else "the mechanism's states, and so on the spend"
+    if is_always_trivial(loop, quantity):
         return (
-            f"Even at its least, V puts no limit on {free}. That says nothing of where the loop "
-            "goes: simulate it, or add a term to the storage that grows there."
+            f"Even at its least, V puts no limit on {unlimited}. That says nothing of where the "
+            "loop goes: simulate it, or add a term to the storage that grows there."
         )
-    cures = ["a lower level"] if state is None else ["refine=True"] * (not refined)
-    return f"At the level {show(level)}, V puts no limit on {free}.{_try(cures)}"
+    return f"At the level {show(level)}, V puts no limit on {unlimited}.{_suggestion(remedies)}"
 
 
-def _try(cures: list[str]) -> str:
-    return f" Try {', or '.join(cures)}." if cures else ""
+def _remedies_for_the_rules_part(
+    quantity: str, loop: LoopParts, level: float, start: Array, refined: bool
+) -> list[str]:
+    """Return the ways to shrink the rule's part of V that would make the bound say something."""
+    remedies = []
+    # As kappa grows, V falls to 𝒮.
+    if level < np.inf:
+        game_level = loop.call(game_storage(loop), start)[0]
+        if _is_informative(quantity, loop, game_level):
+            remedies.append("a larger kappa")
+
+    # A bumpless start has the q at which the rule's storage is least.
+    bumpless = start.copy()
+    bumpless[loop.q] = balancing_q(loop, start) if loop.mechanism.tilts_by_betas else np.nan
+    if not refined and np.isfinite(bumpless).all():
+        bumpless_level = loop.call(loop_storage(loop), bumpless)[0]
+        if _is_informative(quantity, loop, bumpless_level):
+            remedies.append("a bumpless start (see revise)")
+    return remedies
 
 
-def condition_on(loop: LoopParts, level: float) -> str:
-    """The caveat for a loop that may get to inputs at which its storage is not claimed."""
-    scope, found = beliefs_in(loop).scope, loop.mechanism.found_storage
-    if (confined_range(loop) or [-np.inf])[0] > scope.low or padded(loop, level) < _level_at_edge(
-        loop
-    ):
+def _is_informative(quantity: str, loop: LoopParts, level: float) -> bool:
+    """Return whether the bound at this level would not be trivial."""
+    if quantity == "spend":
+        return not is_spend_unbounded(loop, padded_level(loop, level))
+    return supremum(quantity, loop, level) < 1
+
+
+def _suggestion(remedies: list[str]) -> str:
+    return f" Try {', or '.join(remedies)}." if remedies else ""
+
+
+def caveat_on_scope(loop: LoopParts, level: float) -> str:
+    """Return the caveat if the loop may reach shares for which 𝒮 is not claimed, or else ""."""
+    scope = beliefs_in(loop).scope
+    lowest_risk, _ = confined_range(loop) or (-np.inf, np.inf)
+    if lowest_risk > scope.low or padded_level(loop, level) < _level_at_edge_of_scope(loop):
         return ""
-    limit = f"B stays above the threshold {show(loop.risk.threshold)}"
-    if found or not loop.game.is_scalar:
-        limit = f"the loop keeps to {scope}, where the storage was searched"
+    if loop.mechanism.found_storage or not loop.game.is_scalar:
+        condition = f"the loop keeps to {scope}, where the storage was searched"
     elif loop.mechanism.floor:
-        limit = f"the loop keeps to {scope}, where the epidemic has one state of rest"
-    return (
-        f"It holds only while {limit}, which this level does not ensure"
-        f"{'; q_limits would' * q_limits_can_confine(loop)}."
-    )
+        condition = f"the loop keeps to {scope}, where the epidemic has one state of rest"
+    else:
+        condition = f"B stays above the threshold {show(loop.risk.threshold)}"
+    remedy = "; q_limits would" if q_limits_can_confine(loop) else ""
+    return f"It holds only while {condition}, which this level does not ensure{remedy}."
 
 
 @once_per_loop
-def _level_at_edge(loop: LoopParts) -> float:
-    """The least 𝒮 at shares that are out of scope; infinite if none are."""
-    scope, people, mechanism = beliefs_in(loop).scope, loop.game.populations, loop.mechanism
-    if scope.floor is None and scope.low <= scope.risk.low:
+def _level_at_edge_of_scope(loop: LoopParts) -> float:
+    """Return the least 𝒮 at shares that are out of its scope; infinity if none are."""
+    scope = beliefs_in(loop).scope
+    outside = _shares_outside(scope)
+    if len(outside) == 0:
         return np.inf
-    whole, target = Scope.above(scope.game, scope.risk, None), mechanism.target_shares(loop.params)
-    outside = whole.shares(qmc.Sobol(whole.dimension, rng=0).random(256))
-    outside = np.vstack([outside, whole.risk.shares_with(np.array([whole.low]))])
-    if not len(outside := outside[~scope.contains(outside)]):
-        return np.inf
+    target = loop.mechanism.target_shares(loop.params)
     if target is None:
         return 0.0
     edge = scope.edge_between(np.tile(target, (len(outside), 1)), outside)
-    least = float(mechanism.least_storage(edge, loop.params).min())
-    # Where 𝒮 depends on more than B, the nearest edge is only sampled.
-    return least if mechanism.tilts_by_betas else least / (2 + people.strategies / 4)
+    least = float(loop.mechanism.least_storage(edge, loop.params).min())
+    if loop.mechanism.tilts_by_betas:
+        return least
+    # Where 𝒮 depends on more than B, the nearest edge is only sampled, so a margin is left.
+    safety_factor = 2 + loop.game.populations.strategies / 4
+    return least / safety_factor
+
+
+def _shares_outside(scope: Scope) -> Array:
+    """Return rows of sampled shares that are out of scope. The safest shares are always tried."""
+    if scope.floor is None and scope.low <= scope.risk.low:
+        return np.empty((0, scope.game.strategies))
+    all_shares = Scope.above(scope.game, scope.risk, floor=None)
+    sampled = all_shares.shares(qmc.Sobol(all_shares.dimension, rng=0).random(_EDGE_SAMPLES))
+    safest = all_shares.risk.shares_with(np.array([all_shares.low]))
+    candidates = np.vstack([sampled, safest])
+    return candidates[~scope.contains(candidates)]

@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
 
-from epgcontrol.analysis.bounds.levels import bound_at_level, descended_bound, plain_bound
-from epgcontrol.analysis.bounds.result import Bound, best_of
+from epgcontrol.analysis.bounds.level_sets.supremum import basis_of
+from epgcontrol.analysis.bounds.lyapunov_bounds import bound_at_level, descended_bound, plain_bound
+from epgcontrol.analysis.bounds.quantities import TRIVIAL_BOUNDS, quantity_of
+from epgcontrol.analysis.bounds.result import Bound, best_of, lacking_only_a_proof
 from epgcontrol.analysis.bounds.settling import settled_bound
-from epgcontrol.analysis.bounds.suprema import (
-    TRIVIAL,
-    basis_of,
-)
 from epgcontrol.analysis.checks.theory import require_guarantee
-from epgcontrol.analysis.local.equilibrium import has_one_level
+from epgcontrol.analysis.local.equilibrium_choice import has_unique_endemic_level
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Params, StateLike, System
-from epgcontrol.support.errors import (
-    NotApplicableError,
-    SolverError,
-)
+from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.text import show
-from epgcontrol.support.validation import as_flag, as_nonnegative, refuse_unknown
+from epgcontrol.support.validation import as_flag, as_nonnegative
 from epgcontrol.symbolic.tracing.entry_points import interruptible
+
+# A way to bound a quantity for a loop, from a start.
+_Method = Callable[[str, LoopParts, Array], Bound]
 
 _REGION_NOT_REACHED = "It rests on a search, since no region that is proved invariant was reached."
 _PROOF_IS_LOOSER = "It rests on a search, because the bound that can be proved is not tight."
@@ -103,36 +99,37 @@ def spend_bound(
 
 
 def _bound_from_arguments(
-    quantity: str, loop: LoopParts, state: StateLike, level: float | None, refine: bool
+    quantity: str, loop: LoopParts, state: StateLike | None, level: float | None, refine: bool
 ) -> Bound:
+    """Check a user's arguments, and compute the kind of bound that they ask for."""
     if (state is None) == (level is None):
         raise ValueError(f"state = {show(state)} and level = {show(level)}; pass exactly one.")
     if as_flag("refine", refine) and state is None:
         raise ValueError("refine = True simulates from a start; pass state instead of level.")
-    if not refine and quantity not in TRIVIAL:
+    if not refine and quantity not in TRIVIAL_BOUNDS:
         raise NotApplicableError(
             f"signal = {quantity!r} is bounded by simulating from a start; pass state and "
             "refine=True."
         )
     if state is None:
         return bound_at_level(quantity, loop, as_nonnegative("level", level))
-    return (refined_bound if refine else plain_bound)(quantity, loop, loop.read(state))
+    if refine:
+        return refined_bound(quantity, loop, loop.read(state))
+    return plain_bound(quantity, loop, loop.read(state))
 
 
-def quantity_of(signal: str, loop: LoopParts) -> str:
-    """What a `Bound` on this signal calls it."""
-    refuse_unknown("signal", [signal], (label for label in loop.signal_labels if label != "peak"))
-    return "peak" if signal == "I" else signal
+def refined_bound(quantity: str, loop: LoopParts, start: Array) -> Bound:
+    """Bound a quantity with the help of a simulation from `start`.
 
-
-def refined_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
-    """The first that is tight and rests on no search; failing that, the best of the others."""
-    searched = []
+    Return the first bound that is tight and rests on no search; failing that, the best of the
+    others. If no method gives one, raise the error that says why the loop did not settle.
+    """
+    fallbacks = []
     refusal = None
     why_no_proof = ""
     for method in _refining_methods(quantity, loop):
         try:
-            bound = method(quantity, loop, state)
+            bound = method(quantity, loop, start)
         except (NotApplicableError, SolverError) as error:
             if method is settled_bound:
                 refusal = error
@@ -142,33 +139,38 @@ def refined_bound(quantity: str, loop: LoopParts, state: Array) -> Bound:
             return bound
         if method is settled_bound and bound.basis == "search":
             why_no_proof = bound.reason
-            if _is_held_by_v(quantity, loop):
-                return replace(bound, _lacks_only_a_proof=True)
-        searched.append(bound)
-    if refusal is not None and not searched:
+            if _theory_keeps_it_at_rest(quantity, loop):
+                return lacking_only_a_proof(bound, why_no_proof)
+        fallbacks.append(bound)
+
+    if refusal is not None and not fallbacks:
         raise refusal
-    best = best_of(searched)
+    best = best_of(fallbacks)
     if best.reason:
         return best
-    return replace(best, reason=why_no_proof or _PROOF_IS_LOOSER, _lacks_only_a_proof=True)
+    return lacking_only_a_proof(best, why_no_proof or _PROOF_IS_LOOSER)
 
 
-def _refining_methods(
-    quantity: str, loop: LoopParts
-) -> list[Callable[[str, LoopParts, Array], Bound]]:
-    """The ways to refine this bound, with the one that has the firmer basis first."""
-    if quantity not in TRIVIAL:
+def _refining_methods(quantity: str, loop: LoopParts) -> list[_Method]:
+    """Return the ways to refine this bound, with the one that has the firmer basis first."""
+    if quantity not in TRIVIAL_BOUNDS:
         return [settled_bound]
     if basis_of(quantity, loop) == "theorem":
         return [descended_bound, settled_bound]
     return [settled_bound, descended_bound]
 
 
-def _is_held_by_v(quantity: str, loop: LoopParts) -> bool:
-    """Under PBR, the paper's V has a strict minimum at rest, so a loop that has got there stays."""
-    if quantity not in TRIVIAL or not has_one_level(loop) or loop.rest_shares is None:
+def _theory_keeps_it_at_rest(quantity: str, loop: LoopParts) -> bool:
+    """Return whether a loop that was simulated to rest is known to stay there.
+
+    Under PBR it is, where the theory applies, since the paper's V has a strict minimum at rest.
+    """
+    if quantity not in TRIVIAL_BOUNDS:
         return False
-    with suppress(NotApplicableError):
+    if not has_unique_endemic_level(loop) or loop.rest_shares is None:
+        return False
+    try:
         require_guarantee(loop)
-        return True
-    return False
+    except NotApplicableError:
+        return False
+    return True

@@ -1,18 +1,24 @@
-"""An ellipsoid about a loop's equilibrium that the loop is proved never to leave."""
+"""An invariant ellipsoid about a loop's equilibrium: a region that the loop never leaves.
+
+The proof itself, by a quadratic Lyapunov function and interval arithmetic, is in
+`numerics.interval.ellipsoid`. This module tells it which states can move, and which sums are fixed.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, operating_point
+from epgcontrol.analysis.local.equilibrium import operating_point
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium, parts_for_guess
 from epgcontrol.analysis.local.stability import growth_rate_at
 from epgcontrol.loop.memo import once_per_loop
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.interval.ellipsoid import Ellipsoid, proved_ellipsoid
-from epgcontrol.support.aliases import Array, Numbers, Params, StateLike, System
+from epgcontrol.support.aliases import Array, Params, StateLike, System
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.immutable import read_only
 from epgcontrol.support.labelled import Labelled
@@ -20,6 +26,9 @@ from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 from epgcontrol.symbolic.tracing.entry_points import interruptible
+
+# A proof that failed is not tried again for an equilibrium within this relative distance.
+_SAME_CENTRE = 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,24 +64,22 @@ class InvariantRegion(Result):
     decay_rate: float
     basis: str
     _ellipsoid: Ellipsoid
+    # The loop and the overrides of its parameters, with which a user's state is read.
     _loop: tuple[System, Params]
 
     def contains(self, state: StateLike) -> bool:
         """Say whether a state, given as a vector or by name, lies in the region."""
-        return self._ellipsoid.radius_of(LoopParts.of(*self._loop).read(state)) <= 1
+        system, params = self._loop
+        return self._ellipsoid.radius_of(LoopParts.of(system, params).read(state)) <= 1
 
     def printed_rows(self) -> Rows:
-        labels = self._loop[0].state_labels
-        widths = (
-            f"{label} {width:.2g}" for label, width in zip(labels, self.half_widths, strict=True)
-        )
+        system, _ = self._loop
+        widths = zip(system.state_labels, self.half_widths, strict=True)
+        verdict = f"invariant, and attracts at {self.decay_rate:.2g} a day or more (basis: proof)"
         return [
             ("centre", show(self.equilibrium.named)),
-            ("half-widths", ", ".join(widths)),
-            (
-                "verdict",
-                f"invariant, and attracts at {self.decay_rate:.2g} a day or more (basis: proof)",
-            ),
+            ("half-widths", ", ".join(f"{label} {width:.2g}" for label, width in widths)),
+            ("verdict", verdict),
         ]
 
 
@@ -109,45 +116,76 @@ def invariant_region(
     >>> region.contains(region.equilibrium), region.contains(epg.equilibrium(loop))
     (True, False)
     """
-    parts = loop_at(loop, params, guess)
-    if isinstance(found := ellipsoid_about(parts, rest := find_equilibrium(parts)), str):
-        raise NotApplicableError(f"There is no proof of an invariant region: {found}.")
-    axes = found.basis @ found.shape
-    widths = read_only(Labelled(np.linalg.norm(axes, axis=1), parts.compiled.system.state_labels))
-    point, owner = operating_point(parts, rest), (parts.compiled.system, dict(params or {}))
-    return InvariantRegion(point, axes, widths, found.decay, "proof", found, owner)
+    parts = parts_for_guess(loop, params, guess)
+    equilibrium = chosen_equilibrium(parts)
+    ellipsoid = ellipsoid_about(parts, equilibrium)
+    if isinstance(ellipsoid, NoProof):
+        raise NotApplicableError(f"There is no proof of an invariant region: {ellipsoid.reason}.")
+    system = parts.compiled.system
+    axes = ellipsoid.basis @ ellipsoid.shape
+    return InvariantRegion(
+        equilibrium=operating_point(parts, equilibrium),
+        axes=axes,
+        half_widths=read_only(Labelled(np.linalg.norm(axes, axis=1), system.state_labels)),
+        decay_rate=ellipsoid.decay,
+        basis="proof",
+        _ellipsoid=ellipsoid,
+        _loop=(system, dict(params or {})),
+    )
 
 
-def ellipsoid_about(loop: LoopParts, rest: Array) -> Ellipsoid | str:
-    """One that is proved invariant, or the reason why there is none."""
-    known = _attempts(loop)
-    for centre, found in known:
-        is_same = loop.relative_distance(rest, centre) < 1e-9
-        if is_same if isinstance(found, str) else found.radius_of(rest) < 1:
-            return found
-    known.append((rest, found := _proved(loop, rest)))
-    return found
+class NoProof(NamedTuple):
+    """Stands in for a result that cannot be proved, and says why in a phrase."""
+
+    reason: str
+
+
+class _Attempt(NamedTuple):
+    centre: Array
+    outcome: Ellipsoid | NoProof
+
+
+def ellipsoid_about(loop: LoopParts, equilibrium: Array) -> Ellipsoid | NoProof:
+    """Return an ellipsoid around an equilibrium that is proved invariant, if there is one."""
+    attempts = _earlier_attempts(loop)
+    for centre, outcome in attempts:
+        if isinstance(outcome, NoProof):
+            applies = loop.relative_distance(equilibrium, centre) < _SAME_CENTRE
+        else:
+            applies = outcome.radius_of(equilibrium) < 1
+        if applies:
+            return outcome
+    outcome = _attempt_proof(loop, equilibrium)
+    attempts.append(_Attempt(equilibrium, outcome))
+    return outcome
 
 
 @once_per_loop
-def _attempts(loop: LoopParts) -> list[tuple[Array, Ellipsoid | str]]:
+def _earlier_attempts(loop: LoopParts) -> list[_Attempt]:
+    """Return the loop's one list of attempts at a proof, to which the caller adds."""
     return []
 
 
-def _proved(loop: LoopParts, rest: Array) -> Ellipsoid | str:
-    if (growth := growth_rate_at(loop, rest)) > 0:
-        return f"the equilibrium is unstable, and grows by a factor e in {1 / growth:.4g} days"
-    compiled = loop.compiled
-    moves: Numbers = jacobian_at(compiled, "rates", rest, np.zeros(compiled.system.ninputs)).any(
-        axis=1
-    )
-    moves[loop.x] = True
-    sums = [(own, 1.0) for own in loop.simplexes]
-    if not loop.mechanism.leak(loop.params):
-        sums += [(own, float(rest[own].sum())) for own in loop.neutral if moves[own].any()]
-    try:
-        return proved_ellipsoid(
-            compiled, rest, sums, np.flatnonzero(~moves).tolist(), loop.state_sizes_at(rest)
+def _attempt_proof(loop: LoopParts, equilibrium: Array) -> Ellipsoid | NoProof:
+    growth_rate = growth_rate_at(loop, equilibrium)
+    if growth_rate > 0:
+        return NoProof(
+            f"the equilibrium is unstable, and grows by a factor e in {1 / growth_rate:.4g} days"
         )
+    no_input = np.zeros(loop.compiled.system.ninputs)
+    jacobian = jacobian_at(loop.compiled, "rates", equilibrium, no_input)
+    can_move = np.asarray(jacobian.any(axis=1))
+    can_move[loop.x] = True
+    still_states = np.flatnonzero(~can_move).tolist()
+
+    fixed_sums = [(shares, 1.0) for shares in loop.simplexes]
+    if not loop.mechanism.leak(loop.params):
+        for neutral in loop.neutral:
+            if can_move[neutral].any():
+                fixed_sums.append((neutral, float(equilibrium[neutral].sum())))
+
+    sizes = loop.state_sizes_at(equilibrium)
+    try:
+        return proved_ellipsoid(loop.compiled, equilibrium, fixed_sums, still_states, sizes)
     except NotApplicableError as error:
-        return str(error)
+        return NoProof(str(error))

@@ -1,18 +1,12 @@
-"""A bound, and what all ways of finding one share."""
+"""The result of a bound, and the choice of the best among several."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import casadi as ca
-
-from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.results import Result, Rows
 from epgcontrol.support.text import show
-
-# A refined bound stops growing its horizon once it is this close to the simulated peak.
-CLOSE_ENOUGH = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,44 +53,33 @@ class Bound(Result):
     trivial: bool
     reason: str
     basis: str = "search"
+    # Whether the bound is tight and unconditional, and `reason` only says why it has no proof.
     _lacks_only_a_proof: bool = False
 
     @property
     def verdict(self) -> str:
-        claim = f"{'I' if self.quantity == 'peak' else self.quantity} ≤ {show(self.value)}"
+        """The bound in words, with its basis and its caveats."""
+        name = "I" if self.quantity == "peak" else self.quantity
         ratio = "" if self.ratio is None else f", {self.ratio:.5g} times the endemic level"
-        verdict = f"{claim}{ratio} (basis: {self.basis}). {self.reason}".strip()
+        verdict = f"{name} ≤ {show(self.value)}{ratio} (basis: {self.basis}). {self.reason}".strip()
         return f"TRIVIAL: {verdict}" if self.trivial else verdict
 
     def printed_rows(self) -> Rows:
         days = f"for {self.horizon:.5g} days" if self.horizon else ""
-        level = (
-            None if self.level is None else f"V ≤ {show(self.level)}{' from then on' * bool(days)}"
-        )
+        since = " from then on" if self.horizon else ""
+        level = None if self.level is None else f"V ≤ {show(self.level)}{since}"
         return [("bound", self.verdict), ("simulated", days), ("level", level)]
 
 
+def lacking_only_a_proof(bound: Bound, reason: str) -> Bound:
+    """Return a tight bound with the `reason` why it has no proof, which is not a caveat."""
+    return replace(bound, reason=reason, _lacks_only_a_proof=True)
+
+
 def best_of(bounds: Iterable[Bound]) -> Bound:
-    """The lowest of those that are tight and unconditional, or else the lowest of all."""
+    """Return the lowest of the bounds that are tight and unconditional, or the lowest of all."""
 
     def has_a_caveat(bound: Bound) -> bool:
         return bool(bound.reason) and not bound._lacks_only_a_proof
 
     return min(bounds, key=lambda bound: (has_a_caveat(bound), bound.value))
-
-
-def signal_of(quantity: str, loop: LoopParts) -> ca.Function:
-    """The function of the loop's state that a bound on this quantity is about."""
-    return loop.signal("I" if quantity == "peak" else quantity)
-
-
-def size_of(quantity: str, loop: LoopParts, seen: float, reach: float = 0.0) -> float:
-    """What a bound's excess over the highest value `seen` is measured against."""
-    typical = {"peak": 0.0, "spend": loop.game.cost_scale}.get(quantity, reach + 1e-9)
-    return max(abs(seen), 1e-2 * typical)
-
-
-def integration_error(quantity: str, loop: LoopParts, seen: float, reach: float = 0.0) -> float:
-    """A margin for the integrator's error, also that of `simulate` at its defaults."""
-    of_terms = {"peak": 0.0, "spend": loop.q_scale * loop.risk.high}.get(quantity, 10 * reach)
-    return 1e-6 * max(size_of(quantity, loop, seen), of_terms)

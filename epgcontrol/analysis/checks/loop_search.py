@@ -18,7 +18,7 @@ from epgcontrol.analysis.checks.inequalities import (
 )
 from epgcontrol.analysis.checks.q_limits import q_limits_allow_target
 from epgcontrol.analysis.checks.search import Search, SearchSpace
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import game_storage, is_proven, loop_storage, storage_terms
@@ -175,7 +175,7 @@ def _equilibrium_to_probe(loop: LoopParts, domain: Domain) -> Array | None:
     if is_proven(loop):
         return None
     try:
-        equilibrium = find_equilibrium(loop)
+        equilibrium = chosen_equilibrium(loop)
     except (NotApplicableError, SolverError):
         return None
     return equilibrium if domain.scope.contains(equilibrium[None, loop.x])[0] else None

@@ -1,4 +1,9 @@
-"""States in which as much of a loop as possible is at rest, to start Newton's method from."""
+"""Initial guesses for Newton's method: states in which as much of a loop as possible is at rest.
+
+Most guesses are made from one number, the *risk* of the shares, which in the paper's game is the
+transmission rate B. The shares are given that risk, the epidemic is put at their endemic point, and
+the mechanism and the user's blocks are put at rest there, as far as they can be.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -6,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import least_squares
 
-from epgcontrol.analysis.local.newton import residual_at
+from epgcontrol.analysis.local.newton import linearization_at
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.optimize.scalar import increasing_root
@@ -17,67 +22,50 @@ from epgcontrol.symbolic.systems.state_names import copied_starts_in
 from epgcontrol.symbolic.systems.states import read_state
 from epgcontrol.symbolic.systems.steady_start import linear_parts, settle_linear_parts
 
-_FIRST = np.array([0.5, 0.2, 0.8, 0.03, 0.97])
-_FURTHER = np.linspace(0, 1, 14)[1:-1]
-_MOST_FOR_LANDMARKS = 60
+# Risks to try, as shares of the endemic range: a few far apart, and then an even spread.
+_RISK_FRACTIONS = np.concatenate([[0.5, 0.2, 0.8, 0.03, 0.97], np.linspace(0, 1, 14)[1:-1]])
+# About so many guesses go where the payoffs bend, and so many between known equilibria.
+_MAX_EXTRA_GUESSES = 60
+# The payoffs bend where they leave a straight line by this share of their size.
+_BEND_TOLERANCE = 0.01
 # Shares of the way from a bistable epidemic's lowest rest to its highest.
 _TOWARD_THE_HIGHEST = (0.0, 0.01, 0.1, 0.4)
+# The risk of a user's guess is kept this share of the endemic range away from its ends.
+_RANGE_MARGIN = 1e-3
+# This shrinks default compartments, so that they and any that the user gives sum to less than 1.
+_NEGLIGIBLE_FACTOR = 1e-9
+# The endemic level is inverted on a grid of so many risks. With one input, points are cheaper.
+_GRID_SIZE_FOR_ONE_INPUT = 4097
+_GRID_SIZE = 257
+# A user's blocks are put at rest by least squares, with this tolerance and so many evaluations.
+_SETTLING_GTOL = 1e-15
+_SETTLING_EVALUATIONS = 12
 
 
-def balancing_q(loop: LoopParts, state: Array) -> float:
-    """The value of the mechanism's first state at which B does not move.
-
-    Under a δ-passive rule and rewards tilted by q, it is the q that minimises the rule's storage.
-    It is infinite if there is none within the limits' reach.
-    """
-    trial, scale = state.copy(), loop.q_scale
-    drift = loop.expression("share_rates", lambda: loop.model.rates(*loop.model.symbols)[loop.x])
-
-    def transmission_rate(q: float) -> float:
-        trial[loop.q.start] = q
-        return float(loop.risk(loop.call(drift, trial)))
-
-    # A user's law may turn q the other way.
-    sign = -1 if transmission_rate(scale) < transmission_rate(-scale) else 1
-    return increasing_root(lambda q: sign * transmission_rate(q), scale, limits=loop.limits)
-
-
-def guesses(loop: LoopParts) -> Iterator[Array]:
-    """The likeliest first, then an even spread, then some where the payoffs change quickly."""
+def initial_guesses(loop: LoopParts) -> Iterator[Array]:
+    """Yield the likeliest guess, then an even spread, then some where the payoffs change fast."""
+    yield from _guesses_at_the_target(loop)
     low, high = loop.risk.endemic_range
-    target, game = loop.mechanism.target_shares(loop.params), loop.game
-    if loop.neutral and target is not None:
-        yield _at_rest_with(loop, target)
-    elif (inputs := beliefs_in(loop).target_input) is not None and game.is_scalar:
-        yield from (at_rest_for(loop, rate) for rate in inputs if low < rate < high)
-    for rate in low + (high - low) * np.r_[_FIRST, _FURTHER]:
-        yield (state := at_rest_for(loop, rate))
-    for column, (places, grid) in loop.landmarks(loop.payoffs).items():
-        if not len(places):
-            continue
-        rows = np.tile(state, (len(grid) - 1, 1))
-        rows[:, column] = grid[1:]
-        corners = polyline_corners(
-            grid[1:], np.nan_to_num(loop.call(loop.payoffs, rows), False, 0, 0, 0), 0.01
-        )
-        rates = _risks_for(loop, np.r_[corners, (corners[1:] + corners[:-1]) / 2], column)
-        rates = np.unique(rates[(low < rates) & (rates < high)])
-        for rate in rates[:: 1 + len(rates) // _MOST_FOR_LANDMARKS]:
-            yield at_rest_for(loop, rate)
+    for risk in low + (high - low) * _RISK_FRACTIONS:
+        guess = _guess_at_risk(loop, risk)
+        yield guess
+    yield from _guesses_where_payoffs_bend(loop, template=guess)
 
 
-def between(loop: LoopParts, found: list[Array]) -> Iterator[Array]:
-    """Between two equilibria there is often a third, whose basin is narrow.
+def guesses_between(loop: LoopParts, equilibria: list[Array]) -> Iterator[Array]:
+    """Yield guesses between neighbouring equilibria, where a third often has a narrow basin.
 
-    `found` is read when the first guess is asked for.
+    `equilibria` is read only when the first guess is asked for, so it may grow until then.
     """
-    for low, high in pairwise(sorted(float(loop.risk_at(state)) for state in found)):
-        for rate in np.linspace(low, high, 2 + _MOST_FOR_LANDMARKS // len(found))[1:-1]:
-            yield at_rest_for(loop, rate)
+    risks = sorted(float(loop.risk_at(state)) for state in equilibria)
+    for low, high in pairwise(risks):
+        count = _MAX_EXTRA_GUESSES // len(equilibria)
+        for risk in np.linspace(low, high, count + 2)[1:-1]:
+            yield _guess_at_risk(loop, risk)
 
 
-def below_the_endemic_point(loop: LoopParts, states: list[Array]) -> Iterator[Array]:
-    """The states again with less disease, where their shares give a second state of rest.
+def guesses_with_less_disease(loop: LoopParts, states: list[Array]) -> Iterator[Array]:
+    """Yield the states again with less disease, where their shares give a second state of rest.
 
     An unstable rest lies between the epidemic's two stable ones.
     """
@@ -96,85 +84,187 @@ def below_the_endemic_point(loop: LoopParts, states: list[Array]) -> Iterator[Ar
 
 
 def read_guess(loop: LoopParts, guess: StateLike) -> Array:
-    """Read a state that may leave names out. Those are put at rest, as far as possible."""
+    """Read a user's guess. The states that it leaves out are put at rest, as far as possible."""
+    # A first reading shows which risk the guess means: that of its I, or else that of its shares.
     low, high = loop.risk.endemic_range
-    middle = at_rest_for(loop, (low + high) / 2)
-    middle[loop.y] *= 1e-9  # So that any fractions given still fit.
-    given = read_state(loop.compiled, guess, "guess", defaults=middle)
-    rate = float(loop.risk_at(given))
-    for column in (i for i in loop.infectious if given[i] != middle[i]):
-        (rate,) = _risks_for(loop, given[[column]], column)
-    inside = np.clip(rate, low + 1e-3 * (high - low), high - 1e-3 * (high - low))
-    return read_state(loop.compiled, guess, "guess", defaults=at_rest_for(loop, inside))
+    placeholders = _guess_at_risk(loop, (low + high) / 2)
+    placeholders[loop.y] *= _NEGLIGIBLE_FACTOR
+    draft = read_state(loop.compiled, guess, "guess", defaults=placeholders)
+    risk = float(loop.risk_at(draft))
+    for place in loop.infectious:
+        if draft[place] != placeholders[place]:
+            (risk,) = _risks_with_endemic_levels(loop, draft[[place]], place)
+
+    margin = _RANGE_MARGIN * (high - low)
+    defaults = _guess_at_risk(loop, np.clip(risk, low + margin, high - margin))
+    return read_state(loop.compiled, guess, "guess", defaults=defaults)
 
 
-def _risks_for(loop: LoopParts, levels: Array, column: int) -> Array:
-    """The risks at which the I in this column has these endemic levels."""
-    risks = np.linspace(*loop.risk.endemic_range, 4097 if loop.game.is_scalar else 257)
-    endemic = loop.endemic_states_for(loop.risk.shares_with(risks))[:, column - loop.y.start]
-    return np.interp(levels, np.fmax.accumulate(np.nan_to_num(endemic)), risks)
+def balancing_q(loop: LoopParts, state: Array) -> float:
+    """Return the value of the mechanism's first state at which B does not move.
+
+    Under a δ-passive rule and rewards tilted by q, it is the q that minimises the rule's storage.
+    If there is none within q's limits, the limit beyond which it lies is returned, which may be
+    infinite.
+    """
+    symbols = loop.model.symbols
+    share_rates = loop.expression("share_rates", lambda: loop.model.rates(*symbols)[loop.x])
+    trial = state.copy()
+
+    def rate_of_risk(q: float) -> float:
+        trial[loop.q.start] = q
+        return float(loop.risk(loop.call(share_rates, trial)))
+
+    # A user's law may turn q the other way.
+    scale = loop.q_scale
+    sign = -1 if rate_of_risk(scale) < rate_of_risk(-scale) else 1
+    return increasing_root(lambda q: sign * rate_of_risk(q), scale, limits=loop.limits)
 
 
-def _at_rest_with(loop: LoopParts, shares: Array) -> Array:
+def _guesses_at_the_target(loop: LoopParts) -> Iterator[Array]:
+    """Yield a guess at what the planner aims at, if it names a target that is endemic."""
+    target_shares = loop.mechanism.target_shares(loop.params)
+    if loop.neutral and target_shares is not None:
+        yield _guess_at_shares(loop, target_shares)
+        return
+    target_input = beliefs_in(loop).target_input
+    if target_input is None or not loop.game.is_scalar:
+        return
+    low, high = loop.risk.endemic_range
+    for risk in target_input:
+        if low < risk < high:
+            yield _guess_at_risk(loop, risk)
+
+
+def _guesses_where_payoffs_bend(loop: LoopParts, template: Array) -> Iterator[Array]:
+    """Yield guesses at and between the levels of I at which the payoffs jump or bend.
+
+    While one group's I is varied, the other states are those of `template`.
+    """
+    low, high = loop.risk.endemic_range
+    for place, landmarks in loop.landmarks(loop.payoffs).items():
+        if len(landmarks.places) == 0:
+            continue
+        levels = landmarks.grid[1:]
+        states = np.tile(template, (len(levels), 1))
+        states[:, place] = levels
+        payoffs = _finite_or_zero(loop.call(loop.payoffs, states))
+        corners = polyline_corners(levels, payoffs, _BEND_TOLERANCE)
+        midpoints = (corners[1:] + corners[:-1]) / 2
+        risks = _risks_with_endemic_levels(loop, np.concatenate([corners, midpoints]), place)
+        risks = np.unique(risks[(low < risks) & (risks < high)])
+        stride = 1 + len(risks) // _MAX_EXTRA_GUESSES
+        for risk in risks[::stride]:
+            yield _guess_at_risk(loop, risk)
+
+
+def _risks_with_endemic_levels(loop: LoopParts, levels: Array, place: int) -> Array:
+    """Return the risks at which the I at this place in the state has these endemic levels."""
+    grid_size = _GRID_SIZE_FOR_ONE_INPUT if loop.game.is_scalar else _GRID_SIZE
+    risks = np.linspace(*loop.risk.endemic_range, grid_size)
+    endemic_levels = loop.endemic_states_for(loop.risk.shares_with(risks))[:, place - loop.y.start]
+    # Interpolation needs levels that never fall.
+    rising_levels = np.fmax.accumulate(np.nan_to_num(endemic_levels))
+    return np.interp(levels, rising_levels, risks)
+
+
+def _guess_at_risk(loop: LoopParts, risk: float) -> Array:
+    """Return a state in which as much as possible rests at this risk."""
+    # Of the shares with this risk, the best paid are wanted. A first state gives the payoffs.
+    no_payoffs = np.zeros(loop.game.strategies)
+    draft = _guess_at_shares(loop, loop.risk.best_shares(risk, no_payoffs))
+    payoffs = np.nan_to_num(loop.call(loop.payoffs, draft))
+    state = _guess_at_shares(loop, loop.risk.best_shares(risk, payoffs))
+    if not _has_a_q_to_balance(loop, state):
+        return state
+
+    q = balancing_q(loop, state)
+    if np.isfinite(q):
+        state[loop.q.start] = q
+        _settle_users_blocks(loop, state)
+        if loop.rest_shares is not None:
+            state[loop.x] = loop.call(loop.rest_shares, state)
+    return state
+
+
+def _has_a_q_to_balance(loop: LoopParts, state: Array) -> bool:
+    """Return whether the mechanism has a first state that can move, and no neutral states."""
+    if not loop.mechanism.states or loop.neutral:
+        return False
+    return bool(linearization_at(loop, state).jacobian[loop.q.start].any())
+
+
+def _guess_at_shares(loop: LoopParts, shares: Array) -> Array:
+    """Return the state with these shares, their endemic point, and q as near 0 as it may be."""
     state = np.zeros(loop.compiled.system.nstates)
-    state[loop.y], state[loop.x] = loop.endemic_states_for(shares)[0], shares
+    state[loop.y] = loop.endemic_states_for(shares)[0]
+    state[loop.x] = shares
     state[loop.q] = np.clip(0, *loop.limits)
-    for index, twin in copied_starts_in(loop.compiled).items():
-        state[index] = state[twin]
+    for place, source in copied_starts_in(loop.compiled).items():
+        state[place] = state[source]
     _settle_users_blocks(loop, state)
     return state
 
 
-def at_rest_for(loop: LoopParts, risk: float) -> Array:
-    """A state in which as much as possible rests at this risk, which in the paper's game is B."""
-    payoffs = np.zeros(loop.game.strategies)
-    for _ in range(2):
-        state = _at_rest_with(loop, loop.risk.best_shares(risk, payoffs))
-        payoffs = np.nan_to_num(loop.call(loop.payoffs, state))
-    if (
-        loop.q.stop > loop.q.start
-        and not loop.neutral
-        and residual_at(loop, state)[1][loop.q.start].any()
-    ):
-        q = balancing_q(loop, state)
-        if np.isfinite(q):
-            state[loop.q.start] = q
-            _settle_users_blocks(loop, state)
-            if loop.rest_shares is not None:
-                state[loop.x] = loop.call(loop.rest_shares, state)
-    return state
-
-
 def _settle_users_blocks(loop: LoopParts, state: Array) -> None:
-    """Put the blocks between the parts at rest, in place, and all states where they have rates."""
-    compiled = loop.compiled
-    no_input, linear = np.zeros(compiled.system.ninputs), linear_parts(compiled)
-    nonlinear = np.zeros(len(state), dtype=bool)
-    for part in compiled.nlsys_parts:
-        nonlinear[part.states] = True
-    nonlinear[loop.q.stop : loop.memory.stop] = nonlinear[list(copied_starts_in(compiled))] = True
+    """Put the blocks between the loop's parts at rest, in place.
 
-    def moved(values: Array) -> Array:
+    Some rates have no value at zero, as when a state filters I and its logarithm is taken. Then
+    those blocks' states and q are started again from I, and failing that from 1.
+    """
+    compiled = loop.compiled
+    linear_blocks = linear_parts(compiled)
+    is_nonlinear = _nonlinear_states(loop)
+    for restart in (None, loop.prevalence(state), 1.0):
+        if restart is not None:
+            state[is_nonlinear] = restart
+            state[loop.q] = np.clip(restart, *loop.limits)
+        settle_linear_parts(compiled, linear_blocks, state, 0.0)
+        if is_nonlinear.any() and _settle_by_least_squares(loop, state, is_nonlinear):
+            settle_linear_parts(compiled, linear_blocks, state, 0.0)
+        if np.isfinite(linearization_at(loop, state).residual).all():
+            return
+
+
+def _nonlinear_states(loop: LoopParts) -> Array:
+    """Mark the states of the user's nonlinear blocks, the filters and the observer."""
+    is_nonlinear = np.zeros(loop.compiled.system.nstates, dtype=bool)
+    for part in loop.compiled.nlsys_parts:
+        is_nonlinear[part.states] = True
+    is_nonlinear[loop.q.stop : loop.memory.stop] = True
+    is_nonlinear[list(copied_starts_in(loop.compiled))] = True
+    return is_nonlinear
+
+
+def _settle_by_least_squares(loop: LoopParts, state: Array, is_free: Array) -> bool:
+    """Move the free states toward rest, in place. Return False if their rates have no value."""
+    no_input = np.zeros(loop.compiled.system.ninputs)
+
+    def state_with(values: Array) -> Array:
         trial = state.copy()
-        trial[nonlinear] = values
+        trial[is_free] = values
         return trial
 
     def rates(values: Array) -> Array:
-        return loop.call(loop.model.rates, moved(values))[nonlinear]
+        return loop.call(loop.model.rates, state_with(values))[is_free]
 
-    def matrix(values: Array) -> Array:
-        whole = jacobian_at(compiled, "rates", moved(values), no_input)
-        return np.nan_to_num(whole[np.ix_(nonlinear, nonlinear)], False, 0, 0, 0)
+    def rate_jacobian(values: Array) -> Array:
+        whole = jacobian_at(loop.compiled, "rates", state_with(values), no_input)
+        return _finite_or_zero(whole[np.ix_(is_free, is_free)])
 
-    # A state that filters I, and whose logarithm is taken, has no rate at zero.
-    for fill in (None, loop.prevalence(state), 1.0):
-        if fill is not None:
-            state[nonlinear], state[loop.q] = fill, np.clip(fill, *loop.limits)
-        settle_linear_parts(compiled, linear, state, 0.0)
-        if nonlinear.any() and np.isfinite(rates(state[nonlinear])).all():
-            with np.errstate(all="ignore"):
-                found = least_squares(rates, state[nonlinear], matrix, gtol=1e-15, max_nfev=12)
-            state[nonlinear] = found.x
-            settle_linear_parts(compiled, linear, state, 0.0)
-        if np.isfinite(residual_at(loop, state)[0]).all():
-            return
+    if not np.isfinite(rates(state[is_free])).all():
+        return False
+    with np.errstate(all="ignore"):
+        solution = least_squares(
+            rates,
+            state[is_free],
+            rate_jacobian,
+            gtol=_SETTLING_GTOL,
+            max_nfev=_SETTLING_EVALUATIONS,
+        )
+    state[is_free] = solution.x
+    return True
+
+
+def _finite_or_zero(values: Array) -> Array:
+    return np.nan_to_num(values, nan=0, posinf=0, neginf=0)

@@ -6,7 +6,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
 from epgcontrol.analysis.local.reduction import reduced_block, reduced_loop
 from epgcontrol.loop.parts import LoopParts, has_own_storage, role_of
 from epgcontrol.support.aliases import Array, Params, StateLike, System
@@ -103,4 +103,4 @@ def _default_state(compiled: Compiled, inputs: Array) -> Array:
         loop = LoopParts(compiled)
     except NotApplicableError as error:
         raise NotApplicableError(f"point = None needs a loop, or pass a point: {error}") from None
-    return find_equilibrium(loop)
+    return chosen_equilibrium(loop)

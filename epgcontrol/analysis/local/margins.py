@@ -21,7 +21,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
+from epgcontrol.analysis.local.equilibrium import which_equilibrium
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium, parts_for_guess
 from epgcontrol.analysis.local.frequency import frequency_grid, frequency_response_of
 from epgcontrol.analysis.local.reduction import simplex_coordinates
 from epgcontrol.analysis.local.stability import equilibrium_jacobian, stability_of
@@ -117,7 +118,7 @@ def loop_transfer(
     >>> epg.loop_transfer(loop).issiso()
     True
     """
-    return _loop_transfer(loop_at(loop, params, guess))
+    return _loop_transfer(parts_for_guess(loop, params, guess))
 
 
 @interruptible
@@ -148,7 +149,7 @@ def margins(
     >>> round(epg.margins(loop).delay)
     445
     """
-    parts = loop_at(loop, params, guess)
+    parts = parts_for_guess(loop, params, guess)
     return replace(margins_of(parts), _equilibrium_note=which_equilibrium(parts))
 
 
@@ -180,7 +181,7 @@ def _loop_transfer(loop: LoopParts) -> ct.StateSpace:
     singular value decomposition of that part gives a B and a C of the least rank.
     """
     closed_loop_jacobian = equilibrium_jacobian(loop)
-    equilibrium = find_equilibrium(loop)
+    equilibrium = chosen_equilibrium(loop)
     feedback = _jacobian_through_payoffs(loop, equilibrium)
     coordinates = simplex_coordinates(loop)
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
-from epgcontrol.analysis.local.newton import rest_near
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
+from epgcontrol.analysis.local.newton import equilibrium_near
 from epgcontrol.analysis.local.stability import equilibrium_jacobian
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.ode.integration import SolverSettings
@@ -118,7 +118,7 @@ def _describe_largest(changes: Mapping[str, float]) -> str:
 
 def sensitivity_of(loop: LoopParts) -> Sensitivity:
     """Return the sensitivity of the equilibrium that the loop's analyses use."""
-    equilibrium = find_equilibrium(loop)
+    equilibrium = chosen_equilibrium(loop)
     values = loop.compiled.values
     indices_by_name = _epidemic_parameter_indices(loop)
     indices = np.concatenate([np.empty(0, dtype=int), *indices_by_name.values()])
@@ -277,7 +277,7 @@ def _long_run_spend(loop: LoopParts, values: Array, equilibrium: Array, shift: A
     """
     perturbed = LoopParts(replace(loop.compiled, values=values))
     for guess in (equilibrium + shift, equilibrium):
-        new_equilibrium = rest_near(perturbed, guess, iterations=_NEWTON_ITERATIONS)
+        new_equilibrium = equilibrium_near(perturbed, guess, iterations=_NEWTON_ITERATIONS)
         if new_equilibrium is not None:
             return _spend_at(perturbed, new_equilibrium)
     return _simulated_spend(perturbed, equilibrium, _DOUBLING_TIMES / loop.pace)

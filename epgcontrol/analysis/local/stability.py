@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import find_equilibrium, loop_at, which_equilibrium
+from epgcontrol.analysis.local.equilibrium import which_equilibrium
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium, parts_for_guess
 from epgcontrol.analysis.local.reduction import simplex_coordinates, smallest_coordinates
 from epgcontrol.loop.memo import once_per_loop
 from epgcontrol.loop.parts import LoopParts
@@ -107,7 +108,7 @@ def check_stability(
     >>> epg.check_stability(loop).holds
     True
     """
-    parts = loop_at(loop, params, guess)
+    parts = parts_for_guess(loop, params, guess)
     return replace(stability_of(parts), _equilibrium_note=which_equilibrium(parts))
 
 
@@ -128,7 +129,7 @@ def stability_of(loop: LoopParts) -> Stability:
 @once_per_loop
 def equilibrium_jacobian(loop: LoopParts) -> Array:
     """Return the Jacobian of the rates at the equilibrium, or raise if there is a kink there."""
-    return read_only(_state_jacobian(loop, find_equilibrium(loop)))
+    return read_only(_state_jacobian(loop, chosen_equilibrium(loop)))
 
 
 def growth_rate_at(loop: LoopParts, equilibrium: Array) -> float:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.support.aliases import Array, Params, System
 from epgcontrol.support.errors import NotApplicableError
@@ -49,7 +49,7 @@ def first_gains(loop: System, params: Params | None = None) -> dict[str, float]:
             "first_gains needs a passivity, damped or gradient mechanism, and this loop has a "
             f"{type(parts.mechanism).__name__}; use tune."
         )
-    equilibrium = find_equilibrium(parts)
+    equilibrium = chosen_equilibrium(parts)
     jacobian = _jacobian_with_upsilon(loop, params, equilibrium, upsilon=1)
     with_doubled_pull = _jacobian_with_upsilon(loop, params, equilibrium, upsilon=2**0.5)
     target_term = with_doubled_pull[parts.q, parts.x] - jacobian[parts.q, parts.x]

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 from scipy.optimize import brentq
 
-from epgcontrol.analysis.bounds.levels import bound_at_level, plain_bound
+from epgcontrol.analysis.bounds.lyapunov_bounds import bound_at_level, plain_bound
 from epgcontrol.analysis.bounds.result import Bound
 from epgcontrol.design.transient.revision import require_passivity_mechanism
 from epgcontrol.loop.parts import LoopParts

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import control as ct
 import numpy as np
 
-from epgcontrol.analysis.local.equilibrium import reference_level
+from epgcontrol.analysis.local.equilibrium_choice import reference_level
 from epgcontrol.design.transient.collocation import Schedule, lowest_peak_schedule
 from epgcontrol.loop.open_loop import open_loop
 from epgcontrol.loop.parts import LoopParts

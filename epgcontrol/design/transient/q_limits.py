@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgcontrol.analysis.checks.q_limits import q_limits_can_confine
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
 from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
@@ -61,7 +61,7 @@ def q_limits_for(
             f"transmission = {show([low, high])} must be (lowest, highest), with beta_bar = "
             f"{show(target)} between them and the lowest above the threshold {show(threshold)}."
         )
-    state = find_equilibrium(parts)
+    state = chosen_equilibrium(parts)
 
     def limit_for(rate: float) -> float:
         """Return the q at which B stands still at this rate; infinite if B never gets there."""

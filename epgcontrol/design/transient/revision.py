@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epgcontrol.analysis.bounds.anytime import refined_bound
-from epgcontrol.analysis.bounds.levels import plain_bound
+from epgcontrol.analysis.bounds.lyapunov_bounds import plain_bound
 from epgcontrol.analysis.bounds.result import Bound
-from epgcontrol.analysis.local.equilibrium import find_equilibrium
+from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
 from epgcontrol.analysis.local.guesses import balancing_q
 from epgcontrol.design.targets.result import Design
 from epgcontrol.loop.parts import LoopParts
@@ -97,7 +97,7 @@ def revise(
     1.3
     """
     before = LoopParts.of(loop, params)
-    point = find_equilibrium(before) if state is None else before.read(state)
+    point = chosen_equilibrium(before) if state is None else before.read(state)
     revised = {**(params or {}), **as_overrides("design", design, before)}
     after = LoopParts.of(loop, revised)
     if as_flag("bumpless", bumpless):

@@ -192,7 +192,7 @@ def test_a_refined_bound_sees_a_window_that_i_crosses_in_a_moment():
 
 
 def test_a_search_that_falls_short_is_caught_by_the_simulation(monkeypatch):
-    monkeypatch.setattr("epgcontrol.analysis.bounds.levels.supremum", lambda *_: 0.2)
+    monkeypatch.setattr("epgcontrol.analysis.bounds.lyapunov_bounds.supremum", lambda *_: 0.2)
     assert epg.spend_bound(cases.example(), cases.START).value >= stored.HIGHEST_SPEND[1]
 
 

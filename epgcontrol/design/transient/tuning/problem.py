@@ -4,11 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from epgcontrol.analysis.bounds.extremes import fine_times
-from epgcontrol.analysis.bounds.result import size_of
-from epgcontrol.analysis.local.equilibrium import find_equilibrium, has_one_level, require_constant
-from epgcontrol.analysis.local.guesses import guesses
-from epgcontrol.analysis.local.newton import rest_near
+from epgcontrol.analysis.bounds.quantities import scale_of_peak
+from epgcontrol.analysis.bounds.trajectory_peaks import fine_times
+from epgcontrol.analysis.local.equilibrium_choice import (
+    chosen_equilibrium,
+    has_unique_endemic_level,
+    require_time_invariant,
+)
+from epgcontrol.analysis.local.guesses import initial_guesses
+from epgcontrol.analysis.local.newton import equilibrium_near
 from epgcontrol.analysis.performance import Performance
 from epgcontrol.design.transient.tuning.search_space import SearchSpace, Trial, Vary
 from epgcontrol.loop.parts import LoopParts
@@ -47,16 +51,18 @@ class TuningProblem:
     ) -> None:
         self.limits = limits
         self.parts = LoopParts.of(loop, params)
-        require_constant(self.parts)
+        require_time_invariant(self.parts)
         try:
-            self.equilibrium = find_equilibrium(self.parts)
+            self.equilibrium = chosen_equilibrium(self.parts)
         except SolverError:
-            self.equilibrium = next(guesses(self.parts))
+            self.equilibrium = next(initial_guesses(self.parts))
         start = self.parts.read(state)
         equilibrium_q = float(self.equilibrium[self.parts.q].sum())
         self.space = SearchSpace(loop, params, start, equilibrium_q=equilibrium_q, vary=vary)
         # Under the theory no gain moves the equilibrium, but a user's range may be for a target.
-        self.has_fixed_equilibrium = has_one_level(self.parts) and not isinstance(vary, Mapping)
+        self.has_fixed_equilibrium = has_unique_endemic_level(self.parts) and not isinstance(
+            vary, Mapping
+        )
         if horizon is None:
             horizon = self._default_horizon()
         self.times = fine_times(self.parts, 0, as_positive("horizon", horizon))
@@ -77,7 +83,7 @@ class TuningProblem:
         """Return the endemic I at which a trial should settle, or its last I if none is found."""
         if self.has_fixed_equilibrium:
             return float(trial.loop.prevalence(self.equilibrium))
-        equilibrium = rest_near(trial.loop, last_state)
+        equilibrium = equilibrium_near(trial.loop, last_state)
         return float(trial.loop.prevalence(last_state if equilibrium is None else equilibrium))
 
     def relative_excesses(self, highest: Mapping[str, float]) -> dict[str, float]:
@@ -85,7 +91,7 @@ class TuningProblem:
         excesses = {}
         for signal, limit in self.limits.items():
             quantity = "peak" if signal == "I" else signal
-            scale = size_of(quantity, self.parts, limit, abs(highest[signal]))
+            scale = scale_of_peak(quantity, self.parts, limit, abs(highest[signal]))
             excesses[signal] = (highest[signal] - limit) / scale
         return excesses
 

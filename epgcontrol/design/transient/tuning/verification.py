@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from epgcontrol.analysis.bounds.anytime import quantity_of, refined_bound
+from epgcontrol.analysis.bounds.anytime import refined_bound
+from epgcontrol.analysis.bounds.quantities import TRIVIAL_BOUNDS, quantity_of
 from epgcontrol.analysis.bounds.result import Bound
-from epgcontrol.analysis.bounds.suprema import TRIVIAL
 from epgcontrol.design.transient.tuning.problem import TuningProblem, highest_value
 from epgcontrol.design.transient.tuning.result import Tuning
 from epgcontrol.design.transient.tuning.search_space import Settings, Trial
@@ -102,7 +102,7 @@ def _trivial_bounds(problem: TuningProblem, candidate: _Candidate, reason: str) 
         quantity = quantity_of(signal, candidate.trial.loop)
         bounds[signal] = Bound(
             quantity=quantity,
-            value=TRIVIAL.get(quantity, math.inf),
+            value=TRIVIAL_BOUNDS.get(quantity, math.inf),
             ratio=1 / candidate.settling_level if quantity == "peak" else None,
             level=None,
             horizon=float(problem.times[-1]),

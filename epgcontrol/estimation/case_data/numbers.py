@@ -122,9 +122,8 @@ def _choose_reading(
 
     row = int((has_dot | has_comma).argmax())
     mark = "." if has_dot.any() else ","
-    as_decimals, as_thousands = (
-        (with_point, with_comma) if mark == "." else (with_comma, with_point)
-    )
+    as_decimals = with_point if mark == "." else with_comma
+    as_thousands = with_comma if mark == "." else with_point
     note = f"The {mark!r} was taken to separate thousands: {show(entries[row])} is "
     note += f"{as_thousands[row]:.0f}."
     if says_rate and not _are_whole(as_decimals):

@@ -85,6 +85,8 @@ def find_outliers(counts: Counts, changes: Array, suspect_days: Array) -> dict[i
             *_shifts(nearby, known_changes),
         ]
         shocks = _backward_elimination(model, _forward_selection(model, candidates))
+        if not shocks:
+            continue
         suspects = _rows_of_outliers(model, shocks, known_changes)
         for row, expected in _confirmed(model, shocks, suspects):
             if window.start + row in core:
@@ -93,7 +95,7 @@ def find_outliers(counts: Counts, changes: Array, suspect_days: Array) -> dict[i
 
 
 def find_doubtful_ends(counts: Counts, changes: Array) -> dict[int, float]:
-    """The like for a first or last week that is low, but may be so by chance."""
+    """The row and the expected count of a first or last week that is low, perhaps by chance."""
     if len(counts) < _FEWEST_ENTRIES or counts.is_daily:
         return {}
     doubtful = {}
@@ -194,11 +196,12 @@ def _forward_selection(model: TrendModel, candidates: Sequence[Shock]) -> list[S
     significant = 0
     most = max(len(model.counts) // 4, 1)
     while len(chosen) < min(most, significant + _LOOK_AHEAD):
+        if chosen:
+            model = model.with_shock(chosen[-1].rows)
         sizes, p_values = model.scan([shock.rows for shock in candidates])
         levels = [shock.level(size) for shock, size in zip(candidates, sizes, strict=True)]
         ratios = p_values / levels
         chosen.append(candidates[int(ratios.argmin())])
-        model = model.with_shock(chosen[-1].rows)
         if ratios.min() < 1:
             significant = len(chosen)
         if chosen[-1].is_shift:

@@ -54,7 +54,11 @@ class Evidence(NamedTuple):
 
 
 class _Estimates(NamedTuple):
-    """Each has a row for each point of the grid, and a column for each shock."""
+    """Each has a row for each point of the grid, and a column for each shock.
+
+    `scales` are the common factors on all variances, `weights` the posterior over the grid, and
+    `tails` the one-sided p-values.
+    """
 
     sizes: Array
     information: Array
@@ -89,12 +93,12 @@ class TrendModel:
         priors = (_USUAL_DISPERSION / dispersions).clip(max=1) * (_USUAL_DRIFT / drifts).clip(max=1)
         noise_variances = dispersions[:, None] ** 2 + poisson_variances
         weekdays = counts.ends % 7
-        covariances = (
-            _piecewise_linear_covariance(counts, changes)
-            + np.multiply.outer(drifts**2, _drift_covariance(counts.middles - counts.middles[0]))
-            + np.multiply.outer(weekday_effects**2, weekdays[:, None] == weekdays)
-            + noise_variances[:, :, None] * np.eye(len(counts))
-        )
+        diagonal = np.arange(len(counts))
+        drift_covariance = _drift_covariance(counts.middles - counts.middles[0])
+        covariances = np.multiply.outer(drifts**2, drift_covariance)
+        covariances += _piecewise_linear_covariance(counts, changes)
+        covariances += np.multiply.outer(weekday_effects**2, weekdays[:, None] == weekdays)
+        covariances[:, diagonal, diagonal] += noise_variances
         return cls(
             counts=counts,
             logs=logs - np.median(logs),
@@ -107,7 +111,9 @@ class TrendModel:
 
     def with_shock(self, rows: range) -> Self:
         """The model in which these entries may have moved together by any amount."""
-        return self._with_regressor(np.isin(np.arange(len(self.logs)), rows).astype(float))
+        indicator = np.zeros(len(self.logs))
+        indicator[rows.start : rows.stop] = 1
+        return self._with_regressor(indicator)
 
     def with_change(self, row: int) -> Self:
         """The model in which the trend may jump and turn by any amount, just before this entry."""
@@ -115,6 +121,7 @@ class TrendModel:
         return self.with_shock(range(row, len(self.logs)))._with_regressor(weeks_after)
 
     def _with_regressor(self, regressor: Array) -> Self:
+        """The model with any multiple of the regressor added: a rank-one update of P."""
         weighted = self.precisions @ regressor
         information = weighted @ regressor
         if information.min() < _NO_INFORMATION:
@@ -122,7 +129,7 @@ class TrendModel:
         explained = weighted[:, :, None] * (weighted / information[:, None])[:, None, :]
         return replace(
             self,
-            precisions=self.precisions - explained,
+            precisions=np.subtract(self.precisions, explained, out=explained),
             penalties=self.penalties + np.log(information),
             degrees=self.degrees - 1,
         )
@@ -143,12 +150,13 @@ class TrendModel:
         return Evidence(float(size), float(max(gaussian, negative_binomial)))
 
     def _estimates(self, shocks: Sequence[range]) -> _Estimates:
+        """Estimate each shock by generalised least squares, at every point of the grid."""
         starts = np.array([rows.start for rows in shocks])
         stops = np.array([rows.stop for rows in shocks])
         # Sums over consecutive entries are differences of cumulative sums.
         weighted_logs = self.precisions @ self.logs
         log_sums = np.pad(weighted_logs.cumsum(axis=1), [(0, 0), (1, 0)])
-        sums = np.pad(self.precisions.cumsum(axis=1).cumsum(axis=2), [(0, 0), (1, 0), (1, 0)])
+        sums = _summed_area_tables(self.precisions)
         information = sums[:, stops, stops] - sums[:, starts, stops]
         information += sums[:, starts, starts] - sums[:, stops, starts]
         is_new = information.min(axis=0) >= _NO_INFORMATION
@@ -174,6 +182,19 @@ class TrendModel:
         at_most = special.betainc(shapes, count + 1, shapes / (shapes + means))
         at_least = special.betainc(max(count, 1e-9), shapes, means / (shapes + means))
         return np.minimum(at_most, at_least)
+
+
+def _summed_area_tables(matrices: Array) -> Array:
+    """Return for each matrix the table whose entry (i, j) is the sum of `matrix[:i, :j]`."""
+    count, rows, columns = matrices.shape
+    # Adding whole slices in place, with the grid as the last axis, is quicker than `np.cumsum`.
+    tables = np.zeros((rows + 1, columns + 1, count))
+    tables[1:, 1:] = np.moveaxis(matrices, 0, -1)
+    for row in range(rows):
+        tables[row + 1] += tables[row]
+    for column in range(columns):
+        tables[:, column + 1] += tables[:, column]
+    return np.moveaxis(tables, -1, 0)
 
 
 def _student_tail(t_squared: Array, degrees: int) -> Array:

@@ -85,7 +85,8 @@ def read_weeks(
 def _numbered(label: object) -> Numbered | None:
     if isinstance(label, tuple) and len(label) == 2:
         # A blank row in a file makes floats of the years and weeks.
-        year, number = (str(part).removesuffix(".0") for part in label)
+        year = str(label[0]).removesuffix(".0")
+        number = str(label[1]).removesuffix(".0")
         if re.fullmatch(r"\d{4}", year) and re.fullmatch(r"\d{1,3}", number):
             return Numbered(int(year), int(number), is_marked=False)
         label = f"{year}-{number}"

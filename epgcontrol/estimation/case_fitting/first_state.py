@@ -39,7 +39,7 @@ class Tie(NamedTuple):
 
 
 def steady_ties(block: Outbreak, start: FirstState, guesses: Params) -> dict[str, Tie]:
-    """Tie each group's unknown compartments to one, in the proportions of steady growth."""
+    """Tie each group's unknown compartments to its largest, in the proportions of steady growth."""
     model = block.epidemic
     first_rates = np.array([guesses[name][0] for name in block.defaults])
     mix = dict(zip(model.states, block.steady_mix(start.at(guesses), first_rates), strict=True))
@@ -47,8 +47,10 @@ def steady_ties(block: Outbreak, start: FirstState, guesses: Params) -> dict[str
     for group in model.groups:
         names = [name for name in model.states[group] if name in start.jacobians]
         names.sort(key=mix.__getitem__, reverse=True)
-        for name in names[1:]:
-            leader = names[0]
+        if not names:
+            continue
+        leader, *followers = names
+        for name in followers:
             # A group that the others do not reach has no part in the eigenvector.
             ratio = mix[name] / mix[leader] if mix[leader] > 0 else 1.0
             ties[name] = Tie(leader, float(ratio))

@@ -35,9 +35,9 @@ class Curvature:
         singular_values = np.pad(singular_values, (0, size - len(singular_values)))
         self._is_flat = singular_values <= _FLAT_SHARE * singular_values[0]
 
-        self._errors = 1 / np.where(
-            self._is_flat, _FLAT_SHARE, np.maximum(singular_values, _FLAT_SHARE)
-        )
+        # A flat axis gets an error that is huge, but finite.
+        inverse_errors = np.where(self._is_flat, 0, singular_values).clip(min=_FLAT_SHARE)
+        self._errors = 1 / inverse_errors
         self._is_unidentified = self._errors > _LARGEST_IDENTIFIED_ERROR
         self.root = self._errors[:, None] * self._axes * self._scales
         self.standard_errors = np.linalg.norm(self.root, axis=0)
@@ -57,7 +57,7 @@ class Curvature:
 
     @property
     def log_volume(self) -> float:
-        """The logarithm of the peak's volume, in which all unidentified axes are as wide."""
+        """The logarithm of the peak's volume, with one fixed width for unidentified axes."""
         widths = np.minimum(self._errors, _LARGEST_IDENTIFIED_ERROR)
         return float(np.log(widths).sum() + np.log(self._scales).sum())
 

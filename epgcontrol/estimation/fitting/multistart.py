@@ -17,6 +17,7 @@ from epgcontrol.support.errors import SolverError
 
 # How far further starts lie from the guess, in the coordinates of the search: a factor of 3.3.
 _SCATTER = 1.2
+# A rough search stops at this relative change in the sum of squares.
 _ROUGH_TOLERANCE = 1e-3
 # What a rough search may still lack: in the log-likelihood, or for data without noise in the
 # predictions, as a share of the data's scale.
@@ -57,6 +58,7 @@ def find_maxima(likelihood: Likelihood, starts: int, allowed_drop: float) -> lis
     first, *others = _rough_peaks(likelihood, starts)
     basins = [Basin(_refined(likelihood, first), first)]
     if likelihood.predictions.fall_back_on_differences(basins[0].top.solution.point):
+        # The gradients were wrong, so the whole search starts again.
         return find_maxima(likelihood, starts, allowed_drop)
     for rough in others:
         shortfall = likelihood.drop(first.solution, rough.solution, _ROUGH_RESOLUTION)

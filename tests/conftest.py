@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 
 import matplotlib.pyplot as plt
 import pytest
@@ -20,6 +21,26 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "slow_after(count): the first cases of this test are quick, and the others slow"
+    )
+
+
+@pytest.hookimpl(tryfirst=True)  # The marks must be there before `-m` selects by them.
+def pytest_collection_modifyitems(items):
+    """Mark as slow each case of a parametrized test that is past its `slow_after` count."""
+    cases_seen = Counter()
+    for item in items:
+        marker = item.get_closest_marker("slow_after")
+        if marker is None:
+            continue
+        (quick_count,) = marker.args
+        cases_seen[item.function] += 1
+        if cases_seen[item.function] > quick_count:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

@@ -22,10 +22,12 @@ def without_residue(text):
     return re.sub(r"-?[\d.]+e-(1[3-9]|[23]\d)\b", "0", text).split()
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda p: p.name)
 def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace, printed = {}, None
+    namespace = {}
+    printed = None
     for language, text in blocks_of(page):
         if language == "python":
             exec(compile(text, page.name, "exec"), namespace)
@@ -37,12 +39,14 @@ def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsy
             assert language.startswith("{") or (language, page.name) == ("sh", "README.md")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_an_example_draws_figures_that_the_gallery_shows(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(example.parent)
     runpy.run_path(str(example), run_name="__main__")
-    gallery, figures = (ROOT / "docs/gallery.md").read_text("utf-8"), list(tmp_path.glob("*.png"))
+    gallery = (ROOT / "docs/gallery.md").read_text("utf-8")
+    figures = list(tmp_path.glob("*.png"))
     assert figures
     assert all(f"(figures/{figure.name})" in gallery for figure in figures)
     if example.name in ("paper.py", "neighbours.py"):
@@ -58,6 +62,7 @@ def test_the_reference_lists_every_public_name():
 
 @pytest.mark.parametrize("name", epg.__all__)
 def test_a_docstring_has_an_example_that_runs(name):
+    """None of these may be marked slow: through them, the quick tests touch every public name."""
     example = doctest.DocTestParser().get_doctest(getattr(epg, name).__doc__, {}, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(example)
     assert tried

@@ -19,6 +19,7 @@ def decades(low, high):
     return st.floats(np.log10(low), np.log10(high)).map(lambda power: 10**power)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("mode", [-1, 0, 1])
 def test_the_main_job_is_silent_and_changes_no_setting_in_each_numpy_mode(mode):
     if not hasattr(ca.GlobalOptions, "setNumpyMode") and mode:
@@ -64,6 +65,7 @@ plausible = {"r0": decades(1.01, 20), "immunity": decades(7, 18250), "mu": decad
 units = {"money": st.sampled_from([1e-6, 100, 1e6]), "time": st.sampled_from([1, 365])}
 
 
+@pytest.mark.slow
 @given(first=decades(1e-9, 0.1), **plausible, **units)
 def test_the_whole_plausible_range_gives_right_answers(first, r0, immunity, mu, money, time):
     loop, design = build(r0, immunity, mu, money, time)
@@ -91,6 +93,7 @@ def test_the_whole_plausible_range_gives_right_answers(first, r0, immunity, mu, 
     assert np.isfinite(response.y).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(**plausible, **units)
 def test_a_change_of_units_changes_no_verdict(r0, immunity, mu, money, time):
@@ -111,6 +114,7 @@ def test_a_change_of_units_changes_no_verdict(r0, immunity, mu, money, time):
     assert_allclose(verdicts(money, time), verdicts(1, 1), rtol=1e-4)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("money", [1e-6, 1e6])
 def test_a_fault_is_caught_in_any_units(money):
     game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, lambda I: [money * (0.2038 - 0.2 * I), 0])
@@ -162,6 +166,7 @@ def test_likely_slips_get_their_own_advice():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_results_and_errors_print_on_any_console(encoding):
     code = """

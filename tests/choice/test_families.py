@@ -46,6 +46,7 @@ def family(name):
     return epg.IIDNoise(getattr(stats, name)(scale=SCALES[name]))
 
 
+@pytest.mark.slow_after(1)
 @every_family
 @given(
     payoffs=st.lists(st.floats(-1, 1), min_size=3, max_size=3).map(np.array),
@@ -67,6 +68,7 @@ def test_shared_properties(name, payoffs, size, shift):
     assert rule.storage(elsewhere, p) > 1e-4
 
 
+@pytest.mark.slow_after(1)
 @every_family
 def test_each_family_works_everywhere(name):
     choice, game = pickle.loads(pickle.dumps(family(name))), cases.three_strategies()
@@ -80,6 +82,7 @@ def test_each_family_works_everywhere(name):
     assert response.states["I"].max() < epg.peak_bound(loop, start).value < 1
 
 
+@pytest.mark.slow_after(2)
 @every_family
 def test_designs_agree_with_brute_force(name):
     choice, game = family(name), cases.three_strategies()
@@ -126,6 +129,7 @@ def test_two_strategies_against_the_closed_form_of_the_difference(gap):
         assert family(name)([0, gap])[0] == pytest.approx(share, abs=1e-9), name
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     "noise",
     [stats.t(1.5), stats.cauchy(3, 2), stats.skewnorm(4), stats.laplace_asymmetric(2, loc=1)],
@@ -170,6 +174,7 @@ def test_logit_does_not_overflow():
     assert ct.linearize(epg.PBR(epg.Logit(1), 2), [0, 1], [-1e4, 0]).B.tolist() == [[0, 0], [0, 0]]
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("count", [2, 3, 5, 6])
 def test_probit_with_one_factor_against_a_single_integral(count):
     generator = np.random.default_rng(count)

@@ -59,6 +59,7 @@ def test_thresholds_and_endemic_points():
     assert_allclose(epg.SIRS(0.1, 0.005).endemic(0.15), [1 / 63, 20 / 63])
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("name", EPIDEMICS)
 def test_every_epidemic_with_every_passive_rule(name, rule):

@@ -90,6 +90,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("law", LAWS)
 def test_a_fold_that_no_strategy_reaches_blocks_nothing(law):
     loop = loop_on([0.2, 0.4], LAWS[law])

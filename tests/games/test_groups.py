@@ -53,6 +53,7 @@ def test_a_run_follows_the_equations_typed_in():
     assert response.totals["infections"] == pytest.approx(recovered + ill, rel=1e-4)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "epidemic", [epg.SIRS(0.1, 0.01), epg.SEIRS(0.1, 0.3, 0.01), epg.SEIR(0.1, 0.3, 0.01)]
 )

@@ -47,6 +47,7 @@ def test_bad_names_and_params_are_refused(arguments, message):
         epg.Game(SIRS, **{"betas": [0.12, 0.15, 0.19], "cost": [0.5, 0.2, 0], **arguments})
 
 
+@pytest.mark.slow
 def test_names_show_in_results_and_plots_and_signal_labels_stay():
     game, choice = epg.Game(SIRS, BETAS, COSTS), epg.Logit(0.2)
     loop, design = cases.designed(game, epg.PBR(choice, 3), 0.2)

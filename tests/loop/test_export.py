@@ -57,6 +57,7 @@ def kinked(t, x, u, params):
     return [first * (first > 0.1), max(abs(x[0]), x[1] % 0.3) + special.expit(u[0]) + np.sign(t)]
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     "make",
     [
@@ -92,6 +93,7 @@ def test_a_maximum_is_written_as_one():
     assert model.dynamics[0] == sp.Max(x, 0) + sp.Min(x, u)
 
 
+@pytest.mark.slow
 def test_what_has_no_storage_or_no_expression():
     for export in (epg.to_casadi, epg.to_sympy):
         assert export(cases.example(kappa=0)).storage is export(epg.Replicator(2)).storage is None
@@ -126,6 +128,7 @@ def logit_rate_and_storage():
     return [best[0] - shares[0], special.rel_entr(shares, best).sum()]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_users_function_outlives_the_model_that_it_calls(noise):
     model = epg.to_casadi(epg.PBR(NOISES[noise](), 2))

@@ -64,6 +64,7 @@ def test_the_error_decays_at_the_recovery_rate_and_the_mechanism_sees_only_the_e
     assert run.outputs["r"][0, 0] == pytest.approx(cases.paper_reward([0.03], 0, 0)[0])
 
 
+@pytest.mark.slow
 def test_reporting_changes_the_truth_and_not_the_belief():
     loop = cases.observed(cases.ages_loop(washout=100), reporting={"old": 0.5, "young": 0.25})
     rest = epg.equilibrium(loop, {"reporting": 0.3}).outputs
@@ -101,6 +102,7 @@ def test_years_without_a_case_and_a_negative_count_give_no_nan():
     assert run.outputs["I_measured"][-1] == pytest.approx(0.01)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("reporting", [0, 1e-6, 5, 10])
 def test_a_wrong_reporting_fraction_gives_no_nan(reporting):
     loop = cases.observed(cases.ages_loop(washout=100))
@@ -134,6 +136,7 @@ def test_agents_report_a_random_share_of_their_infections():
     assert_allclose(many.outputs["I_estimated"].mean(axis=0), expected, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_village_with_weeks_without_a_report_gives_no_nan():
     village = epg.simulate_agents(
         cases.robust(), DAYS[::7], START, 400, 40, params={"reporting": 0.1}

@@ -37,6 +37,7 @@ def test_the_law_is_the_gradient_of_the_storage():
     assert_allclose(rates, expected, rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leak", [0, 0.02])
 def test_v_falls_and_the_groups_reach_the_design_within_the_reports_bounds(leak):
     loop, design = ages_loop(leak=leak, nonnegative=bool(leak)), cases.ages_design()
@@ -53,6 +54,7 @@ def test_v_falls_and_the_groups_reach_the_design_within_the_reports_bounds(leak)
     assert report.refined_peak_bound.value < report.peak_bound.value < 1
 
 
+@pytest.mark.slow
 def test_the_checks_catch_a_leak_and_a_wrong_model():
     assert not epg.check_passivity(ages_loop(leak=0.02, nonnegative=True).syslist[0], samples=512)
     wrong = {"recovery_rate_old": 0.15}
@@ -65,6 +67,7 @@ def test_the_checks_catch_a_leak_and_a_wrong_model():
         epg.peak_bound(loop, START)
 
 
+@pytest.mark.slow
 def test_a_level_bound_matches_a_separate_maximisation():
     loop, level = ages_loop(), 1e-5
     model, rest = epg.to_casadi(loop), np.array(epg.equilibrium(loop).states)
@@ -94,6 +97,7 @@ def test_a_level_bound_matches_a_separate_maximisation():
         assert 0.999 < -found.fun <= 1
 
 
+@pytest.mark.slow
 def test_a_reward_paid_to_all_counts_in_the_spend_bound():
     loop = ages_loop()
     state = np.array(epg.equilibrium(loop).states)
@@ -131,6 +135,7 @@ def test_the_halves_wired_by_hand_are_the_loop():
     assert_allclose(*runs, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_sampling_sweeps_and_agents_follow_the_continuous_run():
     loop, days = ages_loop(), cases.days(150)
     exact = epg.simulate(loop, days, 0, START).outputs
@@ -149,6 +154,7 @@ def test_sampling_sweeps_and_agents_follow_the_continuous_run():
     assert 0 < few.extinction_probability < 1
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("rule", [epg.Smith(3, 1, 0.1), epg.BNN(3), epg.PBR(epg.Logit(0.1), 3, 2)])
 def test_a_leak_has_a_v_under_every_built_in_rule(rule):
     Q = np.array([[0.13, 0.18, 0.2], [0.16, 0.22, 0.23], [0.17, 0.28, 0.5]])

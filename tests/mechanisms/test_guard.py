@@ -59,6 +59,7 @@ def typed_storage(y, B):
     return B * (y[0] - I - I * np.log(y[0] / I)) + 3.5 * (B * (y[1] - R)) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", [None, typed_storage])
 def test_a_storage_that_ends_at_the_threshold_leaves_the_law_a_value_and_the_bound_a_caveat(
     storage,

@@ -38,6 +38,7 @@ def test_the_papers_law_typed_in_gives_the_reference_figures():
     assert epg.spend_bound(loop, cases.START).value == math.inf
 
 
+@pytest.mark.slow
 def test_an_untraceable_mechanism_runs_with_one_warning():
     def update(y, x, q):
         return float(cases.paper_update(y, x, q))

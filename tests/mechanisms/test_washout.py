@@ -117,6 +117,7 @@ def setting(name):
     return cases.observed(loop, reporting=0.4), design.shares, start
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", ["SIRS", "SEIRS", "two groups"])
 def test_errors_in_every_rate_leave_the_shares_the_budget_and_the_bounds(name):
     (loop, shares, start), generator = setting(name), np.random.default_rng(0)

@@ -32,6 +32,7 @@ def run(loop, policy, days, start=FIRST_WAVE, delay=0, params=None):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "start", "limit", "delay", "spend_without_observer"),
     [
@@ -136,6 +137,7 @@ def test_it_holds_any_feasible_limit_from_late_counts_for_the_same_spend(seed):
     assert 0 < counting.totals["spend"] <= 1.05 * seeing.totals["spend"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth", [{"betas": [0.176, 0.275, 0.44]}, pytest.param({"mu": 0.6}, marks=pytest.mark.slow)]
 )
@@ -156,6 +158,7 @@ def test_a_policy_with_a_wrong_recovery_rate_learns_from_an_observer_with_the_ri
     assert run(designed(), policy, 112, delay=3).outputs["I"].max() < 1.005 * 0.033
 
 
+@pytest.mark.slow
 def test_twice_the_reports_do_not_make_it_believe_that_nobody_is_susceptible():
     """The observer's own state runs out of susceptible, while the disease goes on."""
     policy = epg.PredictivePolicy(designed(), {"I": 0.06}, period=14, horizon=56)
@@ -187,6 +190,7 @@ def test_a_policy_inside_an_interconnection_times_the_cases_too():
     assert_allclose(inside.outputs["I"], alone.outputs["I"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_with_a_horizon_of_one_period_the_rewards_do_not_swing_to_extremes():
     """Each plan ends near the edge of what a lockdown can hold, where small errors cost most."""
     game = epg.Game(epg.SIRS(1 / 7, 1 / 250), [0.1, 0.4], [2, 0])

@@ -37,6 +37,7 @@ def in_lockdown(loop, start, days):
     return epg.simulate(locked, cases.days(days, 4), 0, given).outputs["I"].max()
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("delay", [0, 10])
 def test_the_first_wave_is_held_for_at_most_950_and_then_the_design_is_paid(delay):
     response = run(wave(), LIMIT, 730, delay=delay)
@@ -80,6 +81,7 @@ def test_a_plan_is_as_cheap_as_slsqps():
     assert cost(plan) == pytest.approx(best.fun, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_it_holds_any_limit_that_a_lockdown_could(seed):
     generator = np.random.default_rng(seed)
@@ -102,6 +104,7 @@ def test_it_holds_any_limit_that_a_lockdown_could(seed):
     assert not response.outputs["stuck"].any()
 
 
+@pytest.mark.slow
 def test_a_limit_that_cannot_be_held_is_missed_by_the_least_and_recorded():
     start = {**WAVE_START, "I": 0.02}
     response, least = run(wave(), {"I": 0.025}, 49, start), in_lockdown(wave(), start, 49)
@@ -119,6 +122,7 @@ def test_a_limit_that_cannot_be_held_is_missed_by_the_least_and_recorded():
     assert "passes its limit of 0.025" in response.message
 
 
+@pytest.mark.slow
 def test_where_limits_conflict_the_spend_is_held():
     response = run(wave(), {"I": 0.033, "spend": 1.5}, 70, horizon=84)
     assert list(response.breaches) == ["I"]
@@ -132,6 +136,7 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     assert "short of an optimum on the days [0, 7]" in response.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth", [{"recovery_rate": 0.9 / 7}, {"betas": [0.176, 0.275, 0.44]}, {"mu": 0.6}]
 )
@@ -143,6 +148,7 @@ def test_it_corrects_a_wrong_model_from_what_it_sees(truth, monkeypatch):
     assert run(wave(), LIMIT, 84, params=truth, horizon=84).outputs["I"].max() > 1.01 * 0.033
 
 
+@pytest.mark.slow
 def test_beds_from_weekly_counts_a_week_late_and_a_margin_that_covers_the_miss():
     loop = cases.observed(cases.wave_loop(cases.with_a_hospital()), reporting=0.5)
     given = (
@@ -157,6 +163,7 @@ def test_beds_from_weekly_counts_a_week_late_and_a_margin_that_covers_the_miss()
     assert not run(*given, margin=0.04).breaches
 
 
+@pytest.mark.slow
 def test_one_group_another_rule_and_a_cost_of_ones_own():
     start = {"I": 1e-3, "R": 0.25, "x": [0, 0, 1]}
     highest = run(cases.ages_loop(), {"I_old": 0.02}, 120, start, horizon=84).outputs["I_old"].max()
@@ -168,6 +175,7 @@ def test_one_group_another_rule_and_a_cost_of_ones_own():
     assert cheapest.totals["spend"] < 0.9 * run(wave(), LIMIT, 280).totals["spend"]
 
 
+@pytest.mark.slow
 def test_it_runs_in_a_sweep_in_threads_and_pickles():
     policy = pickle.loads(pickle.dumps(epg.PredictivePolicy(wave(), LIMIT, horizon=84)))
     grid = {"limit_I": [0.04, 0.05], "I": [1e-3, 2e-3]}
@@ -224,6 +232,7 @@ def test_a_horizon_of_a_period_or_two_holds_the_limit(period, horizon):
     assert response.outputs["I"].max() == pytest.approx(0.04, rel=2e-3)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("period", [0.01, 0.1, 1 / 24, 0.3, 7])
 def test_the_data_may_be_56_days_old_at_a_short_period_too(period):
     options = {"period": period, "horizon": 2 * period}
@@ -245,6 +254,7 @@ def test_it_catches_up_over_560_periods_of_rewards():
     assert outputs[2] == pytest.approx(expected / 1e-4 - 1, rel=1e-3)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("delay", [0, 3])
 def test_the_shortfall_shows_a_breach_that_the_next_plan_avoids(delay):
     """People heed rewards less than believed, and I passes the limit between two decisions."""

@@ -24,6 +24,7 @@ def event(level, **attributes):
     return crossing
 
 
+@pytest.mark.slow_after(5)
 @pytest.mark.parametrize("inputs", [0, [0.05 * np.sin(DAYS / 9), 0]], ids=["none", "varying"])
 @pytest.mark.parametrize("limits", [(-np.inf, np.inf), (-1, 1)])
 @pytest.mark.parametrize(
@@ -60,6 +61,7 @@ def test_the_solvers_own_steps_end_at_the_event():
     assert_allclose(steps.outputs, 1 - np.exp(-steps.t), atol=1e-8)
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize(
     "options",
     [

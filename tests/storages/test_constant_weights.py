@@ -72,6 +72,7 @@ def fresh_margin(game, coefficients=None):
     return -(adversary.worst_rows(tried, thorough=True) @ tried).max()
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("name", GAMES)
 def test_a_found_storage_stands_a_new_search_and_falls_from_extreme_starts(name):
     game, generator = built(name), np.random.default_rng(1)
@@ -106,6 +107,7 @@ def test_the_search_catches_a_storage_that_is_slightly_wrong():
     assert fresh_margin(built("5 groups"), lambda c: c * (np.arange(len(c)) != 4)) < 0
 
 
+@pytest.mark.slow
 def test_plain_sirs_by_its_flows_passes_the_checks_and_has_the_closed_form():
     game = built("SIRS")
     assert_allclose(game.epidemic.endemic(0.3), epg.SIRS(1 / 7, 1 / 250).endemic(0.3), rtol=1e-13)
@@ -134,6 +136,7 @@ def test_it_is_deterministic_found_once_and_printable():
     assert all(text in str(first) for text in ("search", "B in [0.16, 0.4]", "P, row R"))
 
 
+@pytest.mark.slow
 def test_inputs_near_the_threshold_are_left_out_and_named():
     game = between(epg.SEIRS(1 / 7, 1 / 3, 1 / 250), 0.05)
     storage = epg.find_storage(game)

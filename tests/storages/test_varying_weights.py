@@ -86,6 +86,7 @@ def largest_relative_rise(model, count=20_000):
     return (parts.sum(axis=1) / np.abs(parts).sum(axis=1)).max()
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", MODELS)
 def test_a_storage_is_found_for_all_inputs_and_falls_at_fresh_points(name):
     storage = epg.find_storage(built(name).game)
@@ -165,6 +166,7 @@ def loop_of(model, kappa, upsilon):
     return epg.closed_loop(epg.EPG(game, law), rule), energy
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", MODELS)
 def test_v_falls_along_the_loop_and_the_law_descends_the_storage(name):
     model, kappa = built(name), 2

@@ -37,6 +37,7 @@ def event_by_event(generator, size=12, last_day=15):
     return ill / size, immune / size, careful / size, q, extinct
 
 
+@pytest.mark.slow
 def test_a_tiny_population_agrees_in_distribution_with_exact_events():
     game = epg.Game(epg.SIRS(0.1, 0.05), [0.1, 0.5], [0.2, 0])
     law = epg.CustomMechanism(lambda y, x, q: 0.25 - y[0], lambda y, x, q: [0.5, 2 * q[0]], 1)
@@ -52,6 +53,7 @@ def test_a_tiny_population_agrees_in_distribution_with_exact_events():
     assert ensemble.extinction_probability > 0.1
 
 
+@pytest.mark.slow
 def test_the_distance_from_the_deterministic_loop_shrinks_as_the_root_of_n():
     sizes, distances = [10**4, 10**6, 10**8], []
     for size in sizes:
@@ -62,6 +64,7 @@ def test_the_distance_from_the_deterministic_loop_shrinks_as_the_root_of_n():
     assert_allclose(np.diff(np.log(distances)) / np.diff(np.log(sizes)), -0.5, atol=0.05)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("rule", [epg.Smith(2), epg.BNN(2), epg.Replicator(2)])
 @pytest.mark.parametrize(
     "epidemic", [epg.SIS(0.1), epg.SEIR(0.1, 0.3, 0.005), epg.SIRS(0.1, 0.01, 0.001, 0.004)]
@@ -124,6 +127,7 @@ def test_what_cannot_be_simulated_is_refused():
         epg.simulate_agents(cases.example(by_field), [0, 1], cases.START, 1000)
 
 
+@pytest.mark.slow
 def test_the_default_leap_follows_a_loop_that_rings():
     game = epg.Game(epg.SIRS(0.1, 0.005), cases.BETAS, [0.2, 0])
     loop = cases.loop_with(
@@ -135,6 +139,7 @@ def test_the_default_leap_follows_a_loop_that_rings():
     assert_allclose(ensemble.outputs["x[0]"][0], ensemble.deterministic.x[3], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_chance_of_extinction_is_unbiased_even_with_long_leaps():
     """SIS at a constant B is a chain of births and deaths, which a matrix exponential solves."""
     ill = np.arange(21)

@@ -63,6 +63,7 @@ def test_overrides_reach_every_policy_and_a_period_samples_the_mechanisms():
         epg.compare(cases.example(), [0, 1], cases.START, delay=7)
 
 
+@pytest.mark.slow
 def test_the_report_sets_the_first_year_beside_the_budget():
     loop = cases.wave_loop()
     for params in ({}, {"recovery_rate": 0.15}):

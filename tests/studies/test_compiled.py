@@ -112,6 +112,7 @@ def test_the_results_do_not_depend_on_how_the_runs_are_spread(taken):
     assert sum(taken) == 24
 
 
+@pytest.mark.slow
 def test_worst_case_and_tune_use_it_and_find_the_same_without(taken, monkeypatch):
     loop = cases.loop_with(
         epg.ConstantReward([0.2, 0]), setting=epg.Game(epg.SIS(0.1), cases.BETAS, [0.2, 0])
@@ -155,6 +156,7 @@ LARGE_SWEEP = """
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_does_without_numba_when_its_compiler_is_switched_off():
     assert run_python(LARGE_SWEEP, NUMBA_DISABLE_JIT="1") == f"0 {{{PEAK_RATIO}}} []\n"
 

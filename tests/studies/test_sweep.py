@@ -106,6 +106,7 @@ def test_threads_and_processes_give_identical_results():
     assert_identical(sampled(workers=2), alone)
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_its_process_is_the_only_one_lost():
     def fatal(response):
         return os._exit(1) if response.params["kappa"] == 3 else response.params["kappa"]
@@ -115,6 +116,7 @@ def test_a_run_that_kills_its_process_is_the_only_one_lost():
     assert_array_equal(result["fatal"], [1, 2, np.nan, 4, 5, 6, 7, 8])
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_with_a_worker_that_dies_midway(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker, home = tmp_path / "died", os.getpid()
@@ -188,6 +190,7 @@ def test_sharing_unasked_leaves_the_users_pool_alone(monkeypatch):
     theirs.shutdown()
 
 
+@pytest.mark.slow
 def test_a_long_sweep_inside_a_worker_stays_there(tmp_path):
     script = tmp_path / "nested.py"
     script.write_text(
@@ -212,6 +215,7 @@ def test_a_long_sweep_inside_a_worker_stays_there(tmp_path):
     )
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("runs", [2, 300])
 @pytest.mark.parametrize(
     "betas",

@@ -12,6 +12,7 @@ SIS = epg.Game(epg.SIS(0.1), [0.15, 0.19], [0.2, 0])
 LOW = {"I": 0.1, "x": [0.5, 0.5]}
 
 
+@pytest.mark.slow
 def test_each_finding_comes_with_what_gives_it():
     ranges = {"recovery_rate": (0.09, 0.11), "I": (0.005, 0.02)}
     worst = epg.worst_case(loop := cases.robust(), START, ranges, params={"reporting": 0.5})
@@ -36,6 +37,7 @@ def test_each_finding_comes_with_what_gives_it():
         assert table[name].max() <= found.value * (1 + 1e-5)
 
 
+@pytest.mark.slow
 def test_a_worst_point_inside_the_box_is_found():
     """The reward is highest at a = 0.3 and b = 0.6, where the long-run spend is known."""
     law = epg.CustomMechanism(
@@ -51,6 +53,7 @@ def test_a_worst_point_inside_the_box_is_found():
     assert found.params == pytest.approx({"a": 0.3, "b": 0.6}, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_unstable_band_inside_the_box_is_found(monkeypatch):
     monkeypatch.setattr("epgcontrol.studies.worst.EVALUATIONS", 30_000)
     law = epg.CustomMechanism(
@@ -102,5 +105,6 @@ def test_bad_ranges(ranges, message):
         epg.worst_case(cases.example(), START, ranges)
 
 
+@pytest.mark.slow
 def test_a_disease_that_dies_out_is_no_instability():
     assert epg.worst_case(cases.robust(), START, {"recovery_rate": (0.195, 0.2)}).stable

@@ -1,8 +1,11 @@
 """Ctrl-C and other signals."""
 
+import pytest
+
 from tests.processes import run_python
 
 
+@pytest.mark.slow
 def test_a_signal_stops_a_solver_quietly():
     """Each piece of work would take many seconds, and all else is built before the signal."""
     printed = run_python("""

@@ -38,6 +38,7 @@ def test_at_level_zero_the_bounds_are_the_equilibrium():
     assert 0.15 <= epg.spend_bound(cases.example(), level=0).value < 0.15 + 3e-4
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_the_spend_is_unbounded_once_the_level_set_holds_a_vertex(nonnegative):
     loop = cases.example(nonnegative=nonnegative)
@@ -51,6 +52,7 @@ def test_the_spend_is_unbounded_once_the_level_set_holds_a_vertex(nonnegative):
     assert capped.value < (20.3 if nonnegative else 0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [3e-4, 1.5e-3])
 @pytest.mark.parametrize(
     "cost",
@@ -82,6 +84,7 @@ def test_the_spend_bound_is_global_when_the_cost_has_a_far_spike_or_step(cost, l
     assert brute <= epg.spend_bound(loop, level=level).value < 1.005 * brute
 
 
+@pytest.mark.slow
 def test_heavy_tailed_noise_has_finite_bounds_off_the_vertex():
     loop, _ = cases.designed(cases.game(), epg.PBR(epg.IIDNoise(stats.cauchy(scale=0.5)), 2), 0.15)
     assert epg.peak_bound(loop, cases.START).trivial
@@ -100,6 +103,7 @@ def test_a_start_outside_the_guarded_range_needs_refinement():
     )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("bound", [epg.peak_bound, epg.spend_bound])
 def test_loops_outside_the_theory_are_told_why(bound):
     for loop, params, reason in (
@@ -120,6 +124,7 @@ def test_loops_outside_the_theory_are_told_why(bound):
             bound(cases.example(), **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("costs", "target", "reward", "rule", "rest"),
     [
@@ -137,6 +142,7 @@ def test_the_spend_bound_covers_a_continuum_of_rest_states(costs, target, reward
     assert highest <= epg.spend_bound(loop, start, refine=True).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [0, 1])
 def test_a_level_set_in_two_pieces_is_searched_where_the_loop_starts(side):
     law = epg.CustomMechanism(
@@ -152,6 +158,7 @@ def test_a_level_set_in_two_pieces_is_searched_where_the_loop_starts(side):
     assert "detached" in epg.spend_bound(loop, level=1e-7).reason
 
 
+@pytest.mark.slow
 def test_the_spend_bound_covers_a_start_just_past_a_step_in_the_costs():
     game = epg.Game(
         epg.SIRS(0.1, 0.005),
@@ -167,6 +174,7 @@ def test_the_spend_bound_covers_a_start_just_past_a_step_in_the_costs():
         assert at_start < epg.spend_bound(loop, start, refine=refine).value < 0.5
 
 
+@pytest.mark.slow
 def test_the_spend_bound_gets_past_a_kink():
     game = epg.Game(
         epg.SIRS(0.1, 0.005),
@@ -196,6 +204,7 @@ def test_a_search_that_falls_short_is_caught_by_the_simulation(monkeypatch):
     assert epg.spend_bound(cases.example(), cases.START).value >= stored.HIGHEST_SPEND[1]
 
 
+@pytest.mark.slow
 def test_a_leak_is_bounded_through_the_rules_own_motions_and_gets_advice_that_fits():
     target = np.array([0.5, 0.5])
     law = epg.CustomMechanism(
@@ -241,6 +250,7 @@ def test_a_loop_that_rings_for_long_keeps_the_bound_in_hand(monkeypatch):
     assert epg.simulate(loop, cases.days(300, 4), 0, start).outputs["spend"].max() <= bound.value
 
 
+@pytest.mark.slow
 def test_a_wavy_cost_is_searched_in_every_wave():
     """A random search over the level set found this state, near the highest of its crests."""
     game = epg.Game(
@@ -252,6 +262,7 @@ def test_a_wavy_cost_is_searched_in_every_wave():
     assert spend <= epg.spend_bound(loop, level=epg.lyapunov(loop, state)).value < 1.01 * spend
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.5, 1.5])
 def test_a_cost_may_bend_as_a_power(power):
     def bound(cost):

@@ -75,7 +75,12 @@ def draw(seed):
     return cases.loop_with(law, learner, game), start, is_sound, rule != "probit"
 
 
-@pytest.mark.parametrize("seed", range(42))
+QUICK_SEEDS = [0, 2, 4, 5]
+OTHER_SEEDS = [seed for seed in range(42) if seed not in QUICK_SEEDS]
+
+
+@pytest.mark.slow_after(len(QUICK_SEEDS))
+@pytest.mark.parametrize("seed", QUICK_SEEDS + OTHER_SEEDS)
 def test_no_trajectory_exceeds_a_bound(seed):
     loop, start, is_sound, is_quick = draw(seed)
     if not is_sound:

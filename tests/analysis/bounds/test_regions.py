@@ -60,6 +60,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.slow_after(10)
 @pytest.mark.parametrize("name", LOOPS)
 def test_a_loop_without_v_gets_tight_bounds(name):
     build, start, params = LOOPS[name]
@@ -138,6 +139,7 @@ def test_a_disease_that_is_driven_out_is_bounded():
     assert (bound.basis, bound.ratio) == ("proof", None)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.filterwarnings("ignore::epgcontrol.TracingWarning")
 @pytest.mark.parametrize(
     ("build", "reason"),

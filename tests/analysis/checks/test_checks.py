@@ -33,6 +33,7 @@ def test_the_rate_of_v_against_its_closed_form():
     assert epg.lyapunov_rate(loop, cases.START) == -np.inf
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "options",
     [{}, {"nonnegative": True}, {"q_limits": (-0.1, 0.1)}, {"kappa": 1e-3}, {"kappa": 1e4}],
@@ -66,6 +67,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("fault", FAULTS)
 def test_faults_are_caught_with_a_true_counterexample(fault):
     faulty = block(**FAULTS[fault])
@@ -79,6 +81,7 @@ def test_faults_are_caught_with_a_true_counterexample(fault):
         assert bump([point["I"], point["R"]], point["x"]) > 0
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "storage",
     [
@@ -150,6 +153,7 @@ def test_the_report_is_frozen_and_prints_in_a_notebook():
         report.stability.eigenvalues[0] = 1
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_no_false_alarm_on_random_sound_loops(seed):
     generator = np.random.default_rng(seed)

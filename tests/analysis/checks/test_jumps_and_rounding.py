@@ -55,6 +55,7 @@ def test_a_steep_step_gets_no_bound_either(width):
             epg.peak_bound(loop, **arguments)
 
 
+@pytest.mark.slow
 def test_a_fault_that_every_search_misses_is_met_by_the_simulation(monkeypatch):
     monkeypatch.setattr("epgcontrol.analysis.checks.theory._checks", lambda loop: [])
     loop, start = with_true_cost(lambda I: cases.stepped_cost(I)[0])
@@ -67,6 +68,7 @@ def in_a_corner(y, x):
     return (abs(y[0] - 0.02) < 1e-5) * (abs(y[1] - 0.39) < 1e-5) * (abs(x[0] - 0.5) < 1e-5)
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize(
     ("parts", "what"),
     [
@@ -86,6 +88,7 @@ def test_a_jump_is_found_in_any_state(parts, what):
         assert (check.holds, check.condition) == (False, f"the continuity of {what}")
 
 
+@pytest.mark.slow
 def test_a_jump_that_cancels_or_is_paid_to_all_is_no_fault():
     def extra(y, x, q):
         return np.array(cases.stepped_cost(y[0])) - [0.2, 0] + np.sign(q) + max(y[1], 0.3)
@@ -104,6 +107,7 @@ def test_a_narrow_step_that_the_planner_does_not_know_is_a_wrong_model():
         epg.peak_bound(cases.loop_with(law, setting=true), level=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "wrong"), [(epg.Smith, 4), (epg.Smith, 2), (epg.BNN, 5)])
 def test_a_small_fault_near_rest_is_found_without_noise(rule, wrong):
     betas = np.linspace(0.15, 0.19, 8)
@@ -147,6 +151,7 @@ def logit_by_hand(softmax, potential, count=2, error=0):
         )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("softmax", "potential"),
     [*product(SOFTMAXES, ["plain", "shifted", "reduced", "math"]), ("scipy", "scipy")],
@@ -156,6 +161,7 @@ def test_logit_passes_however_it_is_written(softmax, potential):
     assert epg.check_lyapunov(cases.example(logit_by_hand(softmax, potential)))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("potential", ["plain", "math"])
 def test_logit_by_hand_gets_its_bounds_unless_it_is_wrong(potential):
     loop = cases.example(logit_by_hand("plain", potential))
@@ -176,6 +182,7 @@ def test_a_jump_in_a_rules_storage_is_found():
         assert (check.holds, check.condition) == (False, "the continuity of S")
 
 
+@pytest.mark.slow
 def test_each_result_says_what_it_rests_on():
     ours, theirs = (
         epg.analyze(loop, cases.START)
@@ -196,6 +203,7 @@ def test_each_result_says_what_it_rests_on():
     assert epg.check_lyapunov(cases.example(), {"recovery_rate": 0.11}).basis == "search"
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     "storage",
     [

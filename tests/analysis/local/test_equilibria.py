@@ -23,6 +23,7 @@ def three_equilibria(width=0.02):
     ]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("width", [0.02, 1e-6])
 def test_the_report_lists_every_equilibrium_and_follows_the_start(width):
     loop, levels = three_equilibria(width)
@@ -44,6 +45,7 @@ def test_the_report_lists_every_equilibrium_and_follows_the_start(width):
     assert "equilibria" not in str(epg.analyze(cases.example(), cases.START))
 
 
+@pytest.mark.slow
 def test_a_guess_picks_an_equilibrium_and_a_start_beside_the_unstable_one_leaves_it():
     loop, levels = three_equilibria()
     found = [epg.equilibrium(loop, guess={"I": level + 0.002}) for level in levels]
@@ -60,6 +62,7 @@ def test_a_sweep_settles_each_run_at_its_own_equilibrium():
     assert np.isfinite(table["settling_time"]).all()
 
 
+@pytest.mark.slow
 def test_a_start_that_never_settles_is_told_so():
     law = epg.PIMechanism(cases.game(), cases.BETA_STAR, cases.R_STAR, kp=0, ki=1000)
     report = epg.analyze(cases.loop_with(law), cases.START)
@@ -71,6 +74,7 @@ def lag(update=lambda t, x, u, params: (u - x) / 7, output=None):
     return ct.nlsys(update, output, inputs=1, states=1, outputs=1)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "block",
     [

@@ -105,6 +105,7 @@ def test_a_kink_in_the_rewards_alone_leaves_the_stability_decidable():
     assert epg.margins(loop).delay == pytest.approx(epg.margins(signed).delay)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [1, 1e-3])
 def test_a_wrong_model_settles_where_the_simulation_does(mu):
     true = epg.Game(epg.SIRS(0.105, 0.006), [0.145, 0.2], [0.25, 0])

@@ -41,6 +41,7 @@ def test_example_2(kappa, delay, crossovers):
     )
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     "build",
     [cases.example, lambda: cases.example(kappa=4), lambda: cases.example(kappa=10), three_with_pi],

@@ -72,6 +72,7 @@ def test_no_budget_eradicates_if_the_lowest_beta_is_above_the_fold(form):
     assert "backward bifurcation" in curve.designs[0].note
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("form", ["betas", "effects"])
 @pytest.mark.parametrize("slope", [-0.9, 5])
 def test_eradication_must_pay_the_costs_on_both_sides_of_the_fold(form, slope):
@@ -144,6 +145,7 @@ def careful_shares_for(model, levels, low, contacts):
     return (0.4 - forces / (levels @ mixing.T)) / (0.4 - low)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cost", "rule", "budget"),
     [
@@ -174,6 +176,7 @@ def test_groups_do_as_well_as_a_fine_scan_over_their_levels(name, cost, rule, bu
     assert design.spend <= budget * (1 + 1e-7)
 
 
+@pytest.mark.slow_after(1)
 def test_unlike_groups_are_eradicated_at_the_cheapest_point_of_their_fold():
     """For given shares of the first group, the second needs the most that any state calls for."""
     model = folds.model("reinfection")

@@ -53,6 +53,7 @@ def test_weights_against_a_scan_over_the_split_of_the_budget():
         epg.optimal_design(game, epg.Logit(1), 0.1, weights=[1])
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("seed", range(6))
 def test_it_finds_the_papers_global_optimum_with_the_strategies_shuffled(seed):
     generator = np.random.default_rng(seed)
@@ -84,6 +85,7 @@ def test_a_failure_is_not_called_eradication(monkeypatch):
         epg.optimal_design(cases.vaccination_game(), epg.Logit(0.3), 0.3)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("budget", [0, 0.4, 50])
 def test_groups_with_and_without_noise_rest_at_their_design(budget):
     rules = {"young": epg.Smith(3), "old": epg.PBR(epg.IIDNoise(stats.norm(), 0.3), 3)}

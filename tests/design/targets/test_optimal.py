@@ -83,6 +83,7 @@ def least_spend(betas, costs, mu, rate):
     return bound
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.sampled_from([3, 5, 8, 40]), st.sampled_from([1e-3, 0.02, 1]))
 def test_the_optimum_is_global_by_weak_duality(seed, count, mu):

@@ -56,6 +56,7 @@ def test_the_tradeoff_falls_and_leaves_out_what_cannot_be_met():
     assert stored.PEAK_RATIO[1] > ratios[0] > ratios[1]
 
 
+@pytest.mark.slow
 def test_a_pi_law_is_tuned_within_ranges_and_beats_a_grid():
     law = epg.PIMechanism(cases.game(), cases.BETA_STAR, cases.R_STAR, 100, 1, nonnegative=True)
     pi, ranges = cases.loop_with(law), {"kp": (0, 5000), "ki": (0.01, 100)}
@@ -69,6 +70,7 @@ def test_a_pi_law_is_tuned_within_ranges_and_beats_a_grid():
     assert tuning.peak.value < table["peak"][(table["spend"] <= 0.6) & (table["R"] <= 0.42)].min()
 
 
+@pytest.mark.slow
 def test_the_least_total_spend_under_a_limit_on_beds():
     ward, start = cases.wave_loop(cases.with_a_hospital()), {"E": 1e-4, "H": 0, **cases.WAVE_START}
     options = {"limits": {"H": 0.003}, "vary": {"kappa": (0.05, 5)}, "horizon": 3000}
@@ -122,6 +124,7 @@ def test_the_optimal_transient_of_example_2_replays():
     assert response.outputs["spend"].max() < 0.5 + 1e-4
 
 
+@pytest.mark.slow
 def test_with_more_strategies_it_beats_the_best_constant_reward():
     game, rule = cases.three_strategies(), epg.PBR(epg.Logit(0.2), 3)
     running, design = cases.designed(game, rule, 0.2)
@@ -145,6 +148,7 @@ def slow_hospital_loop(kappa, upsilon):
 HOSPITAL_START = {"E": 0.00576, "I": 0.01525, "H": 0.00104, "R": 0.528, "q": 0, "x": [0.392, 0.608]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [1, 1e-5])
 def test_a_limit_that_the_start_breaks_is_not_met_and_nothing_is_searched(kappa, monkeypatch):
     monkeypatch.delattr("scipy.optimize.differential_evolution")

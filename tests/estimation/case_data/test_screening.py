@@ -34,6 +34,7 @@ def advised_keep(counts):
     return eval(re.search(r"keep=(True|\[.*?\])", " ".join(counts.notes))[1])
 
 
+@pytest.mark.slow_after(12)
 @pytest.mark.parametrize("factor", [0, 0.5, 1.8, 10])
 @pytest.mark.parametrize("rows", [[50], [28], [62], [50, 51, 52], list(range(40, 50))])
 @pytest.mark.parametrize("size", [1, 0.005])

@@ -85,6 +85,7 @@ def test_the_interval_of_a_poisson_mean_is_lopsided_as_its_likelihood():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["lognormal", "negative_binomial"])
 def test_intervals_cover_at_their_level(noise):
     generator, means, covered = np.random.default_rng(0), 300 * np.exp(-0.2 * TIMES), 0

@@ -148,6 +148,7 @@ RIDGES = {
 }
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("scatter", [0, 0.01])
 @pytest.mark.parametrize("name", RIDGES)
 def test_a_ridge_is_one_maximum_and_keeps_the_end_that_it_has(name, scatter):
@@ -180,6 +181,7 @@ def saturating_decay(rate, half_way, first):
     return half_way * special.wrightomega(np.log(ratio) + ratio - rate * TIMES)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("guess", [1, 1e4])
 def test_an_estimate_on_a_plateau_keeps_its_lower_end(guess):
     values = np.exp(-0.2 * TIMES) + 0.01 * NOISE

@@ -111,6 +111,7 @@ def test_a_plain_misfit_is_flagged(payoffs, counts):
     assert "POOR" in str(estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_covers_the_truth(method):
     generator, payoffs, trials = np.random.default_rng(1), np.array([1.5, 0.5, 0]), 600
@@ -122,6 +123,7 @@ def test_each_method_covers_the_truth(method):
     assert sum(not estimate.fits for estimate in estimates) <= 2
 
 
+@pytest.mark.slow
 def test_only_the_sequential_interval_survives_being_watched():
     generator, trials = np.random.default_rng(2), 100
     ever_wrong, wrong_at_stop = {"likelihood": 0, "sequential": 0}, 0

@@ -73,6 +73,7 @@ def test_in_a_plain_nlsys_behind_a_linear_filter():
     assert last == pytest.approx(3 * np.exp(-0.3), rel=1e-5)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("runs", [10, 1000])
 def test_a_narrow_band_in_a_cost_in_sweeps_of_any_size(runs):
     def cost(I):

@@ -31,6 +31,7 @@ def test_a_block_may_call_a_solver(inner):
     assert_allclose(response.x[0], np.log([1, 2, 3]), rtol=1e-6)  # x' = exp(−x)
 
 
+@pytest.mark.slow
 def test_a_solver_may_call_simulate():
     outer = odeint(lambda y, t: inner_simulation(y[0]), [0.0], [0, 2])
     other = solve_ivp(

@@ -38,6 +38,7 @@ def seirs(y, B):
     return [B * (1 - E - I - R) * I - 0.5 * E, 0.5 * E - 0.1 * I, 0.1 * I - 4e-5 * R]
 
 
+@pytest.mark.slow
 def test_a_latent_stage_survives_its_troughs_too():
     def rates(t, z):
         y = np.append(np.exp(np.minimum(z[:2], 0)), z[2])
@@ -83,6 +84,7 @@ def test_a_lag_follows_i_down_a_trough(lag):
     assert_allclose(late[3:] / I[3:], 1 / 0.51, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_trough_is_followed_below_the_users_atol():
     def sir(t, y, u, params, turnover=1 / 25550):
         infections = 0.5 * y[0] * y[1]

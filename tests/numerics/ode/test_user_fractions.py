@@ -33,6 +33,7 @@ def test_a_rule_may_write_a_share_as_one_minus_the_other():
 SIGNALS = {"inputs": ["p[0]", "p[1]"], "outputs": ["x[0]", "x[1]"]}
 
 
+@pytest.mark.slow
 def test_shares_in_a_plain_nlsys_stay_on_the_simplex():
     rule = ct.nlsys(lambda t, x, p, _: x * (p - x @ p), states=2, **SIGNALS)
     assert imitation_ends_at(rule, [0.5, 0.5]) == pytest.approx(

@@ -42,6 +42,7 @@ def random_block(generator, name, feedthrough):
     )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("seed", range(8))
 def test_random_interconnections_agree_with_python_control(seed):
     generator = np.random.default_rng(seed)
@@ -116,6 +117,7 @@ def static(code, name):
     return ct.nlsys(None, lambda t, x, u, params: code(u[0]), inputs=1, outputs=1, name=name)
 
 
+@pytest.mark.slow
 def test_a_real_algebraic_loop_is_named():
     system = ct.feedback(static(np.tanh, "left"), static(np.cos, "right"))
     with pytest.raises(ValueError, match=r"algebraic loop.*left\.u\[0\].*right\.u\[0\]"):

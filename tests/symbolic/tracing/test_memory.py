@@ -101,6 +101,7 @@ def test_hysteresis_that_a_solver_would_call_is_refused(make):
     assert switch(0.025) == 0
 
 
+@pytest.mark.slow
 def test_a_fit_sees_the_memory_of_an_update_function_and_leaves_it_as_it_was():
     switch = in_a_dict()
     decay = ct.nlsys(

@@ -49,6 +49,8 @@ from epgcontrol.symbolic.tracing.user_code import UserCode
 IndexedRoute = tuple[int, int]
 Flows = dict[IndexedRoute, ca.SX]
 
+# Rates within this share of the threshold may count as lying on either side of it.
+THRESHOLD_TOLERANCE = 1e-6
 # A state's fractions may sum to this much more than 1, by rounding.
 _SUM_TOLERANCE = 1e-9
 # Below these sizes, which are close to underflow, the disease is absent and a compartment is empty.
@@ -188,7 +190,12 @@ class EpidemicContract(SetOnce, ABC):
         has_failed = np.isnan(points).any(axis=1) & np.isfinite(rows).all(axis=1)
         if has_failed.any():
             raise self.no_equilibrium_error(rows[has_failed.argmax()])
+        self._refuse_a_missed_endemic_point(rows, points, params)
         return points
+
+    def checked_threshold(self, params: Params | None) -> float | None:
+        """Return the threshold of an only input B, if a method other than Newton's checks it."""
+        return None
 
     def endemic_points_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
         """Return the inputs as rows, and ŷ for each, which is NaN where none is found."""
@@ -302,6 +309,24 @@ class EpidemicContract(SetOnce, ABC):
         return state
 
     # How the endemic point is computed.
+
+    def _refuse_a_missed_endemic_point(
+        self, rows: Array, points: Array, params: Params | None
+    ) -> None:
+        """Raise if a point is free of the disease, although its input is above the threshold."""
+        disease_free_inputs = rows[points[:, self.infectious[0]] == 0]
+        if not len(disease_free_inputs):
+            return
+        threshold = self.checked_threshold(params)
+        rate = disease_free_inputs.max()
+        if threshold and rate > threshold * (1 + THRESHOLD_TOLERANCE):
+            raise SolverError(
+                f"the disease can last at B = {show(rate)}, above the threshold {show(threshold)}, "
+                "but Newton's method passed over that endemic point. That happens near the fold "
+                "of a backward bifurcation, if a flow also speeds up abruptly at some I. Keep "
+                "every B above the rate at which a small outbreak grows, or pass endemic= to "
+                "Epidemic."
+            )
 
     def _rest_from(self, start: ca.SX, u: ca.SX, params: Params) -> ca.SX:
         values = [column(params[name]) for name in self.params]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epgcontrol.epidemics.base import EpidemicContract
+from epgcontrol.epidemics.base import THRESHOLD_TOLERANCE, EpidemicContract
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.text import show
 
@@ -99,9 +99,14 @@ def _bistable_range(
         return bool(lowest @ epidemic.prevalence != 0)
 
     below, above = _bisected(lasts, 0.0, 1.0, _HALVINGS_TO_DETECT)
-    if invades(above) or not epidemic.is_bistable_at(scaled(above), params)[0]:
+    threshold = epidemic.checked_threshold(params)
+    if threshold and threshold < below * inputs[0] * (1 - THRESHOLD_TOLERANCE):
+        # Newton's method has missed the last of the endemic points.
+        fold = threshold / inputs[0]
+    elif invades(above) or not epidemic.is_bistable_at(scaled(above), params)[0]:
         return None
-    fold, _ = _bisected(lasts, below, above, _HALVINGS_TO_PRINT)
+    else:
+        fold, _ = _bisected(lasts, below, above, _HALVINGS_TO_PRINT)
     if not invades(_LARGEST_FACTOR):
         return BistableRange(fold, math.inf)
     invasion, _ = _bisected(

@@ -243,6 +243,11 @@ class Epidemic(EpidemicContract):
             return rows, np.zeros_like(points)
         return rows, points
 
+    def checked_threshold(self, params: Params | None) -> float | None:
+        if self._endemic_formula or self.inputs != ("B",):
+            return None
+        return self._threshold_for(params)
+
     def _formula_threshold(self, params: Params | None) -> float | None:
         """Return the threshold that guards a formula in the one input B, and otherwise None.
 
@@ -250,6 +255,10 @@ class Epidemic(EpidemicContract):
         """
         if not self._endemic_formula or len(self.inputs) > 1:
             return None
+        return self._threshold_for(params)
+
+    def _threshold_for(self, params: Params | None) -> float:
+        """Return `threshold_at` these parameters, without a new search if they are the defaults."""
         if not params or all(params[name] is default for name, default in self._params.items()):
             return self.threshold
         return self.threshold_at(params)

@@ -13,6 +13,8 @@ limited treatment bend g the other way, and three safeguards then act:
 
 From a state with hardly anybody infectious, the same steps lead to the lowest root that attracts.
 
+A step can still pass over a narrow range in which g is positive. growth_scan.py checks for that.
+
 SciPy's root finders would not serve: the root must be the highest, and must be part of a CasADi
 expression, since a mechanism's law differentiates it.
 """
@@ -89,7 +91,7 @@ class RestSolver:
         self._infectious = infectious
         self._carriers = carriers
         self._groups = groups
-        self.high_start = _nearly_empty(groups)
+        self.high_start = nearly_empty(groups)
         self.high_start[infectious] = _NEARLY_EVERYBODY
         self._signed_radius = ca.SX.sym("radius")
         self._residual = ca.vertcat(rates, self._signed_radius)
@@ -126,7 +128,7 @@ class RestSolver:
 
     def lowest(self, data: Array) -> Array:
         """Return where a small outbreak comes to rest, or NaN, for each row of `data`."""
-        empty = _nearly_empty(self._groups)
+        empty = nearly_empty(self._groups)
         empty[self._carriers] = 0
         disease_free = self._reached(empty[None], data)
         # A flow such as a root of I has no Jacobian without the disease.
@@ -177,13 +179,9 @@ class RestSolver:
     def _finish(self, unknowns: ca.SX) -> ca.SX:
         """Return NaN for an impossible state, and exact zeros where the disease has died out."""
         rest = unknowns[:-1]
-        totals = ca.vertcat(*(ca.sum1(rest[group]) for group in self._groups))
-        can_occur = ca.logic_and(
-            ca.mmin(rest) > -_RANGE_TOLERANCE, ca.mmax(totals) < 1 + _RANGE_TOLERANCE
-        )
         has_died_out = ca.sum1(rest[self._infectious]) < _NOBODY
         cleaned = ca.if_else(ca.logic_and(has_died_out, rest < _NEARLY_EMPTY), 0, rest)
-        return ca.vertcat(ca.if_else(can_occur, cleaned, np.nan), 0)
+        return ca.vertcat(ca.if_else(is_possible(rest, self._groups), cleaned, np.nan), 0)
 
 
 def _updated_radius(radius: ca.SX, turns_back: ca.SX) -> ca.SX:
@@ -204,7 +202,13 @@ def _limited(change: ca.SX, level: ca.SX, radius: ca.SX, is_repelling: ca.SX) ->
     return ca.if_else(ca.logic_and(level > 0, overshoot <= np.inf), within, change)
 
 
-def _nearly_empty(groups: Sequence[slice]) -> Array:
+def is_possible(y: ca.SX, groups: Sequence[slice]) -> ca.SX:
+    """Return 1 if no fraction is negative and no group's sum exceeds 1, but for rounding."""
+    totals = ca.vertcat(*(ca.sum1(y[group]) for group in groups))
+    return ca.logic_and(ca.mmin(y) > -_RANGE_TOLERANCE, ca.mmax(totals) < 1 + _RANGE_TOLERANCE)
+
+
+def nearly_empty(groups: Sequence[slice]) -> Array:
     """Return a state with few in each compartment. None is empty, as a flow may divide by one."""
     sizes = [group.stop - group.start for group in groups]
     return _SPREAD_OVER_OTHERS / np.repeat(sizes, sizes)

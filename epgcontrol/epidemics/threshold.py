@@ -3,13 +3,18 @@
 This is bisection with many points at a time, since one call finds all their endemic points. The
 endemic I jumps at a fold, and a formula for it may be positive again far below the threshold, so a
 root finder would not serve.
+
+Endemic points that come from Newton's method can be missed. The result is then checked, and if need
+be corrected, by a `GrowthScan`.
 """
 
 import math
 
 import numpy as np
+from scipy.optimize import brentq
 
-from epgcontrol.epidemics.base import EpidemicContract
+from epgcontrol.epidemics.base import THRESHOLD_TOLERANCE, EpidemicContract
+from epgcontrol.epidemics.growth_scan import GrowthScan
 from epgcontrol.epidemics.trial_points import inputs_with_transmission
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
@@ -22,6 +27,8 @@ _REFINEMENTS = 13
 _GRID_POINTS = 17
 # Within this share of a fold, rounding can keep Newton's method from settling on either side.
 _AT_THE_FOLD = 1e-9
+# A corrected threshold is found to within this share.
+_CORRECTION_TOLERANCE = 1e-12
 
 
 def find_threshold(epidemic: EpidemicContract, params: Params, has_formula: bool) -> float:
@@ -30,6 +37,30 @@ def find_threshold(epidemic: EpidemicContract, params: Params, has_formula: bool
     It is 0 if the disease lasts at every rate, and infinite if it lasts at none. `has_formula` says
     that the endemic point is a closed form, whose NaN means no endemic point, and not a failure.
     """
+    threshold = _last_rate_without_endemic_point(epidemic, params, has_formula)
+    if has_formula or not 0 < threshold < math.inf:
+        return threshold
+    return _corrected(threshold, GrowthScan(epidemic, params))
+
+
+def _corrected(threshold: float, scan: GrowthScan) -> float:
+    """Return the threshold, or the lower one that the scan finds if the disease lasts below it."""
+    lasting_rate = threshold * (1 - THRESHOLD_TOLERANCE)
+    if not scan.fastest_growth(lasting_rate) > 0:
+        return threshold
+    while lasting_rate > _FIRST_GRID[0]:
+        half = lasting_rate / 2
+        if not scan.fastest_growth(half) > 0:
+            return brentq(
+                scan.fastest_growth, half, lasting_rate, xtol=_CORRECTION_TOLERANCE * half
+            )
+        lasting_rate = half
+    return 0.0
+
+
+def _last_rate_without_endemic_point(
+    epidemic: EpidemicContract, params: Params, has_formula: bool
+) -> float:
     rates = _FIRST_GRID
     for _ in range(_REFINEMENTS):
         inputs = inputs_with_transmission(epidemic, rates)

@@ -13,7 +13,14 @@ autodoc_member_order = "groupwise"
 napoleon_use_ivar = True
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
-CONTRACTS = ("expression", "once", "ranking", "refuse_many", "unit_function")
+CONTRACTS = (
+    "expected_course",
+    "expression",
+    "floors_under",
+    "once",
+    "refuse_many",
+    "unit_function",
+)
 
 
 def hide_constructors_of_results(app, what, name, item, options, signature, returns):

@@ -329,7 +329,7 @@ def _describe_equilibrium(loop: LoopParts, point: ct.OperatingPoint | None) -> s
     overall = {"I": loop.prevalence(state)} if loop.game.populations.groups else {}
 
     state[loop.q] = _zero_up_to(_ROUNDED_ZERO_OF_Q * loop.q_scale, state[loop.q])
-    state[loop.memory] = _zero_up_to(_ROUNDED_ZERO, state[loop.memory])
+    state[loop.planner_states] = _zero_up_to(_ROUNDED_ZERO, state[loop.planner_states])
     named_states = loop.by_name(state + 0.0)  # The sum turns −0 into 0.
     return show({**overall, **named_states, **named_inputs, "spend": spend})
 

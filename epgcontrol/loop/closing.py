@@ -153,4 +153,4 @@ def in_standard_wiring(loop: LoopParts, state: StateLike, purpose: str) -> tuple
     loop.require_direct(purpose)
     start = loop.read(state, "initial_state")
     rebuilt = LoopParts.of(closed_loop(loop.population.system, loop.rule), loop.params)
-    return rebuilt, np.concatenate([start[loop.y], start[loop.memory], start[loop.x]])
+    return rebuilt, np.concatenate([start[loop.y], start[loop.planner_states], start[loop.x]])

@@ -90,7 +90,7 @@ class LoopParts:
         The true game, the learning rule, the planner's law, and its observer if it has one.
     y, q, x : slice
         Where the compartments, the mechanism's states and the shares lie in the loop's state.
-    memory : slice
+    planner_states : slice
         Where all the planner's states lie: q, the mechanism's filters, and the observer's.
     infectious : list of int
         Where each group's I lies.
@@ -144,7 +144,7 @@ class LoopParts:
         q_count = len(self.mechanism.states)
         observer_count = self.observer.nstates if self.observer else 0
         q_start = planner_stop - q_count - len(self.mechanism.filters) - observer_count
-        self.memory = slice(q_start, planner_stop)
+        self.planner_states = slice(q_start, planner_stop)
         self.q = slice(q_start, q_start + q_count)
         self.neutral = _shifted(self.mechanism.neutral, q_start)
 
@@ -182,7 +182,7 @@ class LoopParts:
         return states[..., self.infectious] @ self.game.epidemic.sizes
 
     @functools.cached_property
-    def sums(self) -> Array:
+    def sum_matrix(self) -> Array:
         """The matrix whose rows sum each of the `simplexes`, and then each `neutral` range."""
         identity = np.eye(self.compiled.system.nstates)
         ranges = (*self.simplexes, *self.neutral)
@@ -255,11 +255,6 @@ class LoopParts:
         return self.expression("spend", build)
 
     @property
-    def level(self) -> ca.Function:
-        """The signal of the `prevalence`."""
-        return self.expression("prevalence", lambda: self.prevalence(self.model.symbols.states))
-
-    @property
     def payoffs(self) -> ca.Function:
         """The signal of the payoffs p that the rule receives."""
         return self.expression("payoffs", lambda: self.compiled.arguments(self.learner).inputs)
@@ -284,11 +279,11 @@ class LoopParts:
 
     def signal(self, label: str) -> ca.Function:
         """Return the signal that has one of the `signal_labels`."""
+        symbols = self.model.symbols
         if label == "I":
-            return self.level
+            return self.expression("prevalence", lambda: self.prevalence(symbols.states))
         if label == "spend":
             return self.spend
-        symbols = self.model.symbols
         output = self.compiled.system.find_output(label)
         if output is not None:
             return self.expression(f"output_{output}", lambda: self.model.outputs(*symbols)[output])

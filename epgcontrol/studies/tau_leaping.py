@@ -102,7 +102,7 @@ class Replicates:
         one_row_each = (replicates, 1)
         self._compartments = np.tile(_compartment_counts(loop, start, group_sizes), one_row_each)
         self._strategies = np.tile(_strategy_counts(loop, start, group_sizes), one_row_each)
-        self._planner = np.tile(start[loop.memory], one_row_each)
+        self._planner = np.tile(start[loop.planner_states], one_row_each)
         self.extinction_day = np.full(replicates, np.inf)
         self.held_days = np.zeros(replicates)
 

@@ -35,4 +35,3 @@ NumpyCode = Callable[..., Traceable]
 MaybeLabelled: TypeAlias = Any
 # SciPy names no common base for its frozen distributions and its random variables.
 Distribution: TypeAlias = Any
-Numbers: TypeAlias = Any

@@ -231,7 +231,7 @@ def _nonlinear_states(loop: LoopParts) -> Array:
     is_nonlinear = np.zeros(loop.compiled.system.nstates, dtype=bool)
     for part in loop.compiled.nlsys_parts:
         is_nonlinear[part.states] = True
-    is_nonlinear[loop.q.stop : loop.memory.stop] = True
+    is_nonlinear[loop.q.stop : loop.planner_states.stop] = True
     is_nonlinear[list(copied_starts_in(loop.compiled))] = True
     return is_nonlinear
 

@@ -63,10 +63,10 @@ def equilibrium_near(
     Each neutral range of q sums to zero there. With `keep_sums`, it keeps the sum that it has in
     `guess`, unless the mechanism leaks.
     """
-    right_side = np.zeros(len(guess) + len(loop.sums))
+    right_side = np.zeros(len(guess) + len(loop.sum_matrix))
     if keep_sums and loop.neutral and not loop.mechanism.leak(loop.params):
         neutral_rows = slice(-len(loop.neutral), None)
-        right_side[neutral_rows] = loop.sums[neutral_rows] @ guess
+        right_side[neutral_rows] = loop.sum_matrix[neutral_rows] @ guess
     newton = _EndemicNewton(loop, right_side)
     equilibrium = newton.root_from(guess, iterations)
     if equilibrium is None:
@@ -140,7 +140,7 @@ def _residual_and_jacobian(loop: LoopParts) -> ca.Function:
     arguments = rates.sx_in()
     coordinates = arguments[0]
     wanted_sums = ca.DM([1] * len(loop.simplexes) + [0] * len(loop.neutral))
-    sum_errors = sparse(loop.sums) @ coordinates - wanted_sums
+    sum_errors = sparse(loop.sum_matrix) @ coordinates - wanted_sums
     residual = ca.vertcat(rates(*arguments), sum_errors)
     return function("newton", arguments, [residual, jacobian(residual, coordinates).T])
 
@@ -222,9 +222,9 @@ class _DiseaseFreeNewton(DampedNewton[Array, Array]):
         self._loop = loop
         self._sizes = sizes
         self._no_input = np.zeros(loop.compiled.system.ninputs)
-        self._kept_sums = loop.sums
+        self._kept_sums = loop.sum_matrix
         if loop.mechanism.leak(loop.params):  # A leak changes the sums of q.
-            self._kept_sums = loop.sums[: len(loop.simplexes)]
+            self._kept_sums = loop.sum_matrix[: len(loop.simplexes)]
 
     def newton_step(self, state: Array) -> Array | Stop:
         loop = self._loop

@@ -42,7 +42,7 @@ def simplex_coordinates(loop: LoopParts) -> ReducedCoordinates:
     dropped = [states.stop - 1 for states in (*loop.simplexes, *loop.neutral)]
     # A dropped state deviates by minus the sum of the others in its range.
     lift = np.eye(len(labels))
-    lift[dropped] = -loop.sums
+    lift[dropped] = -loop.sum_matrix
     return ReducedCoordinates(
         project=np.delete(np.eye(len(labels)), dropped, axis=0),
         lift=np.delete(lift, dropped, axis=1),

@@ -213,8 +213,8 @@ def _equilibrium_derivatives(loop: LoopParts, equilibrium: Array, indices: Array
     forcing = loop.call(rates_by_parameters, equilibrium).reshape(len(indices), -1)
     state_jacobian = equilibrium_jacobian(loop)
     # Further equations say that the sums of shares do not change.
-    matrix = np.vstack([state_jacobian, loop.sums])
-    right_side = -np.pad(forcing, ((0, 0), (0, len(loop.sums)))).T
+    matrix = np.vstack([state_jacobian, loop.sum_matrix])
+    right_side = -np.pad(forcing, ((0, 0), (0, len(loop.sum_matrix)))).T
 
     # Rows and columns are equilibrated. A state whose rate is always zero is held where it is.
     can_move = state_jacobian.any(axis=1)
@@ -229,7 +229,7 @@ def _equilibrium_derivatives(loop: LoopParts, equilibrium: Array, indices: Array
 def _first_order_change(loop: LoopParts, equilibrium: Array, shift: Array, error: Array) -> _Change:
     """Return the change for an `error` in the values, which moves the equilibrium by `shift`."""
     (change,) = _spend_and_level_derivatives(loop, equilibrium, shift[None], error[None])
-    level = float(loop.call(loop.level, equilibrium)[0])
+    level = float(loop.call(loop.signal("I"), equilibrium)[0])
     negligible = _NEGLIGIBLE_CHANGE * np.array([loop.game.cost_scale, level])
     return _Change(*np.where(np.abs(change) <= negligible, 0.0, change))
 
@@ -247,7 +247,7 @@ def _spend_and_level_derivatives(
     def build() -> ca.Function:
         variables = ca.vertcat(symbols.states, symbols.parameters)
         direction = ca.SX.sym("d", variables.numel())
-        signals = ca.vertcat(loop.spend(*symbols), loop.level(*symbols))
+        signals = ca.vertcat(loop.spend(*symbols), loop.signal("I")(*symbols))
         return function("along", [*symbols, direction], [derivative(signals, variables, direction)])
 
     directional_derivative = loop.model.derived("signals along", build)

@@ -53,7 +53,7 @@ def barrier_problem(level_set: LevelSet, objective: ca.Function) -> BarrierProbl
         level=level_set.level,
         rows=np.vstack([wall.rows for wall in walls]),
         limits=np.array([wall.limit for wall in walls for _ in wall.rows], dtype=float),
-        conserved=loop.sums,
+        conserved=loop.sum_matrix,
     )
 
 

@@ -169,11 +169,12 @@ class EpidemicContract(SetOnce, ABC):
         The expression is quickest for inputs close to `near`, if the `params` are the defaults.
         """
         if near is None:
-            start = column(self._solver.high_start)
-        else:
-            rest, rest_by_inputs = evaluate(self._rest_and_jacobian, np.ravel(near))
-            tangent = Tangent(column(near), column(rest), column(rest_by_inputs))
-            start = self._solver.predicted_start(u, tangent)
+            return self._rest_from(column(self._solver.high_start), u, params)
+        rest, rest_by_inputs = evaluate(self._rest_and_jacobian, np.ravel(near))
+        tangent = Tangent(column(near), column(rest), column(rest_by_inputs))
+        start = self._solver.predicted_start(u, tangent)
+        if self._are_defaults(params):
+            return self._solver_for_defaults(start, u)
         return self._rest_from(start, u, params)
 
     def endemic_of(self, u: ca.SX, params: Params, near: ArrayLike | None = None) -> ca.SX:
@@ -345,6 +346,12 @@ class EpidemicContract(SetOnce, ABC):
             return None
         return points
 
+    def _are_defaults(self, params: Params) -> bool:
+        return all(
+            not isinstance(params[name], ca.SX) and np.array_equal(params[name], default)
+            for name, default in self.params.items()
+        )
+
     def _packed(self, params: Params | None) -> Array:
         """Return the parameters as one vector."""
         defaults = self.params
@@ -366,14 +373,19 @@ class EpidemicContract(SetOnce, ABC):
     @cached_property
     def _solver(self) -> RestSolver:
         y, u, packed_params, params = self._symbols()
-        return RestSolver(
-            y,
-            data=ca.vertcat(u, packed_params),
-            rates=self.rates_of(y, u, params),
-            infectious=self.infectious,
-            carriers=self.carriers,
-            groups=self.groups,
-        )
+        rates = self.rates_of(y, u, params)
+        data = ca.vertcat(u, packed_params)
+        return RestSolver(y, data, rates, self.infectious, self.carriers, self.groups)
+
+    @cached_property
+    def _solver_for_defaults(self) -> RestSolver:
+        """A quicker solver, for a mechanism's law, which runs it at every step of a simulation.
+
+        Its parameters are numbers, so the terms of those that are zero drop out.
+        """
+        y, u, _, _ = self._symbols()
+        rates = self.rates_of(y, u, self.params)
+        return RestSolver(y, u, rates, self.infectious, self.carriers, self.groups)
 
     @cached_property
     def _endemic_function(self) -> ca.Function:
@@ -398,7 +410,13 @@ class EpidemicContract(SetOnce, ABC):
         return function("nearby", [u, *tangent], [self._rest_from(start, u, self.params)])
 
     def __getstate__(self) -> dict[str, object]:
-        compiled = ("_solver", "_endemic_function", "_rest_and_jacobian", "_rest_from_tangent")
+        compiled = (
+            "_solver",
+            "_solver_for_defaults",
+            "_endemic_function",
+            "_rest_and_jacobian",
+            "_rest_from_tangent",
+        )
         return {name: value for name, value in vars(self).items() if name not in compiled}
 
 

@@ -10,6 +10,7 @@ from epgcontrol.choice.base import ChoiceContract
 from epgcontrol.epidemics.base import EpidemicContract
 from epgcontrol.games.base import GameContract
 from epgcontrol.learning.base import RuleContract
+from epgcontrol.learning.noiseless import NoiselessRule
 from epgcontrol.mechanisms.base import MechanismContract
 from tests.processes import ROOT
 
@@ -100,3 +101,12 @@ def test_help_shows_a_readable_signature(name):
         if callable(member):
             text = str(inspect.signature(member))
             assert not any(noise in text for noise in ("numpy.", "typing.", "collections.")), text
+
+
+def test_only_parts_with_a_proof_claim_one():
+    """A new part must not inherit the claim, or its bounds would say "theorem"."""
+    classes = [getattr(epg, name) for name in epg.__all__]
+    parts = [item for item in classes if inspect.isclass(item) and issubclass(item, CONTRACTS)]
+    claiming = {part.__name__ for part in parts if getattr(part, "is_proven", False)}
+    assert claiming == {"SIS", "SIRS", "SEIR", "Smith", "BNN", "Logit", "IIDNoise", "Probit"}
+    assert not NoiselessRule.is_proven

@@ -68,7 +68,7 @@ class ChoiceContract(ABC):
 
     spread = 1.0
     costly = False
-    is_proven = True
+    is_proven = False
     is_entropic = False
 
     @abstractmethod

@@ -22,6 +22,7 @@ class Logit(ChoiceFunction):
     array([0.731, 0.269])
     """
 
+    is_proven = True
     is_entropic = True
 
     def __init__(self, mu: float) -> None:

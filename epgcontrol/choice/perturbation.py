@@ -42,7 +42,6 @@ class Perturbation(ChoiceFunction):
 
     accuracy = 1e-12
     costly = True
-    is_proven = False
 
     def __init__(self, Q: NumpyCode, mu: float = 1) -> None:
         super().__init__(mu)

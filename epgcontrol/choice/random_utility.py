@@ -29,6 +29,8 @@ class RandomUtility(ChoiceFunction):
     """
 
     costly = True
+    # The Q of any noise with a positive density is convex (Hofbauer and Sandholm, 2002).
+    is_proven = True
     tail_index = math.inf
 
     @abstractmethod

@@ -18,6 +18,9 @@ class BNN(NoiselessRule):
     array([ 0.25, -0.25])
     """
 
+    is_proven = True  # By tests/test_proofs.py.
+    best_responds = True
+
     def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
         rates_into = switching_rate(_excess_payoffs(shares, payoffs), params)
         return ca.repmat(rates_into.T, self.strategies, 1)

@@ -20,11 +20,8 @@ class NoiselessRule(LearningRule):
     """The base of Smith, BNN and Replicator, with the parameters ``gain`` and ``max_rate``.
 
     A subclass writes `switching_of` and `storage_of`, from `switching_rate` and
-    `switching_integral`. It sets the two flags below to False if they are not true of it.
+    `switching_integral`. It also sets `is_proven` and `best_responds`, if they are true of it.
     """
-
-    is_proven = True
-    best_responds = True
 
     def __init__(
         self,

@@ -21,10 +21,6 @@ class Replicator(NoiselessRule):
     array([ 0.16, -0.16])
     """
 
-    is_proven = False
-    # It also rests where the best strategy has nobody to be imitated.
-    best_responds = False
-
     def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
         role_models = ca.repmat(shares.T, self.strategies, 1)
         return role_models * switching_rate(pairwise_gaps(payoffs), params)

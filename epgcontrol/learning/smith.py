@@ -34,6 +34,9 @@ class Smith(NoiselessRule):
     array([ 0.5, -0.5])
     """
 
+    is_proven = True  # By tests/test_proofs.py.
+    best_responds = True
+
     def switching_of(self, shares: ca.SX, payoffs: ca.SX, params: Params) -> ca.SX:
         return switching_rate(pairwise_gaps(payoffs), params)
 

@@ -83,7 +83,7 @@ class Beliefs:
         return "; ".join(dict.fromkeys(differences))
 
     @cached_property
-    def is_proven(self) -> bool:
+    def is_epg_storage_proven(self) -> bool:
         """Whether the theory covers the EPG with no search: the model is the truth itself."""
         believed = self.mechanism.game
         true_epidemic = self.true_game.epidemic

@@ -256,11 +256,11 @@ def _symbol_names(compiled: Compiled) -> _SymbolNames:
     state_labels = compiled.system.state_labels
     input_labels = compiled.system.input_labels
     uses = Counter([*state_labels, *input_labels])
-    for part in compiled.blocks:
+    for part in compiled.own_parts:
         uses.update(part.system.defaults.keys())
 
     parameters = []
-    for part in compiled.blocks:
+    for part in compiled.own_parts:
         for name, value in part.system.defaults.items():
             labels = indexed_labels(name, np.size(value)) if np.ndim(value) else [name]
             prefix = "" if uses[name] == 1 else f"{part.system.name}."

@@ -202,7 +202,7 @@ class MechanismBlock(Block):
         self.groups = _labels_by_group(game)
         self.user_code = mechanism.user_code
         self.game_code = () if mechanism.game is None else mechanism.game.cost_code
-        first_optional = 0 if mechanism.neutral else len(mechanism.states)
+        first_optional = 0 if mechanism.zero_sum_ranges else len(mechanism.states)
         self.optional_states = range(first_optional, self._q_size)
         if observer is None:
             self.data_labels = list(game.epidemic.states)

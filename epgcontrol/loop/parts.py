@@ -96,7 +96,7 @@ class LoopParts:
         Where each group's I lies.
     simplexes : list of slice
         Where each group's shares lie. They sum to 1.
-    neutral : list of slice
+    zero_sum_ranges : list of slice
         The ranges of q whose sum changes nobody's choice. Each sums to 0 if it starts so.
     params : mapping
         The parameters of all our blocks.
@@ -129,7 +129,7 @@ class LoopParts:
         self._locate_states(planner_stop=planners[0].states.stop if planners else 0)
 
         self.params: Params = {
-            name: value for part in compiled.blocks for name, value in part.params.items()
+            name: value for part in compiled.own_parts for name, value in part.params.items()
         }
         self.limits = self.mechanism.limits(self.params)
         self.equilibria = KnownEquilibria()
@@ -146,7 +146,7 @@ class LoopParts:
         q_start = planner_stop - q_count - len(self.mechanism.filters) - observer_count
         self.planner_states = slice(q_start, planner_stop)
         self.q = slice(q_start, q_start + q_count)
-        self.neutral = _shifted(self.mechanism.neutral, q_start)
+        self.zero_sum_ranges = _shifted(self.mechanism.zero_sum_ranges, q_start)
 
         self.x = self.learner.states
         self.simplexes = _shifted(self.game.populations.slices, self.x.start)
@@ -167,7 +167,7 @@ class LoopParts:
 
         The states that have a value for each strategy are gathered under one name.
         """
-        per_strategy = {"q": self.q, "x": self.x} if self.neutral else {"x": self.x}
+        per_strategy = {"q": self.q, "x": self.x} if self.zero_sum_ranges else {"x": self.x}
         labels = self.compiled.system.state_labels
         named: dict[str, float | Array] = dict(zip(labels, state.tolist(), strict=True))
         for family, places in per_strategy.items():
@@ -183,9 +183,9 @@ class LoopParts:
 
     @functools.cached_property
     def sum_matrix(self) -> Array:
-        """The matrix whose rows sum each of the `simplexes`, and then each `neutral` range."""
+        """The matrix whose rows sum each of the `simplexes`, and then each zero-sum range."""
         identity = np.eye(self.compiled.system.nstates)
-        ranges = (*self.simplexes, *self.neutral)
+        ranges = (*self.simplexes, *self.zero_sum_ranges)
         return np.array([identity[summed].sum(axis=0) for summed in ranges])
 
     def state_sizes_at(self, equilibrium: Array) -> Array:
@@ -205,7 +205,7 @@ class LoopParts:
     def q_scale(self) -> float:
         """A typical size of the mechanism's states."""
         rule_scale = self.rule.payoff_scale(self.learner.params) or 0
-        if not self.neutral:  # Then q reaches the payoffs through the transmission rates.
+        if not self.zero_sum_ranges:  # Then q reaches the payoffs through the transmission rates.
             rule_scale /= self.game.span
         return max(self.mechanism.state_scale(self.game, self.params), rule_scale)
 

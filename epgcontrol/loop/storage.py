@@ -107,9 +107,9 @@ def error_of_level(loop: LoopParts, level: float) -> float:
 
 def needs_checks(loop: LoopParts) -> bool:
     """Return whether a storage, or the law that goes with it, is the user's."""
-    return bool(loop.rule.user_code) or not beliefs_in(loop).is_proven
+    return bool(loop.rule.user_code) or not beliefs_in(loop).is_epg_storage_proven
 
 
-def is_proven(loop: LoopParts) -> bool:
+def is_lyapunov_proven(loop: LoopParts) -> bool:
     """Return whether it is a theorem that V does not increase, with no search needed."""
-    return loop.rule.is_proven and beliefs_in(loop).is_proven
+    return loop.rule.is_proven and beliefs_in(loop).is_epg_storage_proven

@@ -55,7 +55,7 @@ class MechanismContract(SetOnce, ABC):
     filters : sequence of str
         The labels of further states, which follow them in q. These settle by themselves, have no
         limits, and start at 0 if a start leaves them out.
-    neutral : sequence of slice
+    zero_sum_ranges : sequence of slice
         Ranges of q whose sum changes nobody's choice, and stays zero if it starts so. If there are
         any, all the `states` start at 0 if a start leaves them out.
     game : GameContract or None
@@ -80,13 +80,13 @@ class MechanismContract(SetOnce, ABC):
     defaults: Params
     states: Sequence[str] = ()
     filters: Sequence[str] = ()
-    neutral: Sequence[slice] = ()
+    zero_sum_ranges: Sequence[slice] = ()
     game: GameContract | None = None
     user_code: tuple[UserCode, ...] = ()
     is_passive: bool = False
     found_storage: Storage | None = None
     floor: float | None = 0.0
-    tilts_by_betas = False
+    pays_q_times_betas = False
     limits_confine_input = False
 
     # The law.

@@ -87,7 +87,7 @@ class GradientMechanism(DescentMechanism):
         }
         super().__init__(game, nonnegative, reward, params)
         self.states = game.populations.signals("q")
-        self.neutral = game.populations.slices
+        self.zero_sum_ranges = game.populations.slices
         self.user_code = game.epidemic.user_code + game.user_code
         self.set_up_storage()
 

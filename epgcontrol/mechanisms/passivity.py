@@ -69,7 +69,7 @@ class PassivityMechanism(DescentMechanism, TiltingMechanism):
     3.0
     """
 
-    tilts_by_betas = True
+    pays_q_times_betas = True
     limits_confine_input = True
 
     def __init__(

@@ -9,6 +9,7 @@ All inputs here are rewards in the forecast's unit, with a row for each period.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +28,8 @@ ROOM_BELOW_LIMIT = 5e-4
 _COMPARTMENT_PENALTY = 1e5
 _OTHER_PENALTY = 1e7
 
-# A lockdown favours the safest strategy by so many reward units: a firm one to start a search from,
-# and the strictest to follow each plan.
+# A lockdown favours one strategy by so many reward units: a firm one to start a search from, and
+# the strictest to follow each plan.
 _FIRM_ADVANTAGE = 4.0
 _STRICTEST_ADVANTAGE = 12.0
 # Costs may depend on prevalence. A lockdown makes up for the highest at these levels of it.
@@ -54,6 +55,17 @@ _SAME_OPTIMUM = 1e-2
 _EQUALLY_GOOD = 1e-3
 
 
+class _Lockdown(NamedTuple):
+    """Inputs that pay for one strategy in each group, at which `favoured` is 1.
+
+    `firm` is a guess to start a search from, and `tail` follows each plan.
+    """
+
+    favoured: Array
+    firm: Array
+    tail: Array
+
+
 class PlanSearch:
     """Finds the best plan for so many `periods`, each of which lasts `period` days."""
 
@@ -65,26 +77,63 @@ class PlanSearch:
         self._has_default_cost = objective.cost is None
 
         self._design = np.tile(objective.design_reward / forecast.reward_unit, (periods, 1))
-        self._firm_lockdown = self._lockdown(_FIRM_ADVANTAGE, periods)
-        lockdown_periods = min(math.ceil(_LOCKDOWN_DAYS / period), _MAX_LOCKDOWN_PERIODS)
-        self._tail = self._lockdown(_STRICTEST_ADVANTAGE, max(periods, lockdown_periods))
+        game = forecast.game
+        highest_costs = game.costs_at(np.array(_PREVALENCES)).max(axis=0).clip(0)
+        self._highest_costs = highest_costs / forecast.reward_unit
+        is_safest = game.risk.shares_with(np.array([game.risk.low]))[0].round()
+        self._safest = self._lockdown(is_safest)
 
         # The spend, the rewards and the payoffs jump when a new reward is paid.
         has_money_name = [name.startswith(("spend", "r", "p")) for name in objective.limited]
         self._is_money = np.array(has_money_name, dtype=bool) & ~forecast.is_compartment
 
-    def _lockdown(self, advantage: float, periods: int) -> Array:
-        """Return inputs that make up for the safest strategy's cost, and add this `advantage`."""
+    def _lockdown(self, favoured: Array) -> _Lockdown:
+        """Return inputs that make up for the favoured strategies' costs, and add an advantage."""
+        lockdown_periods = min(math.ceil(_LOCKDOWN_DAYS / self._period), _MAX_LOCKDOWN_PERIODS)
+        firm = favoured * (self._highest_costs + _FIRM_ADVANTAGE)
+        strictest = favoured * (self._highest_costs + _STRICTEST_ADVANTAGE)
+        return _Lockdown(
+            favoured,
+            firm=np.tile(firm, (self._periods, 1)),
+            tail=np.tile(strictest, (max(self._periods, lockdown_periods), 1)),
+        )
+
+    def _best_lockdown(self, problem: ControlProblem) -> _Lockdown:
+        """Return the lockdown that misses the limits on compartments least, if it starts now.
+
+        That is the safest strategy's, if behaviour sets only the transmission rate. With further
+        inputs, the strategy with the lowest endemic level may be too slow to stop a wave, as
+        vaccination is. Each group's strategies are then tried in turn.
+        """
         game = self._forecast.game
-        is_safest = game.risk.shares_with(np.array([game.risk.low]))[0].round()
-        highest_costs = game.costs_at(np.array(_PREVALENCES)).max(axis=0).clip(0)
-        inputs = is_safest * (highest_costs / self._forecast.reward_unit + advantage)
-        return np.tile(inputs, (periods, 1))
+        best = self._safest
+        if len(game.epidemic.inputs) == len(game.epidemic.transmission):
+            return best
+        least_miss = self._miss_under(best, problem)
+        for group in game.populations.slices:
+            for strategy in range(group.start, group.stop):
+                if least_miss <= 0:
+                    return best
+                favoured = best.favoured.copy()
+                favoured[group] = 0
+                favoured[strategy] = 1
+                candidate = self._lockdown(favoured)
+                miss = self._miss_under(candidate, problem)
+                if miss < least_miss:
+                    best = candidate
+                    least_miss = miss
+        return best
+
+    def _miss_under(self, lockdown: _Lockdown, problem: ControlProblem) -> float:
+        """Return the summed violation of the limits on compartments, under a lockdown from now."""
+        plan = replace(problem, tail=lockdown.tail).plan_with(lockdown.tail[: self._periods])
+        violations = plan.constraints[..., self._forecast.is_compartment].clip(0)
+        return float(np.nan_to_num(violations.sum(), nan=np.inf))
 
     def steps_from(self, state: Array, data: ForecastData) -> int:
         """Return the steps that a period needs, under the design's reward and under a lockdown."""
         under_design = np.concatenate([state, self._design[0]])
-        under_lockdown = np.concatenate([state, self._tail[0]])
+        under_lockdown = np.concatenate([state, self._safest.tail[0]])
         points = np.array([under_design, under_lockdown])
         return self._forecast.steps_for(self._period, points, data)
 
@@ -101,7 +150,10 @@ class PlanSearch:
         """Return the best plan from a state. The `steps` in a period double until they suffice."""
         while steps <= _MAX_STEPS:
             problem = self._problem(state, data, steps)
-            plan = self._multistart(problem, warm_start)
+            lockdown = self._best_lockdown(problem)
+            if lockdown is not self._safest:
+                problem = replace(problem, tail=lockdown.tail)
+            plan = self._multistart(problem, warm_start, lockdown)
             if plan.merit(problem.penalties) < np.inf:
                 if _has_enough_steps(plan, problem):
                     return plan
@@ -120,7 +172,7 @@ class PlanSearch:
             start=state,
             data=data.packed(),
             period=self._period,
-            tail=self._tail,
+            tail=self._safest.tail,
             is_enforced=self._enforced_constraints(steps),
             penalties=np.where(is_compartment, _COMPARTMENT_PENALTY, _OTHER_PENALTY),
         )
@@ -132,7 +184,7 @@ class PlanSearch:
     def _enforced_constraints(self, steps: int) -> Array:
         """Mark where each limit is enforced, by period, node and limit."""
         is_compartment = self._forecast.is_compartment
-        shape = (self._periods + len(self._tail), steps + 1, len(is_compartment))
+        shape = (self._periods + len(self._safest.tail), steps + 1, len(is_compartment))
         is_enforced = np.ones(shape, dtype=bool)
         # A period's first node repeats the one before it, except for a signal that jumps.
         is_enforced[:, 0] = self._is_money
@@ -142,12 +194,14 @@ class PlanSearch:
 
     def _typical_cost(self, problem: ControlProblem) -> float:
         """Return the size of the user's cost in a period, from the design and from a lockdown."""
-        costs = [problem.plan_with(inputs).cost for inputs in (self._design, self._firm_lockdown)]
+        costs = [problem.plan_with(inputs).cost for inputs in (self._design, self._safest.firm)]
         # A tenth of the costs themselves keeps the size positive when the two are equal.
         size = (np.ptp(costs) + 0.1 * np.abs(costs).max()) / self._periods
         return size if size > 0 else 1
 
-    def _multistart(self, problem: ControlProblem, warm_start: Array | None) -> Plan:
+    def _multistart(
+        self, problem: ControlProblem, warm_start: Array | None, lockdown: _Lockdown
+    ) -> Plan:
         """Search from one guess after another until a plan will do, and return the best."""
         design_plan = problem.plan_with(self._design)
         if self._has_default_cost and (design_plan.constraints <= 0).all():
@@ -155,17 +209,17 @@ class PlanSearch:
             return replace(design_plan, is_optimal=True)
 
         plans = []
-        for guess in self._guesses(warm_start):
+        for guess in self._guesses(warm_start, lockdown):
             plan = locally_optimal_plan(problem, guess)
             plans.append(plan)
             holds_limits = plan.constraints.max(initial=0) < ROOM_BELOW_LIMIT / 2
             if plan.is_optimal and holds_limits:
                 break
-            if guess is self._firm_lockdown and _two_optima_agree(plans, problem.penalties):
+            if guess is lockdown.firm and _two_optima_agree(plans, problem.penalties):
                 break
         return _best_of(plans, problem.penalties)
 
-    def _guesses(self, warm_start: Array | None) -> list[Array]:
+    def _guesses(self, warm_start: Array | None, lockdown: _Lockdown) -> list[Array]:
         """Return the inputs to search from, the most promising first."""
         guesses = []
         if warm_start is not None:
@@ -173,7 +227,7 @@ class PlanSearch:
         if self._is_money.any():
             no_reward = np.zeros_like(self._design)
             guesses.append(no_reward)
-        return [*guesses, self._firm_lockdown, self._design]
+        return [*guesses, lockdown.firm, self._design]
 
 
 def _has_enough_steps(plan: Plan, problem: ControlProblem) -> bool:

@@ -316,3 +316,15 @@ def test_shares_that_stay_off_the_simplex_are_refused():
 
 def test_without_limits_it_pays_the_design():
     assert_allclose(run(wave(), {}, 7).outputs["r"][:, -1], DESIGN, atol=1e-5)
+
+
+def test_it_holds_a_wave_by_distancing_where_vaccination_is_safer_in_the_long_run():
+    effects = {"B": [0.17, 0.36, 0.36], "v": [0, 0.005, 0]}
+    game = epg.Game(cases.vaccination(), effects=effects, cost=[2, 0.5, 0])
+    loop = cases.loop_with(epg.ConstantReward([0, 0, 0]), epg.PBR(epg.Logit(0.3), 3), game)
+    start = {"I": 1e-4, "R": 0, "x": [0, 0, 1]}
+    distancing = epg.simulate(loop, range(150), 0, start, {"r_bar": [4, 0, 0]})
+    assert distancing.outputs["I"].max() < 0.03  # So the limit is feasible.
+    policy = epg.PredictivePolicy(loop, {"I": 0.03})
+    run = epg.simulate_sampled(loop, range(150), start, policy=policy)
+    assert 0.029 < run.outputs["I"].max() <= 0.03 * 1.005

@@ -44,7 +44,9 @@ def why_trivial(
         return cause + _suggestion(remedies)
     if q_limits_can_confine(loop):
         remedies.append("q_limits")
-    extreme = "a strategy can go unused" if loop.neutral else "everyone can take one strategy"
+    extreme = (
+        "a strategy can go unused" if loop.zero_sum_ranges else "everyone can take one strategy"
+    )
     cause = f"At the level {show(level)} {extreme}, and V then puts no limit on q."
     return cause + _suggestion(remedies)
 
@@ -74,7 +76,7 @@ def _remedies_for_the_rules_part(
 
     # A bumpless start has the q at which the rule's storage is least.
     bumpless = start.copy()
-    bumpless[loop.q] = balancing_q(loop, start) if loop.mechanism.tilts_by_betas else np.nan
+    bumpless[loop.q] = balancing_q(loop, start) if loop.mechanism.pays_q_times_betas else np.nan
     if not refined and np.isfinite(bumpless).all():
         bumpless_level = loop.call(loop_storage(loop), bumpless)[0]
         if _is_informative(quantity, loop, bumpless_level):
@@ -121,7 +123,7 @@ def _level_at_edge_of_scope(loop: LoopParts) -> float:
         return 0.0
     edge = scope.edge_between(np.tile(target, (len(outside), 1)), outside)
     least = float(loop.mechanism.least_storage(edge, loop.params).min())
-    if loop.mechanism.tilts_by_betas:
+    if loop.mechanism.pays_q_times_betas:
         return least
     # Where 𝒮 depends on more than B, the nearest edge is only sampled, so a margin is left.
     safety_factor = 2 + loop.game.populations.strategies / 4

@@ -21,7 +21,10 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 # A way to bound a quantity for a loop, from a start.
 _Method = Callable[[str, LoopParts, Array], Bound]
 
-_REGION_NOT_REACHED = "It rests on a search, since no region that is proved invariant was reached."
+_REGION_NOT_REACHED = (
+    "It rests on a search of V's level set, since no region that is proved invariant was reached "
+    "before the simulation ended, as happens when the loop is slow."
+)
 _PROOF_IS_LOOSER = "It rests on a search, because the bound that can be proved is not tight."
 
 
@@ -133,7 +136,7 @@ def refined_bound(quantity: str, loop: LoopParts, start: Array) -> Bound:
         except (NotApplicableError, SolverError) as error:
             if method is settled_bound:
                 refusal = error
-                why_no_proof = f"{_REGION_NOT_REACHED} By simulation alone, {error}"
+                why_no_proof = _REGION_NOT_REACHED
             continue
         if bound.basis != "search" and not bound.reason:
             return bound

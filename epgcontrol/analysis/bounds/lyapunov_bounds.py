@@ -37,7 +37,7 @@ from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
 from epgcontrol.loop.storage import (
     error_of_level,
-    is_proven,
+    is_lyapunov_proven,
     loop_storage,
     lyapunov_level_at,
     needs_checks,
@@ -92,19 +92,19 @@ def bound_at_level(
     loop: LoopParts,
     level: float,
     start: Array | None = None,
-    anchors: Sequence[Array] = (),
+    extra_starts: Sequence[Array] = (),
     refined: bool = False,
 ) -> Bound:
     """Bound a quantity on the set where V ≤ `level`, for one `start` or for all that are in it.
 
-    `anchors` are states of the set from which it is searched, besides the equilibrium. `refined`
+    `extra_starts` are states of the set from which it is searched, besides the equilibrium. `refined`
     says that `start` was reached by simulation, so that advice to refine would be of no use.
     """
     require_guarantee(loop)
     # A user's storage may have a level set in pieces, and the loop stays in that of its start.
-    if start is not None and not anchors and not is_proven(loop):
-        anchors = [start]
-    value = supremum(quantity, loop, level, anchors)
+    if start is not None and not extra_starts and not is_lyapunov_proven(loop):
+        extra_starts = [start]
+    value = supremum(quantity, loop, level, extra_starts)
     if quantity == "spend" and start is not None:
         value += _spend_on_neutral_sums(loop, start)
 
@@ -162,8 +162,8 @@ def _tested_by_simulation(bound: Bound, loop: LoopParts, start: Array) -> Bound:
     run.run_until(lambda _: run.state if run.level <= low_level else None)
     if run.peak.value <= bound.value:
         return bound
-    anchors = [start, run.peak.state]
-    searched_again = bound_at_level(bound.quantity, loop, bound.level, start, anchors)
+    extra_starts = [start, run.peak.state]
+    searched_again = bound_at_level(bound.quantity, loop, bound.level, start, extra_starts)
     return _raised_to(searched_again, loop, run.peak.value)
 
 
@@ -178,10 +178,10 @@ def _ratio(quantity: str, loop: LoopParts, value: float) -> float | None:
 
 
 def _spend_on_neutral_sums(loop: LoopParts, state: Array) -> float:
-    """Return what positive sums of neutral states add to the spend. The search takes them as 0."""
+    """Return what positive sums over zero-sum ranges add to the spend. The search omits them."""
     centred = state.copy()
-    for neutral in loop.neutral:
-        centred[neutral] -= max(state[neutral].mean(), 0)
+    for q_range in loop.zero_sum_ranges:
+        centred[q_range] -= max(state[q_range].mean(), 0)
     return float(loop.call(loop.spend, state)[0] - loop.call(loop.spend, centred)[0])
 
 

@@ -175,14 +175,16 @@ def _attempt_proof(loop: LoopParts, equilibrium: Array) -> Ellipsoid | NoProof:
     no_input = np.zeros(loop.compiled.system.ninputs)
     jacobian = jacobian_at(loop.compiled, "rates", equilibrium, no_input)
     can_move = np.asarray(jacobian.any(axis=1))
+    # The shares never count as still, even if unused: each group's sum ties them together.
     can_move[loop.x] = True
     still_states = np.flatnonzero(~can_move).tolist()
 
     fixed_sums = [(shares, 1.0) for shares in loop.simplexes]
+    # A leak makes the sum of a group's q decay. Without one, that sum is constant too.
     if not loop.mechanism.leak(loop.params):
-        for neutral in loop.neutral:
-            if can_move[neutral].any():
-                fixed_sums.append((neutral, float(equilibrium[neutral].sum())))
+        for q_range in loop.zero_sum_ranges:
+            if can_move[q_range].any():
+                fixed_sums.append((q_range, float(equilibrium[q_range].sum())))
 
     sizes = loop.state_sizes_at(equilibrium)
     try:

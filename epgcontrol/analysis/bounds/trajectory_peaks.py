@@ -177,7 +177,7 @@ def _users_switches(loop: LoopParts, signal: ca.Function) -> ca.Function | None:
     Return None if there are none, or if the user wrote no part of the loop.
     """
     compiled = loop.compiled
-    if not (compiled.nlsys_parts or any(part.system.user_code for part in compiled.blocks)):
+    if not (compiled.nlsys_parts or any(part.system.user_code for part in compiled.own_parts)):
         return None
     symbols = loop.model.symbols
     switches = switches_of(ca.vertcat(signal(*symbols), loop.model.rates(*symbols)))

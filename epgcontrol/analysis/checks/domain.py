@@ -91,7 +91,7 @@ class Domain:
             else:
                 draft_y = self._drawn_toward_endemic(y, x, distance_kept)
             q, x = adjust(DomainPoints(y=draft_y, q=q, x=x))
-        for zero_sum in self.mechanism.neutral:
+        for zero_sum in self.mechanism.zero_sum_ranges:
             q[:, zero_sum] -= q[:, zero_sum].mean(axis=1, keepdims=True)
         return DomainPoints(
             y=self._drawn_toward_endemic(y, x, distance_kept),

@@ -57,9 +57,9 @@ def game_search(compiled: Compiled) -> Search:
     return Search(
         compile_for_block(compiled, space.variables, inequalities, accuracy=0.0),
         space,
-        must_be_continuous={} if beliefs.is_proven else _may_jump(compiled, storage),
+        must_be_continuous={} if beliefs.is_epg_storage_proven else _may_jump(compiled, storage),
         is_costly=False,
-        is_proven=beliefs.is_proven,
+        is_proven=beliefs.is_epg_storage_proven,
         storage_was_searched=block.mechanism.found_storage is not None,
     )
 

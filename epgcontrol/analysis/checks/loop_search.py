@@ -21,7 +21,7 @@ from epgcontrol.analysis.checks.search import Search, SearchSpace
 from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.loop.storage import game_storage, is_proven, loop_storage, storage_terms
+from epgcontrol.loop.storage import game_storage, is_lyapunov_proven, loop_storage, storage_terms
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.unit_cube import to_shrink_factor
@@ -105,7 +105,7 @@ def _search(
         _search_space(loop, suspect),
         must_be_continuous=_may_jump(loop),
         is_costly=loop.rule.costly,
-        is_proven=is_proven(loop) and q_limits_allow_target(loop),
+        is_proven=is_lyapunov_proven(loop) and q_limits_allow_target(loop),
         storage_was_searched=loop.mechanism.found_storage is not None,
     )
 
@@ -138,7 +138,7 @@ def _may_jump(loop: LoopParts) -> dict[str, ca.SX]:
     """Return by name the payoff gaps and the storages that no theorem shows to be continuous."""
     arguments = (0, loop.model.symbols.states, 0, loop.compiled.values)
     expressions = {}
-    if not beliefs_in(loop).is_proven:
+    if not beliefs_in(loop).is_epg_storage_proven:
         expressions["the payoffs"] = payoff_gaps(loop.game, loop.payoffs(*arguments))
         expressions["𝒮"] = game_storage(loop)(*arguments)
     if loop.rule.user_code:
@@ -172,7 +172,7 @@ def _search_space(loop: LoopParts, suspect: Array | None) -> SearchSpace:
 
 def _equilibrium_to_probe(loop: LoopParts, domain: Domain) -> Array | None:
     """Return the loop's equilibrium, if the domain has one and no theorem covers the loop."""
-    if is_proven(loop):
+    if is_lyapunov_proven(loop):
         return None
     try:
         equilibrium = chosen_equilibrium(loop)

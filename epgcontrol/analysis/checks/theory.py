@@ -99,7 +99,7 @@ def _checks(loop: LoopParts) -> Iterator[Check]:
     yield lyapunov_check_of(loop)
     if loop.rule.user_code:
         yield passivity_check_of(loop, loop.learner)
-    if not beliefs_in(loop).is_proven:
+    if not beliefs_in(loop).is_epg_storage_proven:
         check = passivity_check_of(loop, loop.population)
         if not check.holds and check.condition == GAME_DISSIPATION:
             # A law with a leak fails for some motions of the shares, but for none that a rule

@@ -104,10 +104,10 @@ def reference_level(loop: LoopParts) -> float:
 def has_unique_endemic_level(loop: LoopParts) -> bool:
     """Return whether the theory leaves the loop no endemic level but its target."""
     return bool(
-        beliefs_in(loop).is_proven
+        beliefs_in(loop).is_epg_storage_proven
         and loop.is_direct
         and np.isinf(loop.limits).all()
-        and loop.mechanism.tilts_by_betas
+        and loop.mechanism.pays_q_times_betas
         and loop.mechanism.storage_weight(loop.params) > 0
         and loop.rule.simplex_safeguards(loop.learner.values) is None
     )
@@ -257,7 +257,7 @@ def _unconnected_inputs(loop: LoopParts) -> list[str]:
     optional = ("forcing", *loop.game.populations.signals("r"))
     return [
         label
-        for part in loop.compiled.blocks
+        for part in loop.compiled.own_parts
         for label, signal in zip(part.system.input_labels, wiring[part.inputs], strict=True)
         if signal.is_zero() and label not in optional
     ]

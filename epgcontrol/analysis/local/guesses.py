@@ -124,7 +124,7 @@ def balancing_q(loop: LoopParts, state: Array) -> float:
 def _guesses_at_the_target(loop: LoopParts) -> Iterator[Array]:
     """Yield a guess at what the planner aims at, if it names a target that is endemic."""
     target_shares = loop.mechanism.target_shares(loop.params)
-    if loop.neutral and target_shares is not None:
+    if loop.zero_sum_ranges and target_shares is not None:
         yield _guess_at_shares(loop, target_shares)
         return
     target_input = beliefs_in(loop).target_input
@@ -188,8 +188,8 @@ def _guess_at_risk(loop: LoopParts, risk: float) -> Array:
 
 
 def _has_a_q_to_balance(loop: LoopParts, state: Array) -> bool:
-    """Return whether the mechanism has a first state that can move, and no neutral states."""
-    if not loop.mechanism.states or loop.neutral:
+    """Return whether the mechanism has a first state that can move, and no zero-sum range."""
+    if not loop.mechanism.states or loop.zero_sum_ranges:
         return False
     return bool(linearization_at(loop, state).jacobian[loop.q.start].any())
 

@@ -60,13 +60,13 @@ def equilibrium_near(
 ) -> Array | None:
     """Return the endemic equilibrium that Newton's method reaches from `guess`, if it reaches one.
 
-    Each neutral range of q sums to zero there. With `keep_sums`, it keeps the sum that it has in
+    Each zero-sum range of q does sum to 0 there. With `keep_sums`, it keeps the sum that it has in
     `guess`, unless the mechanism leaks.
     """
     right_side = np.zeros(len(guess) + len(loop.sum_matrix))
-    if keep_sums and loop.neutral and not loop.mechanism.leak(loop.params):
-        neutral_rows = slice(-len(loop.neutral), None)
-        right_side[neutral_rows] = loop.sum_matrix[neutral_rows] @ guess
+    if keep_sums and loop.zero_sum_ranges and not loop.mechanism.leak(loop.params):
+        q_sum_rows = slice(-len(loop.zero_sum_ranges), None)
+        right_side[q_sum_rows] = loop.sum_matrix[q_sum_rows] @ guess
     newton = _EndemicNewton(loop, right_side)
     equilibrium = newton.root_from(guess, iterations)
     if equilibrium is None:
@@ -121,7 +121,7 @@ def linearization_at(
 ) -> Linearization:
     """Linearize the equations of an endemic equilibrium, in the logarithms of positive states.
 
-    There is a row for each state's rate, and then one for each of the loop's `sums`. `right_side`
+    There is a row for each state's rate, and then one for each row of `sum_matrix`. `right_side`
     is subtracted from the residual.
     """
     positive = loop.compiled.positive_states
@@ -139,7 +139,7 @@ def _residual_and_jacobian(loop: LoopParts) -> ca.Function:
     rates = coordinate_rates(loop.compiled)
     arguments = rates.sx_in()
     coordinates = arguments[0]
-    wanted_sums = ca.DM([1] * len(loop.simplexes) + [0] * len(loop.neutral))
+    wanted_sums = ca.DM([1] * len(loop.simplexes) + [0] * len(loop.zero_sum_ranges))
     sum_errors = sparse(loop.sum_matrix) @ coordinates - wanted_sums
     residual = ca.vertcat(rates(*arguments), sum_errors)
     return function("newton", arguments, [residual, jacobian(residual, coordinates).T])

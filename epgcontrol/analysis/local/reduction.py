@@ -39,7 +39,7 @@ class ReducedCoordinates(NamedTuple):
 def simplex_coordinates(loop: LoopParts) -> ReducedCoordinates:
     """Return the states without the last of each range whose sum is fixed."""
     labels = loop.compiled.system.state_labels
-    dropped = [states.stop - 1 for states in (*loop.simplexes, *loop.neutral)]
+    dropped = [states.stop - 1 for states in (*loop.simplexes, *loop.zero_sum_ranges)]
     # A dropped state deviates by minus the sum of the others in its range.
     lift = np.eye(len(labels))
     lift[dropped] = -loop.sum_matrix
@@ -56,7 +56,7 @@ def smallest_coordinates(loop: LoopParts, jacobian: Array) -> ReducedCoordinates
     It is exact if the `jacobian` of the loop's rates gives the rates of those coordinates from the
     coordinates alone. Otherwise the result is the `simplex_coordinates`.
     """
-    if loop.game.is_scalar and not loop.neutral:
+    if loop.game.is_scalar and not loop.zero_sum_ranges:
         coordinates = _transmission_coordinates(loop)
         rates = coordinates.project @ jacobian
         term_sizes = np.abs(coordinates.project) @ np.abs(jacobian)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epgcontrol.design.targets.rays import last_allowed
+from epgcontrol.design.targets.rays import bracket_edge
 from epgcontrol.design.targets.state_programs import (
     FoldProgram,
     ProportionProgram,
@@ -44,12 +44,16 @@ class Eradication(NamedTuple):
 def cheapest_eradication(
     formulation: StateFormulation, program: ProportionProgram, ray_ends: Array
 ) -> Eradication:
-    """Search for the least spend that ends the disease, from where it dies out along the rays."""
+    """Search for the least spend that ends the disease, from where it dies out along the rays.
+
+    Each ray runs from the shares that people choose with no reward to one of the `ray_ends`. In the
+    bracket found on it, the disease is still endemic at `inside`, and has died out at `outside`.
+    """
     steady = formulation.steady
     ends = ray_ends[~steady.is_endemic(ray_ends)]
     if not len(ends):
         return Eradication(np.inf, has_fold=False)
-    edge = last_allowed(steady, ends, steady.is_endemic)
+    edge = bracket_edge(steady, ends, steady.is_endemic)
     cheapest = np.argsort(steady.estimated_spends(edge.middle))[:_STARTS]
     is_fold = formulation.epidemic.is_bistable_at(steady.game.inputs_at(edge.inside[cheapest]))
     spends = [np.inf]
@@ -73,9 +77,11 @@ def _least_spend_at_a_fold(formulation: StateFormulation, starts: Array, ends: A
             just_beyond = fold.shares + _BEYOND_THE_FOLD * (end - fold.shares)
             # Past the fold of one group, the disease may live on in another.
             if not steady.is_endemic(just_beyond)[0]:
-                levels = fold.state[None, formulation.epidemic.infectious]
-                rewards = np.maximum(fold.reward, 0)[None]
-                spends.append(steady.eradication_spends(rewards, fold.shares[None], levels).item())
+                prevalences = fold.state[None, formulation.epidemic.infectious]
+                rewards = np.maximum(fold.reward, 0)[None]  # Rounding may leave one just below 0.
+                spends.append(
+                    steady.eradication_spends(rewards, fold.shares[None], prevalences).item()
+                )
     if len(spends) < len(starts):
         spends.append(_random_search(steady, ends))
     return min(spends)
@@ -112,9 +118,9 @@ def _spends_along(steady: SteadyStates, ends: Array) -> Array:
     def is_endemic(points: Array) -> Array:
         return steady.is_endemic(true_shares(points))
 
-    edge = last_allowed(steady, ends, is_endemic, _BISECTIONS)
-    levels = steady.endemic_levels(true_shares(edge.inside))
-    costs = steady.game.costs_at(levels)
-    rewards = steady.shifted_to_zero(costs + steady.logit_payoffs(edge.outside))
-    spends = steady.eradication_spends(rewards, true_shares(edge.outside), levels)
+    edge = bracket_edge(steady, ends, is_endemic, _BISECTIONS)
+    prevalences = steady.endemic_levels(true_shares(edge.inside))
+    costs = steady.game.costs_at(prevalences)
+    rewards = steady.less_least_reward(costs + steady.logit_payoffs(edge.outside))
+    spends = steady.eradication_spends(rewards, true_shares(edge.outside), prevalences)
     return np.where(is_endemic(edge.outside), np.inf, spends)

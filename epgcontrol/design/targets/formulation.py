@@ -196,7 +196,7 @@ class Formulation:
             return steady.chosen_shares((reward - costs)[None])[0]
 
         raw_reward = np.where(has_noise, self.reward_unit * by_strategy, costs)
-        raw_reward = steady.shifted_to_zero(raw_reward)
+        raw_reward = steady.less_least_reward(raw_reward)
         is_used = np.where(
             has_noise, noisy_shares(raw_reward) > _UNUSED_NOISY_SHARE, by_strategy > _UNUSED_SHARE
         )

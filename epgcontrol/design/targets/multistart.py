@@ -10,7 +10,7 @@ import numpy as np
 
 from epgcontrol.design.targets.eradication import cheapest_eradication
 from epgcontrol.design.targets.piecewise import PiecewiseSearch
-from epgcontrol.design.targets.rays import Bracket, last_allowed, ray_ends
+from epgcontrol.design.targets.rays import Bracket, bracket_edge, ray_ends
 from epgcontrol.design.targets.result import Design, build_design, eradication_error
 from epgcontrol.design.targets.state_programs import ProportionProgram, Solution, StateFormulation
 from epgcontrol.design.targets.steady_states import GroupChoices, SteadyStates
@@ -72,7 +72,7 @@ def _promising_starts(formulation: StateFormulation, ends: Array, has_fold: bool
             return is_affordable & steady.is_endemic(shares)
         return is_affordable
 
-    edge = last_allowed(steady, ends, is_allowed)
+    edge = bracket_edge(steady, ends, is_allowed)
     shares = edge.inside if has_fold else edge.middle
     by_harm = np.argsort(steady.endemic_levels(shares) @ formulation.harm_weights)
     distinct_rays = dict.fromkeys([*by_harm[:_BEST_STARTS], *range(_OTHER_STARTS)])

@@ -48,7 +48,7 @@ def ray_ends(steady: SteadyStates) -> Array:
     return np.vstack([interior_ends, nearly_safest])
 
 
-def last_allowed(
+def bracket_edge(
     steady: SteadyStates, ends: Array, is_allowed: Callable[[Array], Array], bisections: int = 9
 ) -> Bracket:
     """Bracket the farthest shares that are allowed on the ray to each of `ends`."""

@@ -76,13 +76,13 @@ class SteadyStates:
     def estimated_rewards(self, shares: Array) -> Array:
         """Return the least non-negative rewards that would hold these shares under logit noise."""
         costs = self.game.costs_at(self.endemic_levels(shares))
-        return self.shifted_to_zero(costs + self.logit_payoffs(shares))
+        return self.less_least_reward(costs + self.logit_payoffs(shares))
 
     def estimated_spends(self, shares: Array) -> Array:
         """Return what the `estimated_rewards` cost, per person."""
         return self._spends(self.estimated_rewards(shares), shares)
 
-    def shifted_to_zero(self, rewards: Array) -> Array:
+    def less_least_reward(self, rewards: Array) -> Array:
         """Subtract each group's least reward from all of its rewards, which changes no choice."""
         by_group = [rewards[..., group] for group in self.populations.slices]
         return np.hstack([part - part.min(axis=-1, keepdims=True) for part in by_group])
@@ -93,7 +93,7 @@ class SteadyStates:
         `rewards` hold them at the fold, where the groups' I are `fold_levels`.
         """
         change_in_costs = self.game.costs_at(0 * fold_levels) - self.game.costs_at(fold_levels)
-        rewards_afterwards = self.shifted_to_zero(rewards + change_in_costs)
+        rewards_afterwards = self.less_least_reward(rewards + change_in_costs)
         return np.maximum(self._spends(rewards, shares), self._spends(rewards_afterwards, shares))
 
     def _spends(self, rewards: Array, shares: Array) -> Array:

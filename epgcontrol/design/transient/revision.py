@@ -113,7 +113,7 @@ def revise(
 def as_overrides(name: str, design: Design | Params, loop: LoopParts) -> Params:
     """Return the argument `name` as the values of the mechanism's parameters that it sets."""
     if isinstance(design, Design):
-        if loop.neutral:
+        if loop.zero_sum_ranges:
             return {"shares": design.shares, "reward": design.reward}
         return {"beta_bar": design.beta, "r_bar": design.reward}
     if not isinstance(design, Mapping):
@@ -126,7 +126,7 @@ def as_overrides(name: str, design: Design | Params, loop: LoopParts) -> Params:
 def require_passivity_mechanism(loop: LoopParts, purpose: str) -> Mechanism:
     """Return the loop's mechanism, or raise unless it tilts the rewards by q β."""
     loop.require_direct(purpose)
-    if not loop.mechanism.tilts_by_betas:
+    if not loop.mechanism.pays_q_times_betas:
         raise NotApplicableError(
             f"{purpose} needs a PassivityMechanism on the paper's game, and this loop has a "
             f"{type(loop.mechanism).__name__}; use sweep to explore its parameters."

@@ -157,7 +157,7 @@ class Predictions:
         start = np.where(is_unknown_state, estimated_part, start)
 
         estimates = self.unknowns.by_name(values)
-        for part in self._compiled.blocks:
+        for part in self._compiled.own_parts:
             block_params = {name: estimates.get(name, value) for name, value in part.params.items()}
             checked_params = part.system.resolve(block_params)[0]
             start[part.states] = part.system.checked_state(start[part.states], checked_params)
@@ -213,7 +213,7 @@ def _parameter_jacobian(compiled: Compiled, unknowns: Unknowns, free_params: Par
 
     Each of the package's blocks packs all its parameters, and a user's `nlsys` only the free ones.
     """
-    layouts = [(part, part.system.defaults) for part in compiled.blocks]
+    layouts = [(part, part.system.defaults) for part in compiled.own_parts]
     layouts += [(part, free_params) for part in compiled.nlsys_parts]
     jacobian = np.zeros((len(compiled.values), len(unknowns)))
     for part, packed_params in layouts:

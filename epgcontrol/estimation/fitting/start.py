@@ -65,7 +65,7 @@ def read_start(
 
 
 def _any_in_block_with_shares(compiled: Compiled, state_indices: Sequence[int]) -> bool:
-    for part in compiled.blocks:
+    for part in compiled.own_parts:
         block_indices = range(part.states.start, part.states.stop)
         if part.system.simplexes and any(index in block_indices for index in state_indices):
             return True

@@ -23,7 +23,7 @@ from epgcontrol.numerics.interval.forms import (
 )
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.symbolic.expressions.evaluation import cached_on, evaluate
-from epgcontrol.symbolic.expressions.implicit import Root, root_behind
+from epgcontrol.symbolic.expressions.implicit import Root, root_solver_of
 from epgcontrol.symbolic.expressions.instructions import (
     Instruction,
     carry_out,
@@ -112,7 +112,7 @@ def _nearest_remainder(space: Space, a: Form, b: Form) -> Form:
 
 
 def _call(space: Space, callee: ca.Function, operands: list[Form]) -> list[Form]:
-    root = root_behind(callee)
+    root = root_solver_of(callee)
     if root is None:
         raise NotApplicableError(
             f"interval arithmetic cannot look inside {callee.name()!r}, which is computed "
@@ -238,8 +238,8 @@ def _centre_and_slope(space: Space, form: Form) -> list[arb]:
 def _jacobian_over(space: Space, root: Root, box: list[arb], data: list[Form]) -> arb_mat:
     """An interval matrix that holds the residual's Jacobian at every point of the box."""
     point = [constant(side) for side in box]
-    entries = enclose(space, root.slopes, point, [constant(form.range) for form in data])
-    rows, columns = root.slopes.sparsity_out(0).get_triplet()
+    entries = enclose(space, root.jacobian, point, [constant(form.range) for form in data])
+    rows, columns = root.jacobian.sparsity_out(0).get_triplet()
     jacobian = arb_mat(len(box), len(box))
     for row, column, entry in zip(rows, columns, entries, strict=True):
         jacobian[row, column] = entry.range

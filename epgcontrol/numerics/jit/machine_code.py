@@ -19,7 +19,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from epgcontrol.support.errors import NotApplicableError
-from epgcontrol.symbolic.expressions.implicit import MAX_ITERATIONS, root_behind
+from epgcontrol.symbolic.expressions.implicit import MAX_ITERATIONS, root_solver_of
 from epgcontrol.symbolic.expressions.instructions import (
     Rules,
     carry_out,
@@ -125,7 +125,7 @@ class LlvmWriter:
 
     def _root_iteration(self, callee: ca.Function, operands: list[ir.Value]) -> list[ir.Value]:
         """Write the loop of `Root.iterate`, which gives NaN unless it converges."""
-        root = root_behind(callee)
+        root = root_solver_of(callee)
         if root is None:
             raise NotApplicableError(f"the numeric call {callee.name()!r} has no machine code")
         builder = self._builder

@@ -134,7 +134,7 @@ class Native:
             return bounds
         bounds = self._no_bounds.copy()
         bounds[0, list(self._coordinates.logarithms)] = DEEP_TROUGH
-        for part in compiled.blocks:
+        for part in compiled.own_parts:
             saturation = part.system.saturation(part.params)
             if saturation:
                 bounds[:, part.states.start + saturation.state] = (saturation.low, saturation.high)

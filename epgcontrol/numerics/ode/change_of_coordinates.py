@@ -52,7 +52,7 @@ class Coordinates(NamedTuple):
         logarithms = list(compiled.positive_states)
         unbounded_logarithms = []
         simplexes = []
-        for part in compiled.blocks:
+        for part in compiled.own_parts:
             floors = part.system.simplex_safeguards(part.values)
             if floors is None:
                 continue

@@ -198,7 +198,7 @@ class Integrator:
         """
         compiled = self._compiled
         states = self._coordinates.to_states_in_place(path)
-        if not any(part.system.user_code for part in compiled.blocks):
+        if not any(part.system.user_code for part in compiled.own_parts):
             compiled.project_onto_domain(states)
             return states
         unprojected = states.copy()

@@ -32,7 +32,7 @@ _REFINEMENTS = 3
 
 def saturates(compiled: Compiled) -> bool:
     """Say whether any state of the system stops at a limit."""
-    return any(part.system.saturation(part.params) for part in compiled.blocks)
+    return any(part.system.saturation(part.params) for part in compiled.own_parts)
 
 
 class SaturatedSystem:
@@ -46,7 +46,7 @@ class SaturatedSystem:
         unlimited_values = compiled.values.copy()
         self._indices: list[int] = []
         limits = []
-        for part in compiled.blocks:
+        for part in compiled.own_parts:
             saturation = part.system.saturation(part.params)
             if saturation:
                 unlimited_values[part.parameters] = saturation.unlimited_values

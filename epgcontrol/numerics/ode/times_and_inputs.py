@@ -14,11 +14,14 @@ MAX_OUTPUT_TIMES = 10_000_000
 MAX_OUTPUT_VALUES = 500_000_000
 
 
-def read_times(name: str, value: MaybeLabelled, signals: int = 1, fewest: int = 2) -> Array:
-    """Return the argument `name` as increasing times, few enough to store so many `signals` at."""
+def read_times(name: str, value: MaybeLabelled, signal_count: int = 1, fewest: int = 2) -> Array:
+    """Return the argument `name` as increasing times.
+
+    It refuses more times than a result with `signal_count` values at each could hold.
+    """
     # NumPy would build a huge range in order to count it.
     count = len(value) if isinstance(value, range) else np.size(value)
-    most = min(MAX_OUTPUT_TIMES, MAX_OUTPUT_VALUES // max(signals, 1))
+    most = min(MAX_OUTPUT_TIMES, MAX_OUTPUT_VALUES // max(signal_count, 1))
     if count > most:
         raise ValueError(f"{name} has {count:,} entries; pass at most {most:,}.")
     times = as_array(name, value)

@@ -45,9 +45,9 @@ def choose_tolerances(
         )
     logarithms = list(coordinates.logarithms)
     rtol = np.full(len(start), nominal_rtol)
-    errors_decay = any(part.system.errors_decay for part in compiled.blocks)
+    errors_decay = any(part.system.errors_decay for part in compiled.own_parts)
     if errors_decay and logarithms and "rtol" not in options:
-        for part in compiled.blocks:
+        for part in compiled.own_parts:
             rtol[part.states] *= part.system.tolerance_factors
 
     atol = rtol * compiled.state_scales_from(start)

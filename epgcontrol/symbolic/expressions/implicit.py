@@ -45,7 +45,7 @@ class Root:
 
     Attributes
     ----------
-    residual, slopes, step : casadi.Function
+    residual, jacobian, step : casadi.Function
         Of the point and the data: the residual, its Jacobian, and what `advance` returns.
     finish : casadi.Function
         Of the point.
@@ -66,7 +66,7 @@ class Root:
         successor, has_converged = advance(residual_by_point)
         self._factorise = factorise
         self.residual = function("residual", [point, data], [residual])
-        self.slopes = ca.Function("jacobian", [point, data], [residual_by_point])
+        self.jacobian = ca.Function("jacobian", [point, data], [residual_by_point])
         self.step = function("step", [point, data], [successor, has_converged])
         self.finish = function("finish", [point], [finish(point)])
 
@@ -79,7 +79,7 @@ class Root:
         """Return the root that the iteration reaches from `start`, or NaN."""
         fixed_data = stop_gradient(data)
         root, switch = map(stop_gradient, self.iterate(stop_gradient(start), fixed_data))
-        factors = self._factorise(self.slopes(root, fixed_data), switch)
+        factors = self._factorise(self.jacobian(root, fixed_data), switch)
         residual = self.residual(root, data)
         # The first step is exactly zero, and has the root's first derivative.
         root = root - factors.solve(residual - stop_gradient(residual))
@@ -115,6 +115,6 @@ def _iterated(
     return last_state[:-1], last_state[-1]
 
 
-def root_behind(called: ca.Function) -> Root | None:
+def root_solver_of(called: ca.Function) -> Root | None:
     """Return the `Root` whose `iterate` this function is, or None if it is another function."""
     return _ROOTS_BY_HASH.get(hash(called))

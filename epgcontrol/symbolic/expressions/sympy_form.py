@@ -17,7 +17,7 @@ from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.support.optional import import_extra
 from epgcontrol.symbolic.expressions.building import stack
 from epgcontrol.symbolic.expressions.graph import in_topological_order, operands_of
-from epgcontrol.symbolic.expressions.implicit import root_behind
+from epgcontrol.symbolic.expressions.implicit import root_solver_of
 from epgcontrol.symbolic.expressions.instructions import OPERATION_NAMES, Rules
 
 # A SymPy expression, condition or matrix. SymPy is optional, and is imported only when it is used.
@@ -69,7 +69,7 @@ class _Converter:
     def column(self, entries: list[ca.SX]) -> SympyObject:
         """Convert scalar expressions, and return them as a column matrix."""
         for node in in_topological_order(entries):
-            if node.is_output():
+            if node.is_output():  # The result of a call to numerical code, which has no formula.
                 raise NotApplicableError(_why_no_formula(node.dep(0).which_function()))
             if node.element_hash() not in self.converted:
                 self.converted[node.element_hash()] = self._convert(node)
@@ -116,7 +116,7 @@ class _Converter:
 
     def _convert_if_else(self, if_else: _IfElse) -> SympyObject:
         condition, if_true, if_false = [self.converted[node.element_hash()] for node in if_else]
-        if _only_passes_nan_on(if_else):
+        if _is_nan_guarded_extremum(if_else):
             return if_true
         return self._piecewise(condition, if_true, if_false)
 
@@ -169,7 +169,8 @@ def _arithmetic_rules(sympy: ModuleType) -> Rules:
 
 def _why_no_formula(callee: ca.Function) -> str:
     """Return the message for an expression that calls this function."""
-    if root_behind(callee) is None:
+    # Only root solvers and choice functions are called in a system that is wholly traced.
+    if root_solver_of(callee) is None:
         return (
             "the system has a choice function that is computed numerically, and so has no formula; "
             "use Logit, or use to_casadi."
@@ -197,8 +198,11 @@ def _as_if_else(node: ca.SX) -> _IfElse | None:
     return None
 
 
-def _only_passes_nan_on(if_else: _IfElse) -> bool:
-    """Say whether this is a traced np.maximum or np.minimum, whose NaN a formula need not show."""
+def _is_nan_guarded_extremum(if_else: _IfElse) -> bool:
+    """Say whether this is a traced np.maximum or np.minimum.
+
+    Tracing wraps those in an if-else that returns NaN if an operand is NaN. A formula leaves it out.
+    """
     inner = _as_if_else(if_else.if_false)
     if inner is None or if_else.if_true.op() not in (ca.OP_FMAX, ca.OP_FMIN):
         return False

@@ -98,6 +98,9 @@ def replayable_instructions(function: ca.Function) -> list[Instruction] | None:
 
 
 def replay(instructions: list[Instruction], arguments: list[Array], results: list[Array]) -> None:
-    """Fill `results`. Entry i of an argument or result is its row i, or a number shared by all."""
+    """Fill the `results`. Each array has the shape (entries, points).
+
+    An argument that is the same at all points has the shape (entries,).
+    """
     with np.errstate(all="ignore"):
         carry_out(instructions, NUMPY_RULES, arguments, results)

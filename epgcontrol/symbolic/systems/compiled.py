@@ -58,7 +58,7 @@ class Compiled:
     names: frozenset[str]
 
     @cached_property
-    def blocks(self) -> list[Part]:
+    def own_parts(self) -> list[Part]:
         """The parts that are the package's own."""
         return [part for part in self.parts if isinstance(part.system, Modelled)]
 
@@ -74,7 +74,7 @@ class Compiled:
         """The indices of the states that stay positive."""
         return [
             part.states.start + index
-            for part in self.blocks
+            for part in self.own_parts
             for index in part.system.positive_states
         ]
 
@@ -107,7 +107,7 @@ class Compiled:
     def parameter_masks(self, names: Iterable[str]) -> Array:
         """Return a row for each named parameter of our blocks, true at its entries of `values`."""
         entry_names = []
-        for part in self.blocks:
+        for part in self.own_parts:
             for name, default in part.system.defaults.items():
                 entry_names += [name] * np.size(default)
         masks = [[entry_name == name for entry_name in entry_names] for name in names]
@@ -115,7 +115,7 @@ class Compiled:
 
     def project_onto_domain(self, states: Array) -> None:
         """Undo, in place, the rounding errors that take rows of states out of their domain."""
-        for part in self.blocks:
+        for part in self.own_parts:
             part.system.project_onto_domain(states[:, part.states], part.params)
 
     def arguments(self, part: Part) -> BlockArguments:

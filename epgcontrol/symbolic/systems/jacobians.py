@@ -125,8 +125,8 @@ def _typical_sizes(compiled: Compiled, state: Array, inputs: Array, time: float)
 
     # What a user's block is given may be meant to be tiny, unless it is a rounded zero.
     is_users = np.ones(len(sizes), dtype=bool)
-    is_users[state_count:] = not compiled.blocks
-    for part in compiled.blocks:
+    is_users[state_count:] = not compiled.own_parts
+    for part in compiled.own_parts:
         is_users[part.states] = False
     magnitudes = np.abs(np.concatenate([state, inputs]))
     is_meant = is_users & (magnitudes > _ROUNDED_ZERO * sizes)

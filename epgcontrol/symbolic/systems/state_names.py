@@ -23,7 +23,7 @@ def state_names(compiled: Compiled) -> Mapping[str, list[int]]:
         # Later ones win, so that a linear block's default names, x[i], do not hide our shares.
         return (
             _unique_names(compiled.parts)
-            | _unique_names(compiled.blocks)
+            | _unique_names(compiled.own_parts)
             | indices_by_name(compiled.system.state_labels)
         )
 
@@ -41,44 +41,48 @@ def _unique_names(parts: Sequence[Part]) -> dict[str, list[int]]:
 
 
 def copied_starts_in(compiled: Compiled) -> dict[int, int]:
-    """Map each state that by default starts where another does to the index of that other."""
+    """Return {index of a state: index of the state whose initial value it copies by default}.
+
+    An observer's estimates are such states: they start at the true compartments.
+    """
     names = state_names(compiled)
     sources = {}
-    for part in compiled.blocks:
+    for part in compiled.own_parts:
         for index, source_name in part.system.copied_starts.items():
             if source_name in names:
                 sources[part.states.start + index] = names[source_name][0]
     return sources
 
 
-def in_state_order(compiled: Compiled, key: str, name: str, value: MaybeLabelled) -> MaybeLabelled:
-    """Put a labelled value for the vector of states `key` in their order.
+def in_state_order(
+    compiled: Compiled, vector_name: str, argument_name: str, value: MaybeLabelled
+) -> MaybeLabelled:
+    """Put a labelled value for a vector of states, such as `x`, in the order of those states.
 
-    Its labels may be the signals' own, such as `x[0]`, or those that a block was built with, such
-    as names of strategies. `name` is the argument's, for messages.
+    Its labels may be the signals' own, such as `x[0]`, or the names of the strategies.
     """
-    signal_labels = indexed_labels(key, len(state_names(compiled)[key]))
+    signal_labels = indexed_labels(vector_name, len(state_names(compiled)[vector_name]))
     if not set(signal_labels).isdisjoint(labels_of(value)):
-        return in_order_of(signal_labels, name, value)
-    return in_order_of(_entry_labels(compiled, key), name, value)
+        return in_order_of(signal_labels, argument_name, value)
+    return in_order_of(_strategy_labels(compiled, vector_name), argument_name, value)
 
 
-def _entry_labels(compiled: Compiled, key: str) -> tuple[Hashable, ...]:
-    """Return the user's labels for the vector `key`: its group's, or else any block's."""
+def _strategy_labels(compiled: Compiled, vector_name: str) -> tuple[Hashable, ...]:
+    """Return the user's names for a vector's strategies; empty if the strategies have none."""
     groups = _groups(compiled)
-    group = key.partition("_")[2]
+    _, _, group = vector_name.partition("_")  # x_young belongs to the group "young".
     if group in groups:
         return groups[group]
-    for part in compiled.blocks:
+    for part in compiled.own_parts:
         if part.system.entry_labels:
             return part.system.entry_labels
     return ()
 
 
 def _groups(compiled: Compiled) -> Mapping[str, tuple[Hashable, ...]]:
-    """Return the `groups` of the block that has the most, and prefer one that knows labels."""
+    """Return {group: the names of its strategies}, from the block that knows them most fully."""
     return max(
-        (part.system.groups for part in compiled.blocks),
+        (part.system.groups for part in compiled.own_parts),
         key=lambda groups: (len(groups), any(groups.values())),
         default={},
     )

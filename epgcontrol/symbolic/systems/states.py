@@ -44,7 +44,7 @@ def read_state(
         vector = _read_by_name(compiled, values, name, inputs, defaults)
     else:
         vector = read_vector(state, compiled.system.state_labels, name)
-    for part in compiled.blocks:
+    for part in compiled.own_parts:
         try:
             vector[part.states] = part.system.checked_state(vector[part.states], part.params)
         except ValueError as error:
@@ -87,7 +87,7 @@ def _read_by_name(
     """Build a state from values by name, and fill in the states that may be left out."""
     optional = [
         part.states.start + index
-        for part in compiled.blocks
+        for part in compiled.own_parts
         for index in part.system.optional_states
     ]
     vector = _place_values(compiled, values, name, optional)

@@ -82,7 +82,7 @@ def _signal_out_of_scale(compiled: Compiled, wiring: Array, wiring_from_zero: Ar
     """Describe the first input of a block that the steady start makes huge; empty if none."""
     labels = {}
     usual_size = 0.0
-    for part in compiled.blocks:
+    for part in compiled.own_parts:
         for index, scale in part.system.input_scales(part.params).items():
             labels[part.inputs.start + index] = part.system.input_labels[index]
             usual_size = max(usual_size, scale)

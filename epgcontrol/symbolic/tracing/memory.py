@@ -37,20 +37,20 @@ _REPEAT_TOLERANCE = 1e-6
 class Footprint:
     """What the function called `name` can read, and what it was seen to write.
 
-    `reachable` holds the `id` of each object that it can reach, and `words` the names and strings
+    `reachable` holds the `id` of each object that it can reach, and `identifiers` the names and strings
     in its code. `written` gives the name by which messages call each entry that it changed.
     """
 
     name: str
     reachable: set[int]
-    words: set[str]
+    identifiers: set[str]
     written: dict[Entry, str] = field(default_factory=dict)
 
     def only_reads(self, entry: Entry) -> bool:
         """Say whether the function may read an entry, and does not write it itself."""
         if entry.owner_id not in self.reachable or entry in self.written:
             return False
-        return not isinstance(entry.key, str) or entry.key in self.words
+        return not isinstance(entry.key, str) or entry.key in self.identifiers
 
 
 def refuse_shared_memory(footprints: Sequence[Footprint]) -> None:
@@ -92,7 +92,7 @@ def auditing() -> Iterator[None]:
         _public_call.audits = outer_audits
         _public_call.is_in_order = outer_is_in_order
         for audit in reversed(audits.values()):
-            if audit.has_memory:
+            if audit.is_stateful:
                 audit.first_memory.restore(generators=False)
 
 
@@ -106,14 +106,14 @@ def calls_in_order() -> Iterator[None]:
         _public_call.is_in_order = False
 
 
-def audited_call(name: str, code: NumpyCode, has_memory: bool, call: Callable[[], Array]) -> Array:
+def audited_call(name: str, code: NumpyCode, is_stateful: bool, call: Callable[[], Array]) -> Array:
     """Return `call()`, a call of `code`; raise if earlier calls have changed its result."""
     audits = _public_call.audits
     if audits is None:
         return call()
     if id(code) not in audits:
         audits[id(code)] = _Audit(
-            name, Snapshot(code), has_memory=has_memory, is_exempt=_public_call.is_in_order
+            name, Snapshot(code), is_stateful=is_stateful, is_exempt=_public_call.is_in_order
         )
     return audits[id(code)].run(call)
 
@@ -122,10 +122,10 @@ class _Audit:
     """The checks on one piece of code during one public function."""
 
     def __init__(
-        self, name: str, first_memory: Snapshot, has_memory: bool, is_exempt: bool
+        self, name: str, first_memory: Snapshot, is_stateful: bool, is_exempt: bool
     ) -> None:
         self.first_memory = first_memory
-        self.has_memory = has_memory
+        self.is_stateful = is_stateful
         self._name = name
         self._is_exempt = is_exempt
         self._calls_until_check = 0
@@ -135,7 +135,7 @@ class _Audit:
         """Make the call, and check it if a check is due."""
         values = call()
         self._calls_until_check -= 1
-        is_due = self._calls_until_check <= 0 or self.has_memory or _public_call.is_in_order
+        is_due = self._calls_until_check <= 0 or self.is_stateful or _public_call.is_in_order
         if is_due and not self._is_exempt:
             self._require_agreement(values, self._repeat_from_first_memory(call))
         return values
@@ -157,7 +157,7 @@ class _Audit:
         self._largest_values = np.maximum(self._largest_values, sizes)
         differences = np.abs(values[is_finite] - repeated[is_finite])
         if (differences > _REPEAT_TOLERANCE * self._largest_values[is_finite]).any():
-            self.has_memory = True
+            self.is_stateful = True
             raise NotApplicableError(
                 f"{self._name} gives {show(values)} and {show(repeated)} for the same arguments: "
                 "it has memory or draws random numbers, and a solver calls it out of order. "

@@ -62,19 +62,19 @@ def _note_range_error(*_: object) -> None:
 class NumericCall:
     """Untraced code, callable on expressions. It must outlive whatever is built from it.
 
-    The code takes arguments shaped like the `example`, and returns `size` numbers. `has_memory`
+    The code takes arguments shaped like the `example`, and returns `size` numbers. `is_stateful`
     says that it is known to remember earlier calls, or to draw random numbers.
     """
 
     def __init__(
-        self, name: str, code: NumpyCode, example: Point, size: int, has_memory: bool
+        self, name: str, code: NumpyCode, example: Point, size: int, is_stateful: bool
     ) -> None:
-        self._init_arguments = (name, code, example, size, has_memory)
+        self._init_arguments = (name, code, example, size, is_stateful)
         layout = ArgumentLayout(example)
 
         def values_at(vector: Array) -> Array:
             call = partial(_checked_call, name, code, layout.unpack(vector), size)
-            return audited_call(name, code, has_memory, call)
+            return audited_call(name, code, is_stateful, call)
 
         self._callback = PythonCallback(values_at, layout.size, shape=(size, 1))
 

@@ -83,9 +83,9 @@ def cell_place(name: str, cell: CellType) -> Place:
     return Place(name, id(cell), read, write)
 
 
-def globals_place(namespace: dict[str, object], words: Set[str]) -> Place:
-    """Return the place of those global variables whose names are among the `words`."""
-    read = partial(_entries_named, namespace, words)
+def globals_place(namespace: dict[str, object], identifiers: Set[str]) -> Place:
+    """Return the place of those global variables whose names are among the `identifiers`."""
+    read = partial(_entries_named, namespace, identifiers)
 
     def write(contents: Contents) -> None:
         for added in read().keys() - contents.keys():
@@ -95,23 +95,23 @@ def globals_place(namespace: dict[str, object], words: Set[str]) -> Place:
     return Place("", id(namespace), read, write)
 
 
-def _entries_named(namespace: Mapping[str, object], words: Set[str]) -> dict[str, object]:
+def _entries_named(namespace: Mapping[str, object], identifiers: Set[str]) -> dict[str, object]:
     # The entries are listed first, since another thread may add one meanwhile.
-    return {name: value for name, value in list(namespace.items()) if name in words}
+    return {name: value for name, value in list(namespace.items()) if name in identifiers}
 
 
-def attributes_named(owner: object, words: set[str]) -> dict[str, object]:
-    """Return those of an object's own attributes, slots too, whose names are among the `words`."""
-    attributes = _entries_named(getattr(owner, "__dict__", {}), words)
-    for slot in words.intersection(getattr(type(owner), "__slots__", ())):
+def attributes_named(owner: object, identifiers: set[str]) -> dict[str, object]:
+    """Return those of an object's own attributes, slots too, whose names are among the `identifiers`."""
+    attributes = _entries_named(getattr(owner, "__dict__", {}), identifiers)
+    for slot in identifiers.intersection(getattr(type(owner), "__slots__", ())):
         if hasattr(owner, slot):
             attributes[slot] = getattr(owner, slot)
     return attributes
 
 
-def attributes_place(name: str, owner: object, words: set[str]) -> Place:
-    """Return the place of those attributes of an object, class or module that the `words` name."""
-    read = partial(attributes_named, owner, words)
+def attributes_place(name: str, owner: object, identifiers: set[str]) -> Place:
+    """Return the place of those attributes of an object, class or module that the `identifiers` name."""
+    read = partial(attributes_named, owner, identifiers)
 
     def write(contents: Contents) -> None:
         # The base's methods get past any that the user's class defines, as a frozen one does.

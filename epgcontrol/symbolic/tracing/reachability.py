@@ -1,7 +1,7 @@
 """Find every place that a user's function can reach and change.
 
 The walk follows closures, globals, attributes and containers. It follows a global or an attribute
-only if its name is among the *words* of the code met so far: the names and strings in it. It stays
+only if its name is among the *identifiers* of the code met so far: the names and strings in it. It stays
 out of installed libraries, except for python-control's own objects.
 """
 
@@ -40,9 +40,9 @@ _LIBRARY_FOLDERS = (
 )
 _IMMUTABLE_TYPES = {float, int, bool, str, complex, bytes, type(None), np.float64}
 # Code calls these methods without naming them.
-_IMPLICIT_WORDS = {"__call__", "__getitem__", "__setitem__", "__getattr__", "__next__"}
-# Code with one of these words may draw from a global generator, which it does not name.
-_RANDOM_WORDS = {"random", "rvs", "sample"}
+_IMPLICIT_IDENTIFIERS = {"__call__", "__getitem__", "__setitem__", "__getattr__", "__next__"}
+# Code with one of these identifiers may draw from a global generator, which it does not name.
+_RANDOM_IDENTIFIERS = {"random", "rvs", "sample"}
 _GLOBAL_GENERATORS = [getattr(module.random, "__self__") for module in (np.random, random)]  # noqa: B009
 # Bound methods, partials, properties and np.vectorize keep what they wrap under these names.
 _WRAPPER_PACKAGES = ("builtins", "functools", "numpy")
@@ -53,14 +53,14 @@ _WRAPPED_ATTRIBUTES = (
 
 
 class Reach:
-    """The `places` that `code` can reach, and the `words` of all the code among them.
+    """The `places` that `code` can reach, and the `identifiers` of all the code among them.
 
     `iterator` is the name of an iterator that it can reach, or empty if there is none.
     """
 
     def __init__(self, code: NumpyCode) -> None:
         self.places: list[Place] = []
-        self.words = set(_IMPLICIT_WORDS)
+        self.identifiers = set(_IMPLICIT_IDENTIFIERS)
         self.iterator = ""
         # The objects are kept, so that no other takes over an `id`.
         self._seen: dict[int, object] = {}
@@ -70,11 +70,11 @@ class Reach:
         while self._pending:
             while self._pending:
                 self._visit(*self._pending.pop())
-            self._follow_words()
+            self._follow_identifiers()
         for name, owner in self._attribute_owners:
             # The methods of a library's class were followed, but its counters are not the user's.
             if not (isinstance(owner, type) and _is_library(owner.__module__)):
-                self.places.append(attributes_place(name, owner, self.words))
+                self.places.append(attributes_place(name, owner, self.identifiers))
 
     def _follow(self, name: str, item: object) -> None:
         """Put an object on the list to be visited, unless it cannot change or has been seen."""
@@ -82,12 +82,12 @@ class Reach:
             self._seen[id(item)] = item
             self._pending.append((name, item))
 
-    def _follow_words(self) -> None:
-        """Follow the attributes, and the global generators, that the words so far lead to."""
+    def _follow_identifiers(self) -> None:
+        """Follow the attributes, and the global generators, that the identifiers so far lead to."""
         for name, owner in self._attribute_owners:
-            for attribute, value in attributes_named(owner, self.words).items():
+            for attribute, value in attributes_named(owner, self.identifiers).items():
                 self._follow(f"{name}.{attribute}", value)
-        if self.words & _RANDOM_WORDS:
+        if self.identifiers & _RANDOM_IDENTIFIERS:
             for generator in _GLOBAL_GENERATORS:
                 self._follow(type(generator).__module__, generator)
 
@@ -129,11 +129,11 @@ class Reach:
         self._follow("a default", function.__kwdefaults__)
         if not _is_walked_into(function):
             return
-        words = _words_of(function.__code__)
-        self.words |= words
+        identifiers = _identifiers_of(function.__code__)
+        self.identifiers |= identifiers
         if not _is_library(function.__module__):
             self._attribute_owners.append((function.__name__, function))
-            global_variables = globals_place(function.__globals__, words)
+            global_variables = globals_place(function.__globals__, identifiers)
             self.places.append(global_variables)
             for name, value in global_variables.read().items():
                 self._follow(name, value)
@@ -184,12 +184,12 @@ def _is_walked_into(definition: type | FunctionType) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _words_of(code: CodeType) -> frozenset[str]:
+def _identifiers_of(code: CodeType) -> frozenset[str]:
     """Return the names and the strings in some code, and in the functions defined inside it."""
-    words = set(code.co_names)
+    identifiers = set(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, str):
-            words.add(constant)
+            identifiers.add(constant)
         elif isinstance(constant, CodeType):
-            words |= _words_of(constant)
-    return frozenset(words)
+            identifiers |= _identifiers_of(constant)
+    return frozenset(identifiers)

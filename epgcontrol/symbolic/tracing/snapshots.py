@@ -21,15 +21,15 @@ class Entry(NamedTuple):
 class Snapshot:
     """The present state of what `code` can reach. Used as a context, it restores that on exit.
 
-    `words` are the names and the strings in the code. `iterator` names an iterator that the code
+    `identifiers` are the names and the strings in the code. `iterator` names an iterator that the code
     may draw from, which nothing can put back; it is empty if there is none.
     """
 
     def __init__(self, code: NumpyCode) -> None:
         reach = Reach(code)
         self.places = reach.places
-        self.words = reach.words
-        self.iterator = reach.iterator if reach.words & {"next", "send"} else ""
+        self.identifiers = reach.identifiers
+        self.iterator = reach.iterator if reach.identifiers & {"next", "send"} else ""
         self._saved = self.read()
 
     def read(self) -> MemoryState:

@@ -48,18 +48,18 @@ class UserCode:
     def __init__(self, name: str, code: NumpyCode, points: Sequence[Point], size: int) -> None:
         self.function: ca.Function
         self.why_untraced: str | None = None
-        with _trial_lock, Snapshot(code) as memory:
-            reachable = {place.owner_id for place in memory.places}
-            self.footprint = Footprint(name, reachable, memory.words)
+        with _trial_lock, Snapshot(code) as snapshot:
+            reachable = {place.owner_id for place in snapshot.places}
+            self.footprint = Footprint(name, reachable, snapshot.identifiers)
             try:
-                if memory.iterator:
-                    raise HasMemory(f"it draws from the iterator {memory.iterator}")
-                self.function = trace(code, points, memory, self.footprint.written)
+                if snapshot.iterator:
+                    raise HasMemory(f"it draws from the iterator {snapshot.iterator}")
+                self.function = trace(code, points, snapshot, self.footprint.written)
             except TraceError as error:
-                has_memory = isinstance(error, HasMemory)
-                self.why_untraced = f"{error}. {MEMORY_ADVICE}" if has_memory else str(error)
-                self.function = NumericCall(name, code, points[0], size, has_memory)
-                self._watch_numeric_calls(code, points, memory)
+                is_stateful = isinstance(error, HasMemory)
+                self.why_untraced = f"{error}. {MEMORY_ADVICE}" if is_stateful else str(error)
+                self.function = NumericCall(name, code, points[0], size, is_stateful)
+                self._watch_numeric_calls(code, points, snapshot)
         if self.is_traced and self.function.nnz_out(0) != size:
             raise ValueError(
                 f"{name} returns {self.function.nnz_out(0)} values; it must return {size}."
@@ -70,16 +70,20 @@ class UserCode:
         return self.why_untraced is None
 
     def _watch_numeric_calls(
-        self, code: NumpyCode, points: Sequence[Point], memory: Snapshot
+        self, code: NumpyCode, points: Sequence[Point], snapshot: Snapshot
     ) -> None:
-        """Call untraced code at the points, to see what it writes and which parameters it reads."""
-        memory.restore()
-        if not memory.iterator:  # What a call drew from it could not be put back.
+        """Call untraced code at the points, to see what it writes.
+
+        An `nlsys` block is given a mapping of parameters that notes which are read, so these calls
+        find those too.
+        """
+        snapshot.restore()
+        if not snapshot.iterator:  # What a call drew from it could not be put back.
             for point in points:
                 with suppress(Exception):  # A real fault comes again, at the user's point.
                     call_numerically(code, point)
         raise_deferred()
-        self.footprint.written.update(memory.written())
+        self.footprint.written.update(snapshot.written())
 
 
 class UserFunction(UserCode):

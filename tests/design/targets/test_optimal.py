@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import epgcontrol as epg
 from tests import cases
@@ -183,3 +183,10 @@ def test_the_optimum_is_global_when_the_cost_steps_bends_or_dips(care, budget, m
     assert design.is_global
     assert design.beta == pytest.approx(lowest_by_brute_force(care, mu, budget), abs=5e-8)
     assert design.spend <= budget * (1 + 1e-8)
+
+
+def test_a_budget_that_makes_everybody_take_the_safest_strategy():
+    game = cases.three_strategies()
+    design = epg.optimal_design(game, epg.IIDNoise(stats.laplace(), 0.05), 3)
+    assert design.beta == pytest.approx(game.betas[0], rel=1e-12)
+    assert_allclose(design.reward, [3, 0, 0])

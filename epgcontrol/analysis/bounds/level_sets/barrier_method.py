@@ -118,7 +118,7 @@ def _interior_point(level_set: LevelSet, state: Array, centre: Array) -> Array:
     loop = level_set.loop
     interior = centre.copy()
     even_shares = loop.game.populations.even_shares
-    if loop.game.is_scalar and not loop.neutral:
+    if loop.game.is_scalar and not loop.zero_sum_ranges:
         # The EPG's storage depends on the shares only through their risk, which is kept.
         risk = loop.risk_at(centre[None])[:, None]
         interior[loop.x] = loop.risk.moved_to(even_shares[None], risk)[0]

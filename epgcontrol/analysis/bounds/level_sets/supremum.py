@@ -21,7 +21,7 @@ from epgcontrol.analysis.local.equilibrium_choice import chosen_equilibrium
 from epgcontrol.loop.beliefs import beliefs_in
 from epgcontrol.loop.memo import once_per_loop
 from epgcontrol.loop.parts import LoopParts
-from epgcontrol.loop.storage import error_of_level, game_storage, is_proven, loop_storage
+from epgcontrol.loop.storage import error_of_level, game_storage, is_lyapunov_proven, loop_storage
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 
@@ -36,20 +36,25 @@ _INFINITE_Q = 0.1 * FARTHEST_Q
 _LEAST_LEVEL_FACTORS = (1e3, 1e5, 1e7, 1e9)
 
 
-def supremum(quantity: str, loop: LoopParts, level: float, anchors: Sequence[Array] = ()) -> float:
-    """Return the supremum of "peak" or "spend" on the level set, rounded up.
+def supremum(
+    quantity: str, loop: LoopParts, level: float, extra_starts: Sequence[Array] = ()
+) -> float:
+    """Return the supremum of I ("peak") or of the spend where V ≤ `level`, rounded up.
 
-    A search starts from the equilibrium, and from each of the `anchors`.
+    The set may be in several pieces. It is searched from the equilibrium, and from each of the
+    `extra_starts`: the loop's start, and after that any simulated state that beat an earlier search.
     """
     level = padded_level(loop, level)
     if quantity == "peak":
-        return _highest_prevalence(loop, level, anchors)
-    return _highest_spend(loop, level, anchors)
+        return _highest_prevalence(loop, level, extra_starts)
+    return _highest_spend(loop, level, extra_starts)
 
 
 def basis_of(quantity: str, loop: LoopParts) -> str:
     """Return what a bound from `supremum` rests on: a "theorem", or a numerical "search"."""
-    if quantity == "peak" and is_proven(loop) and loop.mechanism.tilts_by_betas:
+    # If the reward is q β plus a constant, 𝒮 depends on the shares through B alone. The highest I
+    # at each B is then a convex problem, and a scan along B finds the supremum.
+    if quantity == "peak" and is_lyapunov_proven(loop) and loop.mechanism.pays_q_times_betas:
         return "theorem"
     return "search"
 
@@ -62,32 +67,37 @@ def padded_level(loop: LoopParts, level: float) -> float:
 @once_per_loop
 def is_always_trivial(loop: LoopParts, quantity: str) -> bool:
     """Return whether the bound says nothing even where V is least."""
-    if beliefs_in(loop).is_proven and loop.mechanism.tilts_by_betas:
+    if beliefs_in(loop).is_epg_storage_proven and loop.mechanism.pays_q_times_betas:
         return False
     return supremum(quantity, loop, 0) == TRIVIAL_BOUNDS[quantity]
 
 
-def _highest_prevalence(loop: LoopParts, level: float, anchors: Sequence[Array]) -> float:
+def _highest_prevalence(loop: LoopParts, level: float, extra_starts: Sequence[Array]) -> float:
     if level == math.inf:
         return 1.0
     value = None
-    if beliefs_in(loop).is_proven:  # Then the mechanism may know it without a search.
-        scope = domain_of(loop).scope
-        value = loop.mechanism.peak_within(level, (scope.low, scope.high), loop.params)
-    if not value:
-        value = _maximum(loop, game_storage(loop), level, signal_of("peak", loop), anchors).value
+    if beliefs_in(loop).is_epg_storage_proven:  # Then the mechanism may know it without a search.
+        claimed_shares = domain_of(loop).scope
+        transmission_range = (claimed_shares.low, claimed_shares.high)
+        value = loop.mechanism.peak_within(level, transmission_range, loop.params)
+    if value is None or value == 0:  # The mechanism has no shortcut, or that found no state.
+        value = _maximum(
+            loop, game_storage(loop), level, signal_of("peak", loop), extra_starts
+        ).value
     return min(1.0, value * (1 + _PEAK_MARGIN))
 
 
-def _highest_spend(loop: LoopParts, level: float, anchors: Sequence[Array]) -> float:
+def _highest_spend(loop: LoopParts, level: float, extra_starts: Sequence[Array]) -> float:
     if is_spend_unbounded(loop, level):
         return math.inf
-    peak = _maximum(loop, loop_storage(loop), min(level, _HIGHEST_LEVEL), loop.spend, anchors)
-    q = peak.state[loop.q]
+    maximum = _maximum(
+        loop, loop_storage(loop), min(level, _HIGHEST_LEVEL), loop.spend, extra_starts
+    )
+    q = maximum.state[loop.q]
     lower_limit, upper_limit = loop.limits
     has_no_limit = np.isinf(np.where(q > 0, upper_limit, lower_limit))
     is_far = np.abs(q) > _INFINITE_Q * loop.q_scale
-    return math.inf if (is_far & has_no_limit).any() else peak.value
+    return math.inf if (is_far & has_no_limit).any() else maximum.value
 
 
 def _maximum(
@@ -95,7 +105,7 @@ def _maximum(
     storage: ca.Function,
     level: float,
     signal: ca.Function,
-    anchors: Sequence[Array],
+    extra_starts: Sequence[Array],
 ) -> Peak:
     """Search for the signal's maximum where `storage` ≤ `level`.
 
@@ -105,7 +115,7 @@ def _maximum(
 
     def search_at(searched_level: float) -> Peak:
         level_set = LevelSet(loop, domain_of(loop), storage, searched_level)
-        centres = _centres(level_set, anchors)
+        centres = _centres(level_set, extra_starts)
         return highest_of([global_maximum(level_set, signal, centre) for centre in centres])
 
     error = error_of_level(loop, 0)
@@ -116,20 +126,22 @@ def _maximum(
     return search_at(levels[-1])
 
 
-def _centres(level_set: LevelSet, anchors: Sequence[Array]) -> list[Array]:
+def _centres(level_set: LevelSet, extra_starts: Sequence[Array]) -> list[Array]:
     """Return the states from which to search: the equilibrium and the anchors, if in the set."""
     loop = level_set.loop
     equilibrium = chosen_equilibrium(loop)
     # With several equilibria, the chosen one may lie outside the level set.
     inside = [
         state
-        for state in (equilibrium, *anchors)
+        for state in (equilibrium, *extra_starts)
         if loop.call(level_set.storage, state)[0] <= level_set.level
     ]
     if not inside:
         return [equilibrium]
     first, *others = inside
-    if loop.mechanism.is_passive and len(anchors) == 1:
+    # A state that beat an earlier search always gets a search of its own.
+    has_only_the_loops_start = len(extra_starts) == 1
+    if loop.mechanism.is_passive and has_only_the_loops_start:
         # A start in the same piece of the set needs no search of its own.
         others = [state for state in others if not level_set.connects(first, state)]
     return [first, *others]

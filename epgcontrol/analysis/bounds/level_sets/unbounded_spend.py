@@ -32,7 +32,7 @@ _LEAST_COMPARTMENT = 1e-12
 
 def is_spend_unbounded(loop: LoopParts, level: float) -> bool:
     """Return whether the spend is found to grow without limit on the set where V ≤ `level`."""
-    if loop.neutral:
+    if loop.zero_sum_ranges:
         return _can_leave_a_strategy_unused(loop, level)
     return _grows_at_a_vertex(loop, level) or _grows_without_moving_anyone(loop, level)
 
@@ -43,7 +43,7 @@ def _can_leave_a_strategy_unused(loop: LoopParts, level: float) -> bool:
     A strategy that nobody takes can be penalised without limit, and the others paid as much.
     """
     target = loop.mechanism.target_shares(loop.params)
-    assert target is not None  # A mechanism with neutral states names its target.
+    assert target is not None  # A mechanism with zero-sum ranges names its target.
     identity = np.eye(loop.game.populations.strategies)
     is_rival = _same_group(loop) - identity
     # Row i takes strategy i's share away, and divides it evenly among its rivals.

@@ -19,7 +19,8 @@ class Tuning(Result):
     feasible : bool
         Whether the limits are met. If not, this is the closest point found.
     params : dict
-        The overrides that put the tuning in force.
+        The overrides that put the tuning in force. They always include kappa and upsilon, if the
+        mechanism has those, whether they were varied or not.
     state : dict
         The start, with the q to begin from.
     peak, spend : Bound

@@ -99,7 +99,7 @@ class SearchSpace:
         requested = [vary] if isinstance(vary, str) else list(vary)
         refuse_unknown("entry of vary:", requested, dict.fromkeys([*VARIED_BY_DEFAULT, *gains]))
         available = list(gains)
-        if self._parts.mechanism.tilts_by_betas:
+        if self._parts.mechanism.pays_q_times_betas:
             available.append("q")
         if q_limits_can_confine(self._parts):
             available.append("q_limits")

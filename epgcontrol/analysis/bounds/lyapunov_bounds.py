@@ -97,8 +97,8 @@ def bound_at_level(
 ) -> Bound:
     """Bound a quantity on the set where V ≤ `level`, for one `start` or for all that are in it.
 
-    `extra_starts` are states of the set from which it is searched, besides the equilibrium. `refined`
-    says that `start` was reached by simulation, so that advice to refine would be of no use.
+    `extra_starts` are states of the set from which it is searched, besides the equilibrium.
+    `refined` says that `start` was reached by simulation, so that advice to refine would be of no use.
     """
     require_guarantee(loop)
     # A user's storage may have a level set in pieces, and the loop stays in that of its start.

@@ -201,7 +201,7 @@ def _as_if_else(node: ca.SX) -> _IfElse | None:
 def _is_nan_guarded_extremum(if_else: _IfElse) -> bool:
     """Say whether this is a traced np.maximum or np.minimum.
 
-    Tracing wraps those in an if-else that returns NaN if an operand is NaN. A formula leaves it out.
+    Tracing wraps those in an if-else that returns NaN if an operand is NaN. A formula omits it.
     """
     inner = _as_if_else(if_else.if_false)
     if inner is None or if_else.if_true.op() not in (ca.OP_FMAX, ca.OP_FMIN):

@@ -37,8 +37,8 @@ _REPEAT_TOLERANCE = 1e-6
 class Footprint:
     """What the function called `name` can read, and what it was seen to write.
 
-    `reachable` holds the `id` of each object that it can reach, and `identifiers` the names and strings
-    in its code. `written` gives the name by which messages call each entry that it changed.
+    `reachable` holds the `id` of each object that it can reach, and `identifiers` the names and
+    strings in its code. `written` gives the name that messages use for each entry that it changed.
     """
 
     name: str

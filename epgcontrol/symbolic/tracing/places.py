@@ -101,7 +101,7 @@ def _entries_named(namespace: Mapping[str, object], identifiers: Set[str]) -> di
 
 
 def attributes_named(owner: object, identifiers: set[str]) -> dict[str, object]:
-    """Return those of an object's own attributes, slots too, whose names are among the `identifiers`."""
+    """Return an object's own attributes and slots whose names are among the `identifiers`."""
     attributes = _entries_named(getattr(owner, "__dict__", {}), identifiers)
     for slot in identifiers.intersection(getattr(type(owner), "__slots__", ())):
         if hasattr(owner, slot):
@@ -110,7 +110,7 @@ def attributes_named(owner: object, identifiers: set[str]) -> dict[str, object]:
 
 
 def attributes_place(name: str, owner: object, identifiers: set[str]) -> Place:
-    """Return the place of those attributes of an object, class or module that the `identifiers` name."""
+    """Return the place of the attributes of an object, class or module that are so named."""
     read = partial(attributes_named, owner, identifiers)
 
     def write(contents: Contents) -> None:

@@ -1,8 +1,8 @@
 """Find every place that a user's function can reach and change.
 
 The walk follows closures, globals, attributes and containers. It follows a global or an attribute
-only if its name is among the *identifiers* of the code met so far: the names and strings in it. It stays
-out of installed libraries, except for python-control's own objects.
+only if its name is among the *identifiers* of the code met so far: the names and strings in it.
+It stays out of installed libraries, except for python-control's own objects.
 """
 
 import random

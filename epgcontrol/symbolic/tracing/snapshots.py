@@ -21,8 +21,8 @@ class Entry(NamedTuple):
 class Snapshot:
     """The present state of what `code` can reach. Used as a context, it restores that on exit.
 
-    `identifiers` are the names and the strings in the code. `iterator` names an iterator that the code
-    may draw from, which nothing can put back; it is empty if there is none.
+    `identifiers` are the names and the strings in the code. `iterator` names an iterator that the
+    code may draw from, which nothing can put back; it is empty if there is none.
     """
 
     def __init__(self, code: NumpyCode) -> None:

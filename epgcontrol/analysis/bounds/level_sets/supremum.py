@@ -42,7 +42,7 @@ def supremum(
     """Return the supremum of I ("peak") or of the spend where V ≤ `level`, rounded up.
 
     The set may be in several pieces. It is searched from the equilibrium, and from each of the
-    `extra_starts`: the loop's start, and after that any simulated state that beat an earlier search.
+    `extra_starts`: the loop's start, and then any simulated state that beat an earlier search.
     """
     level = padded_level(loop, level)
     if quantity == "peak":
@@ -127,7 +127,7 @@ def _maximum(
 
 
 def _centres(level_set: LevelSet, extra_starts: Sequence[Array]) -> list[Array]:
-    """Return the states from which to search: the equilibrium and the anchors, if in the set."""
+    """Return the equilibrium and the extra starts, as far as they lie in the level set."""
     loop = level_set.loop
     equilibrium = chosen_equilibrium(loop)
     # With several equilibria, the chosen one may lie outside the level set.

@@ -4,9 +4,9 @@ This is Lyapunov's method with a quadratic function, verified in interval arithm
 the ellipsoid are  centre + B W z  with |z| ≤ 1, where the basis B keeps the sums of states fixed,
 and the shape W comes from a Lyapunov equation.
 
-Slope forms give  dz/dt ∈ a + M z  on the whole ball, for an interval vector a and an interval
-matrix M. If z'M z ≤ −λ |z|² for every matrix in M, then d|z|/dt ≤ |a| − λ |z|. So |z| falls until
-it is |a|/λ. That radius, the *core*, is rounding error.
+Slope arithmetic (see `forms`) gives  dz/dt ∈ a + M z  on the whole ball, for an interval vector a
+and an interval matrix M. If z'M z ≤ −λ |z|² for every matrix in M, then d|z|/dt ≤ |a| − λ |z|. So
+|z| falls until it is |a|/λ. That radius is the *core*. Only rounding errors keep it from being 0.
 """
 
 import math
@@ -37,9 +37,10 @@ _NARROWEST_WIDTH = 1e-12
 _WIDEST_WIDTH = 0.1
 # On an ellipsoid this narrow, the slopes are the Jacobian at its centre.
 _INFINITESIMAL_WIDTH = 1e-30
-# The search for the widest ellipsoid tries so many at most.
+# The search for the widest ellipsoid tries at most this many widths.
 _MOST_TRIES = 14
-# The test passes if the uncertainty is below 1. The search aims at this,
+# The *uncertainty* measures how wide M is, and the test of invariance passes if it is below 1.
+# The search aims at this value,
 _TARGET_UNCERTAINTY = 0.8
 # and is content with anything above this.
 _ENOUGH_UNCERTAINTY = 0.5
@@ -51,9 +52,9 @@ _CLEARANCE = 1.2
 _LARGEST_CORE = 0.3
 # A core that is wider than this is no rounding error.
 _WIDEST_ROUNDING = 0.1 * _FIRST_WIDTH
-# The share of the slowest decay that is proved.
+# The rate λ that is proved, as a share of the slowest decay of |z| under the midpoint of M.
 _PROVED_SHARE = 0.1
-# A state has the ellipsoid's sums if each is off by at most this, plus this share of the width.
+# The absolute and relative tolerances on a state's sums. The latter is a share of the half-width.
 _SUM_ATOL = 1e-12
 _SUM_RTOL = 1e-3
 
@@ -90,7 +91,7 @@ class Ellipsoid:
         return basis[:, self.free]
 
     def radius_of(self, state: Array) -> float:
-        """Return |z| for a state; or infinity if its still states or its sums are other ones."""
+        """Return |z| for a state; infinity if its still states or sums differ from the centre's."""
         offset = state - self.centre
         if offset[self.still].any():
             return math.inf
@@ -101,7 +102,7 @@ class Ellipsoid:
         return float(np.linalg.norm(np.linalg.solve(self.shape, offset[self.free])))
 
     def scaled(self, factor: float) -> "Ellipsoid":
-        """Return the ellipsoid that is `factor` times as wide, about the same core."""
+        """Return the ellipsoid that is `factor` times as wide. Its core holds the same states."""
         return replace(self, shape=self.shape * factor, core=self.core / factor)
 
     def forms_of(self, compiled: Compiled, function: ca.Function) -> tuple[Space, list[Form]]:
@@ -175,8 +176,8 @@ def _scaled_jacobian(compiled: Compiled, ellipsoid: Ellipsoid, free_sizes: Array
 def _lyapunov_shape(jacobian: Array, slowest_decay: float) -> Array:
     """Return the axes of a level set of a quadratic Lyapunov function, as columns.
 
-    It proves half the slowest decay for the linearization. Each motion is weighted by its speed, so
-    that the fast ones do not draw the level set out.
+    For the linearization, that function shows a decay at half the slowest rate. Each direction is
+    weighted by its speed, so that the fast ones do not stretch the level set.
     """
     shifted = jacobian + slowest_decay / 2 * np.eye(len(jacobian))
     _, speeds, directions = np.linalg.svd(shifted)
@@ -219,9 +220,10 @@ def _widest_proved(compiled: Compiled, unit: Ellipsoid) -> Ellipsoid:
 def _next_width(
     width: float, uncertainty: float, widest_passed: float, narrowest_failed: float
 ) -> float:
-    """Extrapolate, since the uncertainty grows about in proportion to the width.
+    """Return the next width to try, given the `uncertainty` at the last `width`.
 
-    Bisect instead, in logarithms, if that leaves the bracket or comes near its failed end.
+    It extrapolates, since the uncertainty grows about in proportion to the width. If that leaves
+    the bracket or comes near its failed end, it bisects in logarithms instead.
     """
     factor = _RETREAT
     if uncertainty < math.inf:
@@ -235,7 +237,7 @@ def _next_width(
 def _test_invariance(compiled: Compiled, trial: Ellipsoid) -> tuple[float, Ellipsoid]:
     """Return the uncertainty about the slopes, and the ellipsoid with its decay and its core.
 
-    Those two are proved only if the uncertainty is below 1.
+    The decay and the core are proved only if the uncertainty is below 1.
     """
     failure = (math.inf, trial)
     _, guard_margins = trial.forms_of(compiled, compiled.model.margins)

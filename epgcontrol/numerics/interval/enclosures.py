@@ -35,7 +35,8 @@ from epgcontrol.symbolic.expressions.stop_gradient import is_variation
 # Each takes the space, and then its operands.
 IntervalRule = Callable[..., Form]
 
-# v - held(v) is at most 2**-600 in size. Enclosed term by term, it would keep the width of v.
+# This encloses v − stop_gradient(v), which is at most 2**-600 in size. Enclosed term by term, that
+# difference would keep the width of v.
 _VARIATION = arb(0, 1e-180)
 _INTERVAL_NEWTON_STEPS = 4
 # A box that does not yet contain its Newton image is replaced by that image, widened by this.
@@ -112,13 +113,14 @@ def _nearest_remainder(space: Space, a: Form, b: Form) -> Form:
 
 
 def _call(space: Space, callee: ca.Function, operands: list[Form]) -> list[Form]:
+    """Enclose the results of a call. Raise unless it is the call of a `Root`'s iteration."""
     root = root_solver_of(callee)
     if root is None:
         raise NotApplicableError(
             f"interval arithmetic cannot look inside {callee.name()!r}, which is computed "
             "numerically"
         )
-    # The root's iteration also returns the factor of its later Newton steps; see `implicit`.
+    # The last result is the root's refinement flag, which is taken as 0 here; see `implicit`.
     return [*_interval_newton(space, root, operands), constant(ZERO)]
 
 
@@ -185,7 +187,7 @@ def enclose(space: Space, function: ca.Function, *arguments: Sequence[Form]) -> 
 
 
 def _interval_instructions(function: ca.Function) -> list[Instruction]:
-    """The function's instructions, with each v - held(v) after a root marked as a "variation"."""
+    """Return the instructions, with each v − stop_gradient(v) after a call as a "variation"."""
     instructions = instructions_of(function)
     unknown = operations_without_rule(instructions, INTERVAL_RULES)
     if unknown:
@@ -230,6 +232,7 @@ def _interval_newton(space: Space, root: Root, operands: list[Form]) -> list[For
 
 
 def _centre_and_slope(space: Space, form: Form) -> list[arb]:
+    """Return a form as one row: its centre, and then its slope."""
     if form.slope is None:
         return [form.centre, *[ZERO] * (space.size + space.kink_columns)]
     return [form.centre, *form.slope.entries()]

@@ -6,8 +6,8 @@ derivative (Krawczyk and Neumaier, SIAM J. Numer. Anal. 22, 1985). So terms that
 order do cancel, unlike in plain interval arithmetic, and what holds on the ball holds in proportion
 on every smaller one.
 
-At a kink the slope is only known to lie between two. That uncertainty gets a column of its own in
-`slope`, whose variable is at most |z| in size, so that it too can cancel.
+At a kink the slope is only known to lie between those of the two sides. That uncertainty gets a
+column of its own in `slope`, whose variable is at most |z| in size, so that it too can cancel.
 
 The intervals are Arb's, through python-flint, which has no slopes. A comparison of two of them is
 true only if it holds for all their members, so `a != 0` and `a.is_zero()` can both be false.
@@ -158,7 +158,7 @@ class Space:
         return self.multiply(a, self.invert(b))
 
     def apply(self, function: Smooth, derivative: Smooth, a: Form) -> Form:
-        """Return function(a). By the mean value theorem, the derivative holds its slope."""
+        """Return function(a). By the mean value theorem, its slope is in the derivative's range."""
         slope = None if a.slope is None else a.slope * derivative(a.range)
         return self.form(function(a.centre), slope, function(a.range))
 
@@ -215,6 +215,7 @@ class Space:
         return self.multiply(constant(UNIT_INTERVAL), a)
 
     def floor(self, a: Form) -> Form:
+        """Return a rounded down. If that may jump on the ball, it is a minus a number in [0, 1]."""
         whole = a.range.floor()
         if whole.is_exact():
             return constant(whole)

@@ -1,8 +1,9 @@
 """One step of Dormand and Prince's Runge–Kutta pair RK5(4)7S, and its dense output.
 
-The pair is from "A family of embedded Runge-Kutta formulae", J. Comput. Appl. Math. 6, 1980. Most
-of a run is slow beside the learning rule, so stability limits its steps. This pair is stable for
-steps of up to 5.7 time constants, and their better known one, which is SciPy's RK45, for 3.3.
+The pair is from "A family of embedded Runge-Kutta formulae", J. Comput. Appl. Math. 6, 1980. For
+most of a run the states move far more slowly than the learning rule can, so stability limits the
+steps. This pair is stable for steps of up to 5.7 time constants, against 3.3 for the same authors'
+better known pair, which is SciPy's RK45.
 
 The step is written as a CasADi function, so that its stages and the model compile into one piece of
 machine code. Its packed vectors are laid out as `stepping` defines.
@@ -17,7 +18,8 @@ from epgcontrol.numerics.jit.stepping import INTERPOLANT_DEGREE, argument_offset
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function, stack
 
-# A gap to a threshold that is no larger than this has closed.
+# A *gap* is a value of one of the model's `thresholds`, at whose zeros the user's code changes
+# abruptly. It has closed if it changes sign within a step, or starts no further than this from 0.
 _CLOSED_GAP = 1e-14
 # The Butcher tableau. The last stage is at the next point, so its rates start the next step.
 _STAGE_WEIGHTS = (
@@ -38,7 +40,7 @@ def dormand_prince_step(field: ca.Function, atol: Array, rtol: Array) -> ca.Func
     """Return the function from a step's packed arguments and the parameters to its results.
 
     `field` takes a point and the parameters. It gives the rates, whether they are valid, and the
-    gaps to some thresholds. The error is infinite if a stage is not valid, or has closed a gap.
+    gaps to the thresholds. The error is infinite if a stage is not valid, or has closed a gap.
     """
     size = len(atol)
     parameters = field.sx_in(1)

@@ -147,4 +147,4 @@ class LlvmWriter:
             builder.store(_NAN, slot)
         builder.branch(after_the_loop)
         builder.position_at_end(after_the_loop)
-        return [*self.write(root.finish, load_point()), _ONE]
+        return [*self.write(root.finish, load_point()), _ONE]  # The 1 is the refinement flag.

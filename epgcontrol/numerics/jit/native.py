@@ -1,8 +1,8 @@
 """A solver in machine code for many runs of one model, generated from the model's expression.
 
-It is a plain explicit Runge–Kutta method. So it declines any run that is stiff, sinks into a deep
-trough, saturates, meets a threshold of the user's code or fails. The caller then takes the ordinary
-path, through LSODA, as it does when numba is missing.
+It is a plain explicit Runge–Kutta method. So it declines any run that is stiff, takes a positive
+state very near to 0 (a *deep trough*), saturates, meets a threshold of the user's code or fails.
+The caller then takes the *ordinary path*, through LSODA, as it does when numba is missing.
 """
 
 import logging
@@ -23,16 +23,16 @@ from epgcontrol.support.signals import raise_deferred, relayed_signals
 from epgcontrol.symbolic.expressions.building import function, stack
 from epgcontrol.symbolic.systems.compiled import Compiled
 
-# Past so many operations in the rates, compiling takes too long.
+# With more operations than this in the rates, compiling takes too long.
 _MOST_OPERATIONS = 8000
-# Past so many steps, LSODA is quicker.
+# For a run of more steps than this, LSODA is quicker.
 _MOST_STEPS = 8000
 # This gives errors like those of the ordinary path, or smaller.
 _TOLERANCE = 1e-8
 # A rough run has this factor on its tolerances, and may take more steps.
 _ROUGH_TOLERANCE_FACTOR = 100.0
 _MOST_ROUGH_STEPS = 5 * _MOST_STEPS
-# A run is inspected for underflow at so many times at most.
+# The most times at which a run is inspected for underflow.
 _MOST_INSPECTED_TIMES = 256
 
 
@@ -47,7 +47,7 @@ class Native:
     """Runs a model with no input, for other values of the parameters that were left free.
 
     `field` and `readout` take a point and the parameters. `field` is as for `dormand_prince_step`.
-    `readout` gives `signal_count` signals, and then the state if that has to be inspected.
+    `readout` gives `signal_count` signals, and then the state if it is watched for underflow.
     """
 
     def __init__(

@@ -32,7 +32,7 @@ INTERPOLANT_DEGREE = 4
 _FIRST_STEP = 1e-4
 # The controller aims a little below the length that would just meet the tolerance.
 _SAFETY_FACTOR = 0.9
-# A step is at least and at most these times as long as the one before.
+# The limits on the ratio of a step's length to that of the one before.
 _SMALLEST_FACTOR = 0.2
 _LARGEST_FACTOR = 10.0
 # The error estimate grows with the fifth power of the step length.
@@ -193,7 +193,7 @@ def _integrate(
     """Fill a column of `signals` for each time, and move `point` to the last. Say if that worked.
 
     It gives up at the `bounds`, which are a row of lower ones and a row of upper ones. An entry may
-    start below its lower bound if it then rises, as an empty latent stage does.
+    start below its lower bound if it then rises, as an empty latent compartment does.
     """
     size = len(point)
     argument_at = argument_offsets(size)
@@ -214,12 +214,12 @@ def _integrate(
     for _ in range(max_steps):
         step_end = min(now + proposed_length, times[-1])
         length = step_end - now
-        if length == 0:
+        if length == 0:  # The step has become too short to move the time.
             return False
         arguments[argument_at.length] = length
         _call(step, arguments, parameters, results)
         error = results[result_at.error] + _TINY_ERROR
-        if not error <= 1:
+        if not error <= 1:  # An error of NaN is rejected too.
             proposed_length = length * _factor_after_rejection(error)
             continue
         if _may_leave_bounds(arguments, results, bounds, is_filling):

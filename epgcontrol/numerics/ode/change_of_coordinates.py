@@ -36,8 +36,8 @@ class Coordinates(NamedTuple):
 
     # The indices of the states that are integrated as logarithms.
     logarithms: tuple[int, ...]
-    # Those logarithms that may fall to any depth, each as (index, floor). Below its floor, such a
-    # share's rate of growth is taken to be that at the floor.
+    # Those logarithms that may fall to any depth, each as (index, floor). The floor is a logarithm
+    # too. Below it, the share's rate of growth is taken to be that at the floor.
     unbounded_logarithms: tuple[tuple[int, float], ...] = ()
     # Shares that are clipped at zero and divided by their sum.
     simplexes: StateRanges = ()
@@ -59,7 +59,7 @@ class Coordinates(NamedTuple):
             offset = part.states.start
             for index, floor in floors.items():
                 logarithms.append(offset + index)
-                if floor:
+                if floor:  # A floor of 0 says that the rate of growth has no limit at 0.
                     unbounded_logarithms.append((offset + index, math.log(floor)))
             for shares in part.system.simplexes:
                 simplexes.append((offset + shares.start, offset + shares.stop))
@@ -79,7 +79,7 @@ class Coordinates(NamedTuple):
         return scaled
 
     def to_point(self, state: Array, underflowed: UnderflowedShares) -> Array:
-        """Return the point for a state. `underflowed` has what the state is too coarse to hold."""
+        """Return the point for a state. Shares that have underflowed come from `underflowed`."""
         point = self.in_units(state)
         for index in self.logarithms:
             if index in underflowed and state[index] < SMALLEST_POSITIVE:
@@ -112,7 +112,10 @@ class Coordinates(NamedTuple):
 
 
 def _units_of_linear_blocks(compiled: Compiled) -> tuple[tuple[int, float], ...]:
-    """Each unit is the power of two nearest to the state's scale, which adds no rounding."""
+    """Return (index, unit) for each state of a linear block.
+
+    The unit is the power of two nearest to the state's scale, so dividing by it adds no rounding.
+    """
     units = []
     for part in compiled.parts:
         if isinstance(part.system, ct.StateSpace):

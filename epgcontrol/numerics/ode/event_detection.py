@@ -5,7 +5,8 @@ after it, a long step across it shows no error. `odeint` has no event detection,
 `solve_ivp` compares only the two ends of a step.
 
 So the solver gets one more state, the detector. Its rate jumps wherever a threshold of the user's
-code is crossed, and stays so. The solver's control of errors then closes in on every crossing.
+code is crossed, and keeps its new value. The solver's error control then closes in on every
+crossing.
 """
 
 import casadi as ca
@@ -24,7 +25,7 @@ from epgcontrol.symbolic.systems.compiled import Compiled
 _SHARE_OF_SPAN = 1e-8
 # or to within this share of the time itself if that is more, because of rounding.
 _SHARE_OF_TIME = 1e-12
-# A state may come to rest on a threshold, so a crossing counts only so many tolerances past it.
+# A state may come to rest on a threshold, so a crossing counts only this many tolerances past it.
 _TOLERANCES_PAST = 30
 
 
@@ -99,7 +100,7 @@ def _detector_rate(compiled: Compiled, coordinates: Coordinates) -> ca.Function:
     gaps = compiled.model.thresholds(time, state, inputs, parameters)
     gap_tolerances = ca.fabs(jacobian(gaps, point)) @ (atol + rtol * ca.fabs(point))
     is_past = gaps > _TOLERANCES_PAST * gap_tolerances
-    # Unlike weights, between 1 and 2, keep two crossings from cancelling.
+    # The weights lie between 1 and 2. They all differ, so that two crossings cannot cancel.
     weights = ca.DM(1 + (np.arange(gaps.numel()) * np.pi) % 1)
     arguments = [point, time, start_time, start_inputs, input_rates, parameters, rtol, atol]
     return function("detector_rate", arguments, [ca.dot(weights, is_past)])

@@ -52,7 +52,7 @@ _EVALUATIONS_PER_PIECE = 300
 DEEP_TROUGH = math.log(1e-7)
 # A piece that goes so deep is solved again, with the default tolerances divided by this.
 _TROUGH_TIGHTENING = 100
-# A failure is real once it is bracketed to within this share of the time.
+# The solver gives up if it cannot get through a span of even this share of the time.
 _FAILURE_RESOLUTION = 1e-12
 # The first step of a state that leaves zero is this share of the first output interval.
 _FIRST_STEP_FROM_ZERO = 1e-7
@@ -63,19 +63,20 @@ _SMALLEST_ATOL = 1e-300
 class SolverSettings:
     """How to integrate."""
 
-    # Those of `scipy.integrate.solve_ivp`.
+    # The options of `scipy.integrate.solve_ivp`.
     options: Options = field(default_factory=dict)
-    # The budget of evaluations of the rates, if it is not the default.
+    # The budget of evaluations of the rates. None, or 0, stands for `MAX_EVALUATIONS`.
     evaluations: int | None = None
     # A factor on each state's absolute tolerance.
     atol_factors: Array | None = None
-    # The integrator keeps this up to date, for a run that goes on from the last state.
+    # The logarithms of shares too small for a state to hold. The integrator keeps them up to date,
+    # for a run that goes on from the last state.
     underflowed_shares: UnderflowedShares = field(default_factory=dict)
-    # It is told of the solver's steps, and of events.
+    # If there is one, it is told of the solver's steps, and of events.
     recorder: StepRecorder | None = None
     # Ranges of a user's states that are held to a sum of 1.
     unit_sums: StateRanges = ()
-    # For a run that goes on from another, the very first state, which sizes the tolerances.
+    # If the run goes on from another, the start of that one. The tolerances are scaled to it.
     origin: Array | None = None
     # Whether to look for states that are lost below their tolerance, and to repeat the run if so.
     checks_underflow: bool = True
@@ -105,6 +106,7 @@ class Integrator:
         self._budget = settings.evaluations or MAX_EVALUATIONS
         self._bind_rates()
         self._detector = None
+        # A user's Jacobian has no row or column for the detector's extra state.
         if has_windows(compiled) and "jac" not in options:
             self._detector = EventDetector(compiled, self._coordinates, self._arguments)
         self._solver = self._choose_solver(len(start))
@@ -215,9 +217,9 @@ class Integrator:
         raise error
 
     def _solve_by_bisection(self, start: Array, times: Array) -> Array:
-        """Go on after the solver has stalled, over spans that halve at a failure and then double.
+        """Solve in spans of time that halve after a failure, and double after a success.
 
-        That gets past the place if only a trial step failed there. Otherwise it raises.
+        That gets past a stall if only a trial step of the solver failed. Otherwise it raises.
         """
         path = np.empty((len(times), len(start)))
         path[0] = start
@@ -267,10 +269,11 @@ class Integrator:
         if factors is None:
             return self._call_solver(start, times, usual_atol)
         tight_atol = np.maximum(usual_atol * factors, _SMALLEST_ATOL)
+        # No first step from zero meets a tight tolerance, so a state at zero keeps the usual one.
         atol = np.where(start == 0, usual_atol, tight_atol)
-        if start[factors < 1].all():
+        if start[factors < 1].all():  # No tightened state starts at zero.
             return self._call_solver(start, times, atol)
-        # No first step from zero meets so small a tolerance, so that step is taken by itself.
+        # One short step moves such states off zero, and their tolerances are then tightened too.
         soon = times[0] + _FIRST_STEP_FROM_ZERO * (times[1] - times[0])
         moved = self._call_solver(start, np.array([times[0], soon]), atol)[-1]
         atol = np.where(moved == 0, usual_atol, tight_atol)

@@ -40,7 +40,7 @@ class Stalled(Exception):
 
 
 class InitialValueProblem(NamedTuple):
-    """What a solver is given. The point is `start` at the first of `times`, and wanted at all.
+    """What a solver is given. It starts from `start`, and reports the point at each of `times`.
 
     Without a `jacobian`, the solver takes finite differences of the rates.
     """
@@ -59,6 +59,7 @@ def solve_by_lsoda(problem: InitialValueProblem) -> Array:
     times = problem.times
     resolution = _TIME_RESOLUTION * abs(times[0])
     if times[1] - times[0] < resolution:
+        # Times that are too near the first to step to are reported with the starting point.
         times = np.where(times - times[0] < resolution, times[0], times)
     with ignore_warnings(ODEintWarning):
         path, report = odeint(
@@ -70,7 +71,7 @@ def solve_by_lsoda(problem: InitialValueProblem) -> Array:
             rtol=problem.rtol,
             atol=problem.atol,
             tcrit=times[-1:],
-            hmax=problem.max_step if problem.max_step < math.inf else 0.0,
+            hmax=problem.max_step if problem.max_step < math.inf else 0.0,  # 0 means no limit.
             mxstep=_MAX_STEPS,
         )
     if not report["message"].startswith(("Integration successful", "Nothing was done")):

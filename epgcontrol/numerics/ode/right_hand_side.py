@@ -117,7 +117,7 @@ def coordinate_rates(compiled: Compiled, coordinates: Coordinates | None = None)
 
 
 def specialised_rates(compiled: Compiled, coordinates: Coordinates) -> ca.Function:
-    """Return `coordinate_rates` less the terms that a parameter of 0 or infinity switches off."""
+    """Return `coordinate_rates` without the terms that a parameter of 0 or infinity removes."""
     general = coordinate_rates(compiled, coordinates)
     values = compiled.values.tolist()
     if len(values) > _MOST_PARAMETERS_TO_SPECIALISE:

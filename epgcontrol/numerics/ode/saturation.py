@@ -25,8 +25,9 @@ from epgcontrol.symbolic.systems.compiled import Compiled
 # It takes a starting point and the times, and returns the point at each time, in rows.
 SmoothSolver = Callable[[Array, Array], Array]
 
-# A switch is bracketed by cutting an interval at these shares, so many times over.
+# A switch is bracketed by cutting an interval at these shares of its length.
 _CUTS = np.linspace(0, 1, 128, endpoint=False)
+# How many times that is done, each time in the cell that holds the switch.
 _REFINEMENTS = 3
 
 
@@ -83,7 +84,7 @@ class SaturatedSystem:
             except Stalled:
                 (stopped_at,) = self.arguments.time
                 if not (stopped_at > now and self._has_switched(self.arguments.point, stopped_at)):
-                    raise
+                    raise  # No switch stopped the solver, so it has really failed.
             self._stops_at_switch[0] = 0
             now, point = self._locate_switch(solve_smoothly, point, now, stopped_at, times, path)
             filled = int(np.searchsorted(times, now, side="right"))
@@ -138,7 +139,10 @@ class SaturatedSystem:
         return margins[..., 0] < 0
 
     def _test_mode(self, points: Array, times: Array | float) -> list[Array]:
-        """Return the margin by which the mode lasts, and the limited states' rates if free."""
+        """Return the mode's margin, and the rates that the limited states would have if free.
+
+        The margin is negative where the present mode has ended.
+        """
         _, _, *constants = self.buffered.inputs
         return evaluate(self._mode_test, points, times, *constants)
 

@@ -8,7 +8,8 @@ where dp says how that unknown moves the parameters. It is integrated along with
 equations of different unknowns do not depend on each other, so a large problem is solved in batches
 of unknowns, which share one compiled model.
 
-These equations know nothing of a jump in the rates. There, take differences of `careful` runs.
+These equations miss the effect of a jump in the rates. For a system that has one, take finite
+differences of runs by `Sensitivities.careful`.
 """
 
 import math
@@ -28,11 +29,13 @@ from epgcontrol.symbolic.expressions.building import derivative
 from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 
-# The budget of evaluations for a stretch, and what each of its times adds to that.
+# The budget of evaluations of the rates for a stretch, in an ordinary run and in a careful one.
 _EVALUATIONS = 30_000
 _CAREFUL_EVALUATIONS = 300_000
+# What each time of the stretch adds to that budget.
 _EVALUATIONS_PER_TIME = 100
-# On a stiff system LSODA takes up to about a hundred Jacobians, each by one evaluation a state.
+# What each state adds. On a stiff system LSODA takes up to about a hundred Jacobians, and each
+# costs one evaluation for every state.
 _EVALUATIONS_PER_STATE = 200
 _RTOL = 1e-8
 # Careful runs are differenced, which magnifies their errors.
@@ -43,7 +46,10 @@ _MOST_EQUATIONS = 600
 
 
 class Stretch(NamedTuple):
-    """Times, and inputs as from `read_inputs`. Each stretch starts where the last one ended."""
+    """A part of a run: its times, and its inputs as from `read_inputs`.
+
+    Each stretch starts from the state in which the one before it ended.
+    """
 
     times: Array
     inputs: Array
@@ -52,8 +58,8 @@ class Stretch(NamedTuple):
 class Sensitivities:
     """Computes some `outputs` of a system over time, and their derivatives by the unknowns.
 
-    `by_values` and `by_states` are the Jacobians of the parameter values and of the first state,
-    with a column for each unknown.
+    `by_values` is the Jacobian of the parameter values by the unknowns, and `by_states` is that of
+    the initial state. Each has a column for each unknown.
     """
 
     def __init__(
@@ -141,7 +147,8 @@ class Sensitivities:
     ) -> tuple[Array, Array]:
         """Return the outputs, by time, order and output; and the last state, by order and state.
 
-        Order 0 is the value, and order k + 1 the derivative by unknown k, times its unit.
+        *Order* 0 is the value, and order k + 1 the first derivative by unknown k, times `units[k]`.
+        `values` are the packed parameters.
         """
         positive = self._plain.positive_states
         state_moves = self._by_states * units
@@ -166,13 +173,17 @@ class Sensitivities:
             orders = [0, *range(1 + number * width, 1 + (number + 1) * width)]
             outputs[:, orders] = batch_outputs.reshape(time_count, 1 + width, -1)
             last[orders] = batch_last.reshape(1 + width, -1)
+        # For a positive state, the derivative of its logarithm was integrated.
         last[1:, positive] *= last[0, positive]
         return outputs[:, : 1 + len(units)], last[: 1 + len(units)]
 
     def careful(
         self, values: Array, start: Array, stretches: Sequence[Stretch]
     ) -> tuple[Array, Array]:
-        """Return the outputs by time, and the last state, as `simulate` would give them."""
+        """Return the outputs by time, and the last state, with no derivatives.
+
+        The run has the safeguards of `simulate`, and a tolerance tight enough for differencing.
+        """
         outputs, last = self._run_stretches(
             replace(self._plain, values=values),
             start,

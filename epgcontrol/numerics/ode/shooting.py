@@ -67,7 +67,7 @@ class Shooting:
         self._hessian = function("hessians", [point, data, weights], [jacobian(gradient, point)])
 
     def path(self, start: Array, inputs: Array, lengths: Array, steps: int, data: Array) -> Path:
-        """Simulate from the state `start`, with so many `steps` in each period.
+        """Simulate from the state `start`, with this number of `steps` in each period.
 
         Each period has a row of `inputs`, and lasts as long as its entry of `lengths`.
         """

@@ -1,7 +1,7 @@
 """The Jacobian for LSODA's stiff method, where its own finite differences will not do.
 
-They drown in the rounding of a linear block, which gets the exact Jacobian. And they are too costly
-in a large system, which gets finite differences that are reused.
+In a system with a linear block of several states, rounding errors swamp them, so such a system gets
+the exact Jacobian. In a large system they are too costly, so ours are reused several times.
 """
 
 import math

@@ -17,7 +17,8 @@ MAX_OUTPUT_VALUES = 500_000_000
 def read_times(name: str, value: MaybeLabelled, signal_count: int = 1, fewest: int = 2) -> Array:
     """Return the argument `name` as increasing times.
 
-    It refuses more times than a result with `signal_count` values at each could hold.
+    There must be at least `fewest`. The result will store `signal_count` values at each time, so
+    that number sets how many times are too many.
     """
     # NumPy would build a huge range in order to count it.
     count = len(value) if isinstance(value, range) else np.size(value)
@@ -62,7 +63,7 @@ def read_inputs(inputs: MaybeLabelled, labels: list[str], count: int) -> Array:
 
 
 def _pandas_by_name(table: MaybeLabelled) -> MaybeLabelled:
-    """Return a pandas object as a dict, along whichever axis has names; or as it is, with none."""
+    """Return a pandas object as a dict by the axis that has names, or unchanged if neither has."""
     for oriented in (table, table.T):
         if isinstance(labels_of(oriented)[0], str):
             return dict(oriented)

@@ -18,7 +18,7 @@ _DOMAIN_SLACK = 1e3
 
 
 class Tolerances(NamedTuple):
-    """A solver's tolerances, and how far they may explain a state that is out of its domain."""
+    """A solver's tolerances, and how far its error may take a state out of its domain."""
 
     # One number for the whole system: the user's rtol, or the default.
     nominal_rtol: float
@@ -46,6 +46,7 @@ def choose_tolerances(
     logarithms = list(coordinates.logarithms)
     rtol = np.full(len(start), nominal_rtol)
     errors_decay = any(part.system.errors_decay for part in compiled.own_parts)
+    # Where errors decay, the default may be looser in some states; see `Modelled.errors_decay`.
     if errors_decay and logarithms and "rtol" not in options:
         for part in compiled.own_parts:
             rtol[part.states] *= part.system.tolerance_factors

@@ -24,11 +24,13 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SimulationError
 from epgcontrol.symbolic.systems.compiled import Compiled
 
-# A run with few output times is also inspected at these shares of its length, early ones closely.
+# A run with few output times is also inspected at these shares of its length, which are densest
+# near its start.
 _PROBES = np.union1d(np.linspace(0, 0.997, 200), np.geomspace(1e-5, 0.1, 56))
 # An input bends at a knot if its rate changes there by more than this share.
 _BEND = 1e-11
-# Spacings of knots are classed by powers of two. This keeps round ones off the edge of a class.
+# Spacings of knots are classed by powers of two. This offset keeps a spacing such as 1 or 0.5 off
+# the edge of a class, where rounding would decide its side.
 _SPACING_CLASS_OFFSET = 0.3
 
 
@@ -123,7 +125,7 @@ def integrate_with_inputs(
 def _output_times(
     scenario: _Scenario, settings: SolverSettings, events: Events, at_solver_steps: bool
 ) -> Array:
-    """Return the times to report. To learn the solver's steps or an event's time takes a run."""
+    """Return the times to report. If the solver's steps or an event set them, run to find out."""
     if events is None and not at_solver_steps:
         return scenario.knots
     ends = scenario.knots[[0, -1]]
@@ -148,7 +150,7 @@ def _passes_inspection(
     underflow: UnderflowMonitor,
     drift: SumDriftMonitor,
 ) -> bool:
-    """Say whether a run stands. If not, one of the monitors now holds what has to change."""
+    """Say whether a run can be kept. If not, a monitor now holds the settings for a repeat."""
     times, states, _ = trajectory
     inputs = inputs_at(times, scenario.knots, scenario.inputs)
     if drift.revise_sums(times, states, inputs):

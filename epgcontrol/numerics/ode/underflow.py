@@ -3,6 +3,8 @@
 Down there a state is noise, and we call it *lost*. That is harmless if it has settled at zero, and
 ruinous if it grows back in proportion to itself, as the infectious do after a trough. No solver
 warns of that. So a finished run is inspected, and repeated with a smaller tolerance where needed.
+
+A state is in a *trough* if it is small, and the large states hardly enter its rate.
 """
 
 import control as ct
@@ -20,7 +22,7 @@ _SMALL_SHARE = 1e-3
 _TIGHTENINGS = np.array([1e-12, 1e-24, 1e-72, 1e-170])
 # About the size below which a state is still lost after all of them.
 _LOWEST_RESOLVED = 1e-280
-# A run is inspected at so many times at most,
+# A run is inspected at no more than this number of times,
 _MOST_ROWS = 64
 # and at fewer if their Jacobians would have more entries than this.
 _MOST_JACOBIAN_ENTRIES = 2_000_000
@@ -30,7 +32,7 @@ _GROWTH_BESIDE_JACOBIAN = 1e-6
 _GROWTH_OVER_RUN = 0.1
 # The relative size of the nudges that show what a rate depends on.
 _NUDGE = 1e-4
-# The large states hardly enter a rate if they move it at most so many times as much as the small.
+# The large states hardly enter a rate if their effect on it is at most this times the small ones'.
 _LARGE_STATES_INFLUENCE = 100
 
 
@@ -53,8 +55,8 @@ class UnderflowMonitor:
     ) -> bool:
         """Inspect a run, and say whether it has to be repeated with the new `atol_factors`.
 
-        `states` and `inputs` have a row for each time. `origin` is the state that sized the
-        tolerances, by default the first. Raise if a state's tolerance can shrink no further.
+        `states` and `inputs` have a row for each time. `origin` is the state to which the
+        tolerances are scaled, by default the first. Raise if a tolerance can shrink no further.
         """
         if not self.is_needed:
             return False
@@ -115,7 +117,8 @@ class UnderflowMonitor:
         trough_jacobians = np.where(both_in_trough, np.nan_to_num(jacobians[..., :state_count]), 0)
         grows_back = _is_unstable(trough_jacobians, duration=np.ptp(times))
 
-        # A logarithm stays accurate only if what feeds it does, and so should what measures it.
+        # A state that is integrated as a logarithm is accurate only if the states in its rate are.
+        # A state that started large and is in a trough with it may be measuring it, so counts too.
         logarithms = list(Coordinates.of(compiled).logarithms)
         feeds_logarithm = trough_jacobians[:, logarithms].any(axis=1)
         has_logarithm_in_trough = in_trough[:, logarithms].any(axis=1)
@@ -127,13 +130,14 @@ class UnderflowMonitor:
 
 
 def _watched_states(compiled: Compiled) -> list[int]:
-    """Return the states of our blocks with user's code in them, and those of all other blocks.
+    """Return the states of all blocks, except for our own that have no user's code in them.
 
     A system that is linear throughout has none.
     """
     is_all_linear = all(isinstance(part.system, ct.StateSpace) for part in compiled.parts)
     watched: list[int] = []
     for part in compiled.parts:
+        # Only our own blocks have `user_code`; the default decides for the others.
         if getattr(part.system, "user_code", not is_all_linear):
             watched.extend(range(part.states.start, part.states.stop))
     return watched

@@ -15,15 +15,15 @@ from epgcontrol.symbolic.systems.compiled import Compiled
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 from epgcontrol.symbolic.tracing.user_code import caller_stacklevel
 
-# A run is inspected at so many times at most.
+# The most times at which a run is inspected.
 _MOST_ROWS = 32
 # A relative error in a sum below this is rounding.
 _ROUNDING = 1e-12
 # A sum that gets further than this from 1 has drifted.
 _DRIFT = 1e-9
-# A state's distance from 1 is lost once it is within so many relative tolerances.
+# A state's distance from 1 is lost once it is within this many relative tolerances.
 _TOLERANCES_FROM_ONE = 500
-# A state moves by itself if its own distance from 1 explains all but this share of its rate.
+# A state moves by itself if its own distance from 1 explains all but this part of its rate.
 _UNEXPLAINED_SHARE = 0.1
 
 
@@ -41,7 +41,8 @@ class SumDriftMonitor:
     def revise_sums(self, times: Array, states: Array, inputs: Array) -> bool:
         """Inspect a run, and say whether it has to be repeated with the new `unit_sums`."""
         before = self.unit_sums
-        # A sum that moves while it is held is meant to, at some time that was not looked at.
+        # A sum that drifts even while it is held is let go: the equations really change it, at
+        # some time that `_conserves_sum` did not sample.
         unit_sums = [(first, stop) for first, stop in before if not _drifts(states[:, first:stop])]
         drifting = [block for block in self._untried if _drifts(states[:, block])]
         for block in drifting:
@@ -72,11 +73,12 @@ def _drifts(shares: Array) -> bool:
 def warn_if_repelled_from_one(
     compiled: Compiled, times: Array, states: Array, inputs: Array, rtol: float
 ) -> None:
-    """Warn if a state is as near to resting at 1 as its error, while that rest repels it."""
+    """Warn if a state is within the solver's error of an unstable equilibrium at 1."""
     nearness = _TOLERANCES_FROM_ONE * rtol
     for part in compiled.nlsys_parts:
         for index in range(part.states.start, part.states.stop):
             is_near = np.abs(states[:, index] - 1) < nearness
+            # A state that is exactly 1 throughout has no error to grow.
             if not is_near.any() or (states[:, index] == 1).all():
                 continue
             rows = _sample_rows(is_near)

@@ -6,6 +6,8 @@ maximum (Boyd and Vandenberghe, Convex Optimization, section 11.3).
 
 A level set of a storage can be a thin, curved tube, and the storage has no value far outside it.
 IPOPT steps out of such a tube and does not find its way back.
+
+The boundary of each inequality is called a *wall*: the linear ones are flat, and one is curved.
 """
 
 from collections.abc import Callable
@@ -21,7 +23,7 @@ from epgcontrol.support.errors import SolverError
 # Duality gaps, as shares of how far the objective is expected to rise.
 _FIRST_GAP = 1e-1
 _FINAL_GAP = 5e-8
-# Once the gap is below this, the estimate is trusted to show that a rival's maximum is higher.
+# Once the gap is below this, the search may stop because its estimate is below a known maximum.
 _TRUSTED_GAP = 1e-2
 # A wider gap is easier to centre for. If even one wider than this fails, the search gives up.
 _WIDEST_GAP = 5
@@ -45,7 +47,8 @@ class BarrierProblem:
     """Maximise f subject to g < level, rows @ point < limits, and a fixed conserved @ point.
 
     `values` gives (f, g) at a point, and `derivatives` their two gradients and two Hessians.
-    `spine` is a function of the point whose curvature the tube follows; steps are bent to match.
+    `spine` maps a point to the centre line of the tube. Each step is bent as much as that line
+    bends, so that it stays in the tube.
     """
 
     values: Callable[[Array], Array]
@@ -79,8 +82,10 @@ class BarrierProblem:
         """Return a number just above a local maximum of f, and a point near that maximum.
 
         The search starts from `point`, which is strictly feasible. `span` is how far f is expected
-        to rise above `base`. The search ends early once the maximum is plainly below `beaten`.
+        to rise above `base`. `beaten` is a value of f that is already known to be reached, and the
+        search ends early once this maximum is plainly below it.
         """
+        # There is one for each flat wall, and the curved wall counts as many again.
         logarithm_count = 2 * len(self.limits)
         gap = _FIRST_GAP
         upper_estimate = np.inf

@@ -10,7 +10,7 @@ A plan is judged by an exact penalty function, its merit, of which less is bette
 
 The sum is over the constraints and the stages. Each free period is a stage, and the whole tail is
 one more. A violation is the most by which a constraint exceeds zero in a stage. With penalties high
-enough, constraints that can be held are held, and the others are missed by the least.
+enough, constraints that can be met are met, and the others are violated as little as possible.
 """
 
 from dataclasses import dataclass

@@ -13,7 +13,7 @@ from scipy.signal import find_peaks
 
 from epgcontrol.support.aliases import Array
 
-# The search for a bracket doubles its step at most so many times.
+# The search for a bracket doubles its step at most this many times.
 _MAX_DOUBLINGS = 80
 
 

@@ -59,7 +59,7 @@ def locally_optimal_plan(problem: ControlProblem, guess: Array) -> Plan:
     """Search from the inputs `guess` for a local minimum of the merit.
 
     If the search gets stuck, the result is the best plan that it reached, and its `is_optimal` is
-    false. So it is if the guess has no finite merit.
+    false. A guess that has no finite merit is returned in the same way.
     """
     plan = problem.plan_with(guess)
     if plan.merit(problem.penalties) == np.inf:
@@ -140,9 +140,10 @@ class _Search:
         return step
 
     def _update_penalties(self, multipliers: Array) -> None:
-        """Set each penalty to twice its largest multiplier of a stage, but at most halve it.
+        """Set each constraint's penalty to twice the largest sum of its multipliers in any stage.
 
-        A penalty function is exact when its penalties exceed the multipliers.
+        A penalty function is exact when its penalties exceed the multipliers. A penalty falls by at
+        most half in one update, and never exceeds the problem's.
         """
         free_periods = len(self._plan.inputs)
         by_period = multipliers.sum(axis=1)

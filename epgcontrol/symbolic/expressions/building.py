@@ -35,7 +35,7 @@ def sparse(matrix: Array) -> ca.DM:
 
 
 def function(name: str, inputs: Sequence[ca.SX], outputs: Sequence[Scalar]) -> ca.Function:
-    """Make a function with dense outputs, as buffers need, and no repeated subexpression."""
+    """Make a function with dense outputs, which `Buffered` needs, and no repeated subexpression."""
     dense_outputs = [ca.densify(ca.SX(output)) for output in outputs]
     return ca.Function(name, list(inputs), dense_outputs, {"cse": True})
 

@@ -20,7 +20,10 @@ _CALLBACKS: "WeakValueDictionary[int, PythonCallback]" = WeakValueDictionary()
 
 
 class _RangeErrors(threading.local):
-    """Whether NumPy has overflowed or underflowed in a user's code. Its reader clears it first."""
+    """Whether NumPy has overflowed or underflowed in a user's code, in this thread.
+
+    To find out, set `occurred` to False, evaluate the code, and then read it.
+    """
 
     occurred = False
 

@@ -36,8 +36,9 @@ class Factors:
     def solve(self, vector: ca.SX, limit: Callable[[int, ca.SX], ca.SX] = _unlimited) -> ca.SX:
         """Return the matrix's inverse times `vector`, by forward and back substitution.
 
-        `limit` takes a row and its entry of the solution, and returns the entry to go on with. It
-        is applied in the forward pass too, to the part of the entry that the later rows allow for.
+        `limit` takes a row and its entry of the solution, and returns the entry to go on with. The
+        forward pass applies it too, to a provisional entry that ignores the later rows, before it
+        passes that entry on to them.
         """
         values = ca.vertsplit(vector)
         for pivot in self.order:

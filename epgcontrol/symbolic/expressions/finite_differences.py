@@ -1,7 +1,7 @@
 """Estimate a Jacobian by central differences, for code that cannot be differentiated exactly.
 
 Each step is in proportion to its entry, so it keeps the entry's sign, and a logarithm of a tiny
-share stays defined. That is poor where a tiny entry is really a rounded zero, so such an entry gets
+entry stays defined. That is poor where a tiny entry is really a rounded zero, so such an entry gets
 a second estimate, by a longer forward step. SciPy's `approx_fprime` does neither.
 """
 

@@ -5,9 +5,9 @@ Newton steps with the Jacobian held fixed follow. They leave the value as it is,
 derivatives of one more order exact. They consist of plain operations, on which everything else in
 the package works, as it would not on the derivatives of CasADi's own root finder.
 
-The steps after the first are multiplied by a *switch*, which the iteration returns, and which is 1.
-They add nothing to a first derivative, but would widen its enclosure, so interval arithmetic takes
-the switch as 0.
+The steps after the first are multiplied by a *refinement flag*, which the iteration returns, and
+which is 1. They add nothing to a first derivative, but would widen its enclosure, so interval
+arithmetic takes the flag as 0.
 """
 
 import math
@@ -36,12 +36,12 @@ class Root:
     Parameters
     ----------
     factorise : callable
-        Takes the residual's Jacobian and the switch, and returns its factors. They must be exact
-        if the switch is 0, and may be regularised if it is 1.
+        Takes the residual's Jacobian and the refinement flag, and returns its factors. They must be
+        exact if the flag is 0, and may be regularised if it is 1.
     advance : callable
         Takes the Jacobian, and returns the next point and whether the present one has converged.
     finish : callable
-        Takes the point at which the iteration ends, and returns it, perhaps touched up.
+        Takes the point at which the iteration ends, and returns the root to report for it.
 
     Attributes
     ----------
@@ -50,7 +50,7 @@ class Root:
     finish : casadi.Function
         Of the point.
     iterate : casadi.Function
-        Of a start and the data: the root, or NaN if it is not reached, and the switch.
+        Of a start and the data: the root, or NaN if it is not reached, and the refinement flag.
     """
 
     def __init__(
@@ -78,13 +78,13 @@ class Root:
     def __call__(self, start: ca.SX, data: ca.SX) -> ca.SX:
         """Return the root that the iteration reaches from `start`, or NaN."""
         fixed_data = stop_gradient(data)
-        root, switch = map(stop_gradient, self.iterate(stop_gradient(start), fixed_data))
-        factors = self._factorise(self.jacobian(root, fixed_data), switch)
+        root, refinement_flag = map(stop_gradient, self.iterate(stop_gradient(start), fixed_data))
+        factors = self._factorise(self.jacobian(root, fixed_data), refinement_flag)
         residual = self.residual(root, data)
         # The first step is exactly zero, and has the root's first derivative.
         root = root - factors.solve(residual - stop_gradient(residual))
         for _ in range(EXACT_ORDERS - 1):
-            root = root - switch * factors.solve(self.residual(root, data))
+            root = root - refinement_flag * factors.solve(self.residual(root, data))
         return root
 
 

@@ -30,7 +30,7 @@ _NEGLIGIBLE_JUMP = 1e-12
 _ROUNDING_SAFETY_FACTOR = 100
 # That bound does not see into untraced code, whose results may be off by this share.
 _NUMERIC_CODE_ERROR = 1e-7
-# How many times each point goes on to another surface.
+# How many surfaces each point visits; see `SwitchingSurfaces.explore`.
 _ROUNDS_FOR_JUMPS = 6
 _ROUNDS_FOR_FRONTS = 3
 # The search along lines: how many, and how many samples on each in one pass.
@@ -39,7 +39,7 @@ _SAMPLES_PER_LINE = 33
 # Its measure of roughness is a difference of this order, which spans as many cells.
 _DIFFERENCE_ORDER = 3
 
-# A steep step or a spike lies where the operand of one of these is zero.
+# A steep step or a spike, called a *front*, lies where the operand of one of these is zero.
 _FRONTS: Extractors = dict.fromkeys(
     (ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN, ca.OP_EXP, ca.OP_SQ), ca.vertcat
 )
@@ -133,7 +133,7 @@ def _jump_to_report(compiled: ca.Function, points: Array, shares: Array) -> Jump
     for row in rows[np.argsort(-smallest_entries)]:
         range_errors.occurred = False
         evaluate(compiled, points[row])
-        # Next to an underflow, numbers go in steps of their own, which are not the function's.
+        # Near an underflow, floating-point numbers are coarse, and their steps look like jumps.
         if not range_errors.occurred:
             return Jump(points[row], float(shares[row]))
     return None

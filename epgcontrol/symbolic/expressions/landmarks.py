@@ -40,7 +40,7 @@ _NONLINEAR_OPERATIONS = (
 )
 _NONLINEAR_OPERANDS: Extractors = {
     **dict.fromkeys(_NONLINEAR_OPERATIONS, ca.vertcat),
-    # These turn where their operands do not, so they are watched themselves.
+    # These have turning points where their operands have none, so their own values are watched.
     ca.OP_SIN: ca.sin,
     ca.OP_COS: ca.cos,
 }

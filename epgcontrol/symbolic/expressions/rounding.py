@@ -50,7 +50,7 @@ def _error_of(node: ca.SX, operands: list[ca.SX], operand_errors: list[ca.SX]) -
     """Bound the error of one node, given the errors of its operands."""
     if node.is_constant():
         size = abs(float(node))
-        has_fraction = size % 1 > 0
+        has_fraction = size % 1 > 0  # A whole number is taken as exact.
         return ca.SX(_EPSILON * size if has_fraction else 0)
     if not operands:
         return _EPSILON * ca.fabs(node)

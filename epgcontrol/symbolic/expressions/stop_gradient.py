@@ -10,7 +10,7 @@ from epgcontrol.symbolic.expressions.graph import operands_of
 
 # The factor c. Times this, any number that matters is whole. A power of two adds no rounding.
 _SCALE = 2.0**600
-# How many levels of two expressions must be compared, to get through the floor and both scalings.
+# The depth to which two expressions must be compared, to get through the floor and both scalings.
 _COMPARED_DEPTH = 3
 
 

@@ -16,6 +16,7 @@ from epgcontrol.symbolic.expressions.stop_gradient import is_scaled_for_stop_gra
 
 
 def _switch_of_floor(operand: ca.SX) -> ca.SX:
+    """Return a function that changes sign at every whole number, unless this is a stop-gradient."""
     if is_scaled_for_stop_gradient(operand):
         return ca.SX(1)  # A constant never changes sign.
     return ca.sin(math.pi * operand)
@@ -37,7 +38,7 @@ _SWITCHES: Extractors = {
     ca.OP_REMAINDER: lambda a, b: ca.cos(math.pi * a / b),
     ca.OP_COPYSIGN: lambda a, b: b,
     ca.OP_ATAN2: lambda a, b: a,
-    ca.OP_HYPOT: lambda a, b: a + b,
+    ca.OP_HYPOT: lambda a, b: a + b,  # It bends only where both are zero, and so is their sum.
 }
 _FRONTS: Extractors = dict.fromkeys((ca.OP_TANH, ca.OP_ERF, ca.OP_EXP, ca.OP_SQ), lambda a: a)
 

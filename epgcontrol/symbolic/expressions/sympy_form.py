@@ -83,7 +83,7 @@ class _Converter:
         operation = OPERATION_NAMES[node.op()]
         operands = [self.converted[operand.element_hash()] for operand in operands_of(node)]
         if operation == "mul" and not any(map(self._is_number, operands)):
-            operation = "and"
+            operation = "and"  # A product of two conditions is true if both are.
         if operation in self._comparisons:
             return self._comparison(self._comparisons[operation], operands)
         if operation in self._logic:

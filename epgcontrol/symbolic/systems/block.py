@@ -43,7 +43,7 @@ class _Workspace(threading.local):
     def __init__(self, model: Model) -> None:
         self.rates = Buffered(model.rates)
         self.outputs = Buffered(model.outputs)
-        # Why the rates were last not finite. It is told when that NaN comes back as a state.
+        # Why the rates were last not finite. It is the message if that NaN comes back as a state.
         self.last_failure: str | None = None
 
 
@@ -99,7 +99,10 @@ class Block(Modelled, ExactSystem):
         return ""
 
     def is_probe(self, inputs: Array) -> bool:
-        """Say whether these are the zeros from which python-control resolves an interconnection."""
+        """Say whether these inputs may be only python-control's first guess at them.
+
+        It finds the inputs in an interconnection by an iteration that starts from zeros.
+        """
         return not inputs.any()
 
     # The model and its parameters.
@@ -215,7 +218,7 @@ class Block(Modelled, ExactSystem):
         return buffered.outputs[0].copy()
 
     def _require_finite(self, time: float, state: Array, inputs: Array) -> None:
-        """Raise on arguments that are not finite, which python-control calls an algebraic loop."""
+        """Raise if an argument is not finite. python-control would report an algebraic loop."""
         if np.isfinite(state).all() and np.isfinite(inputs).all():
             return
         workspace = self._workspace()

@@ -20,7 +20,7 @@ from epgcontrol.symbolic.tracing.user_code import UserCode
 
 
 def as_system(sys: System) -> ct.NonlinearIOSystem:
-    """Return a system that has states, converting a transfer function."""
+    """Return the system in a form with states: a transfer function becomes a `StateSpace`."""
     if isinstance(sys, ct.TransferFunction):
         return ct.ss(sys, name=sys.name, inputs=sys.input_labels, outputs=sys.output_labels)
     if not isinstance(sys, ct.NonlinearIOSystem):
@@ -36,8 +36,8 @@ def compile_system(
 ) -> Compiled:
     """Compile `sys` with `params` overriding its own, by python-control's rules.
 
-    `free` are further overrides, which stay symbols in users' blocks too. With them, the system may
-    be in discrete time, and its rates are then the next state.
+    `free` are further overrides, which stay symbols even in users' `nlsys` blocks. Unless `free` is
+    None, the system may be in discrete time, and its rates are then the next state.
     """
     system = as_system(sys)
     if params is not None and not isinstance(params, Mapping):

@@ -26,7 +26,8 @@ _SHARE_OF_START = 1e-2
 class Part:
     """An innermost block, with its parameters by name (`params`) and packed (`values`).
 
-    The slices are its place in the whole's states, in the model's wiring, and in its parameters.
+    The slices are its place in the whole system's states, in the inputs of all the blocks (the
+    model's `wiring`), and in the packed parameters.
     """
 
     system: System
@@ -99,6 +100,7 @@ class Compiled:
             if isinstance(part.system, Modelled):
                 continue
             relative_size = np.abs(start[part.states] / scales[part.states]).max(initial=0)
+            # A start at zero says nothing of the size, and a large start does not raise the scale.
             if relative_size == 0 or relative_size > 1:
                 relative_size = 1
             scales[part.states] *= relative_size * _SHARE_OF_START

@@ -1,4 +1,4 @@
-"""What blocks and loops share: exact linearization, and functions that follow a copy."""
+"""What blocks and loops share: exact linearization, and functions that survive copying."""
 
 from __future__ import annotations
 

@@ -66,6 +66,7 @@ def smooth_jacobian_at(
     sizes = _typical_sizes(compiled, state, inputs, time)
     near_states, near_inputs = _neighbours(state, inputs, sizes)
     jacobians = _by_step_and_side(jacobian_at(compiled, of, near_states, near_inputs, time))
+    # A neighbour that is outside the domain must not count as a disagreement.
     jacobians = np.where(np.isfinite(jacobians), jacobians, centre)
     (values,) = compiled.call(getattr(compiled.model, of), near_states, near_inputs, time)
 
@@ -123,7 +124,7 @@ def _typical_sizes(compiled: Compiled, state: Array, inputs: Array, time: float)
     input_scale = np.min(matching_inputs, where=matching_inputs > 0, initial=1.0)
     sizes = np.concatenate([state_sizes, np.maximum(np.abs(inputs), input_scale)])
 
-    # What a user's block is given may be meant to be tiny, unless it is a rounded zero.
+    # A tiny state or input of a user's block is taken to be meant so, unless it is a rounded zero.
     is_users = np.ones(len(sizes), dtype=bool)
     is_users[state_count:] = not compiled.own_parts
     for part in compiled.own_parts:
@@ -165,7 +166,7 @@ def _rows_with_jump(values: Array, least_kink: Array) -> Array:
 
 
 def _may_switch(compiled: Compiled, of: str, states: Array, inputs: Array, time: float) -> bool:
-    """Say whether the formula changes within the narrow step. If not, it is only steep."""
+    """Say whether the formula changes within the narrow step, or the function is only steep."""
     model = compiled.model
     if model.numeric:
         return True  # Untraced code does not show its switches.

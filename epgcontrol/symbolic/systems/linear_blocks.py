@@ -10,7 +10,7 @@ from epgcontrol.symbolic.expressions.building import sparse
 from epgcontrol.symbolic.systems.model import Equations, Model, Symbols
 from epgcontrol.symbolic.systems.model_cache import cached_model, matrix_key
 
-# Gains are taken in this direction from the origin, which is away from every stable pole.
+# Gains are taken at values of s on this ray, which is away from every stable pole.
 _PROBE_DIRECTION = 0.6 + 0.8j
 
 
@@ -50,16 +50,16 @@ def steady_state(system: ct.StateSpace, inputs: Array, s: complex = 0) -> Array:
 
 
 def linear_scales(system: ct.StateSpace) -> Array:
-    """Estimate how large each state gets for a unit input, up to a scale of 1.
+    """Estimate how large each state gets for a unit input, but return no more than 1.
 
-    That is its largest gain at the frequencies of the poles. A state without any gets the scale 1.
+    That is its largest gain at the frequencies of the poles. A state with no gain gets the scale 1.
     """
     gains = np.zeros(system.nstates)
     frequencies = np.unique(np.abs(np.linalg.eigvals(system.A)))
     for frequency in frequencies[frequencies > 0]:
         try:
             response = steady_state(system, np.eye(system.ninputs), frequency * _PROBE_DIRECTION)
-        except np.linalg.LinAlgError:
+        except np.linalg.LinAlgError:  # An unstable pole lies at this very s.
             continue
         gains = np.fmax(gains, np.abs(response).sum(axis=1))
     return np.where(gains > 0, np.minimum(gains, 1), 1)

@@ -26,7 +26,7 @@ class Symbols(NamedTuple):
 
     @classmethod
     def of_size(cls, states: int, inputs: int, parameters: int) -> "Symbols":
-        """Make new symbols, with so many entries each."""
+        """Make new symbols, with these numbers of entries."""
         return cls(
             time=ca.SX.sym("t", 1),
             states=ca.SX.sym("x", states),

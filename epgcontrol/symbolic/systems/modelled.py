@@ -33,9 +33,10 @@ class Modelled(ABC):
     # The ranges of states that are shares, and sum to 1.
     simplexes: Sequence[slice] = ()
 
-    # The user's functions in its equations. Without any, its states are known to behave.
+    # The user's functions in its equations. Without any, its states need no inspection.
     user_code: tuple[UserCode, ...] = ()
-    # Costs and effects stand apart: they are always traced, and cannot make a state misbehave.
+    # The user's functions in the game, such as costs. They are kept apart because they are always
+    # traced, and call for no inspection of the states.
     game_code: tuple[UserCode, ...] = ()
 
     # The user's own labels for the entries of a vector signal, such as names of strategies.
@@ -45,7 +46,8 @@ class Modelled(ABC):
 
     # States that start at 0 if a start that is given by name leaves them out.
     optional_states: Sequence[int] = ()
-    # States that then start where another state does, as an estimate may: that other one's name.
+    # States that, if left out, start where another does, as an estimate may. Each index maps to the
+    # name of that other state.
     copied_starts: Mapping[int, str] = MappingProxyType({})
 
     # Whether integration errors decay in this block, instead of adding up.
@@ -86,8 +88,8 @@ class Modelled(ABC):
 
         `values` are the packed parameters. Any dict, even an empty one, says that the shares need
         keeping there. Its keys are the shares that only grow in proportion to themselves, as under
-        imitation. Each maps to the size at which to take that rate of growth for all smaller
-        shares, or to 0 if the rate has no limit as the share vanishes.
+        imitation. Each maps to a floor: a share below it is taken to have the same rate of growth,
+        (dx/dt) / x, as at the floor. The floor is 0 if that rate has no limit as x vanishes.
         """
         return None
 

@@ -63,7 +63,7 @@ class _RecordingParams(dict[str, object]):
         self.names_read.update(self.keys())
         return super().__iter__()
 
-    # These two make a copy, which reads every item through `__getitem__`.
+    # These two go through a copy, so that every name is noted as read.
 
     def items(self) -> Any:
         return dict(self).items()

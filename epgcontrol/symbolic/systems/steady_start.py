@@ -1,4 +1,4 @@
-"""Start linear blocks at the steady state for their first input.
+"""Start linear blocks at the steady state for the input that they get at the start.
 
 A delay or a filter then passes its input on unchanged, as if that had always been applied. A
 controller starts at its DC gain times its input, which can be huge; the user is warned of that.
@@ -15,7 +15,7 @@ from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.compiled import Compiled, Part
 from epgcontrol.symbolic.systems.linear_blocks import steady_state
 
-# A reward of so many times the costs and the noise leaves nobody a choice.
+# An input is huge at this many times its usual size. Such a reward leaves nobody a choice.
 _FAR_OUT_OF_SCALE = 20
 # A delay or a filter has a DC gain of 1, and is never the cause of a large signal.
 _AMPLIFYING_GAIN = 2
@@ -79,7 +79,7 @@ def _amplifies(part: Part, state: Array, wiring: Array) -> bool:
 
 
 def _signal_out_of_scale(compiled: Compiled, wiring: Array, wiring_from_zero: Array) -> str:
-    """Describe the first input of a block that the steady start makes huge; empty if none."""
+    """Describe an input of one of our blocks that the steady start makes huge; empty if none."""
     labels = {}
     usual_size = 0.0
     for part in compiled.own_parts:

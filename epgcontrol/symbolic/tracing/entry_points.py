@@ -12,7 +12,10 @@ T = TypeVar("T")
 
 
 def interruptible(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a function stop cleanly on Ctrl-C, and refuse untraced code that shows memory in it."""
+    """Make a function stop cleanly on Ctrl-C, and audit the untraced code that it calls.
+
+    The audit refuses code whose result depends on earlier calls; see `memory`.
+    """
 
     @functools.wraps(function)
     def guarded(*arguments: P.args, **options: P.kwargs) -> T:

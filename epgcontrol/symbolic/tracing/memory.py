@@ -1,4 +1,4 @@
-"""Keep code that remembers, or draws random numbers, from being taken for a function.
+"""Refuse code whose result depends on earlier calls, or on random numbers.
 
 A solver calls the equations out of order, and throws trial steps away, so what such code returns
 to it means nothing. Only outputs that are computed once for each time, in order, may have memory.
@@ -28,8 +28,8 @@ MEMORY_ADVICE = (
 _CALLS_BETWEEN_CHECKS = 7
 # A check takes as long as the memory is large, so it waits one more call for this many entries.
 _ENTRIES_PER_EXTRA_CALL = 500
-# A solve that starts from its last answer agrees only to its own tolerance. So a repeated result
-# may differ by this share of the largest value seen.
+# The user's code may hold a solver that starts from its last answer, and so repeats itself only to
+# its own tolerance. So a repeated result may differ by this share of the largest value seen.
 _REPEAT_TOLERANCE = 1e-6
 
 
@@ -119,7 +119,11 @@ def audited_call(name: str, code: NumpyCode, is_stateful: bool, call: Callable[[
 
 
 class _Audit:
-    """The checks on one piece of code during one public function."""
+    """The checks on one piece of code during one public function.
+
+    `is_stateful` says that the code is known to have memory. `is_exempt` says that it may have
+    memory, since it was first called in order of time.
+    """
 
     def __init__(
         self, name: str, first_memory: Snapshot, is_stateful: bool, is_exempt: bool

@@ -110,7 +110,7 @@ def attributes_named(owner: object, identifiers: set[str]) -> dict[str, object]:
 
 
 def attributes_place(name: str, owner: object, identifiers: set[str]) -> Place:
-    """Return the place of the attributes of an object, class or module that are so named."""
+    """Return the place of the attributes of an object, class or module in `identifiers`."""
     read = partial(attributes_named, owner, identifiers)
 
     def write(contents: Contents) -> None:

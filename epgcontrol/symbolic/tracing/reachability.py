@@ -62,7 +62,7 @@ class Reach:
         self.places: list[Place] = []
         self.identifiers = set(_IMPLICIT_IDENTIFIERS)
         self.iterator = ""
-        # The objects are kept, so that no other takes over an `id`.
+        # The objects are kept alive, so that no new object reuses the `id` of one.
         self._seen: dict[int, object] = {}
         self._pending: list[tuple[str, object]] = [("its own state", code)]
         # Objects whose attributes are followed, as the code turns out to mention them.

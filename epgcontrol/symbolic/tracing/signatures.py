@@ -7,9 +7,10 @@ from epgcontrol.support.text import show
 
 
 def takes_params(name: str, code: NumpyCode, count: int) -> bool:
-    """Say whether `code` takes `params` after its `count` arguments; raise if it takes neither.
+    """Say whether `code` takes `params` after its `count` arguments.
 
-    If it can be called both ways, it gets `params` only if it has an argument of that name.
+    If it can be called both with and without, it gets `params` only if it has an argument of that
+    name. Raise if it can be called in neither way.
     """
     if not callable(code):
         raise TypeError(f"{name} = {show(code)} is not callable; pass a function.")
@@ -32,7 +33,7 @@ def takes_params(name: str, code: NumpyCode, count: int) -> bool:
 
 
 def _accepts(signature: inspect.Signature, count: int) -> bool:
-    """Say whether a function can be called with so many positional arguments."""
+    """Say whether a function can be called with this many positional arguments."""
     try:
         signature.bind(*range(count))
     except TypeError:

@@ -31,7 +31,7 @@ from epgcontrol.symbolic.tracing.numeric_call import ArgumentLayout, Point, call
 from epgcontrol.symbolic.tracing.snapshots import Entry, MemoryState, Snapshot
 from epgcontrol.symbolic.tracing.stand_ins import expression_of, leaves_of, stand_in
 
-# Code that writes to a counter or a log must trace alike after this many calls.
+# Code that writes to a counter or a log must still give the same trace after this many calls.
 _LONG_HISTORY = 3000
 # The relative error that a trace may have at the caller's points.
 _TOLERANCE = 1e-9
@@ -41,14 +41,14 @@ _TOLERANCE_NEAR_SWITCH = 1e-5
 _SHARE_OF_MEDIAN = 1e-2
 # The search for points in every branch looks at no more comparisons than this.
 _MAX_COMPARISONS = 200
-# Its starting points: a base number, so many more for each branch, and at most so many.
+# The number of its starting points: a base, an addition for each branch, and an upper limit.
 _BASE_STARTS = 48
 _STARTS_PER_BRANCH = 16
 _MAX_STARTS = 256
 _SEARCH_ROUNDS = 4
 # The relative distances from a switching surface at which it tries points. The far ones come first.
 _DISTANCES_FROM_SURFACE = (1e-3, -1e-3, 1e-7, -1e-7)
-# Last come the points on the surface, rounded to so many decimals, for an `==` with a round number.
+# Last come the points on the surface, rounded to these decimals, for an `==` with a round number.
 _DECIMALS_ON_SURFACE = 3
 
 
@@ -183,9 +183,9 @@ class _Tracer:
             histories = [[point] for point in points]
             histories.append(list(islice(cycle(points), _LONG_HISTORY)))
         elif can_switch(traced):
-            histories = [[]]
+            histories = [[]]  # No write was seen, so just trace it once more.
         else:
-            return  # Without a switch, every point that is verified shows all that the code does.
+            return  # Code with no switch has one formula, which `_verify` checks at every point.
         for history in histories:
             if self._traces_alike_after(history, traced):
                 continue

@@ -26,7 +26,7 @@ from epgcontrol.symbolic.tracing.signatures import takes_params
 from epgcontrol.symbolic.tracing.snapshots import Snapshot
 from epgcontrol.symbolic.tracing.tracer import HasMemory, trace
 
-# Held during trial runs, so that no thread takes what another's run changed for the user's state.
+# Held during trial runs, so that no thread saves another's trial changes as the user's own state.
 _trial_lock = threading.RLock()
 
 
@@ -162,7 +162,7 @@ class UserFunction(UserCode):
 
 
 class _ParamsForUser(dict[str, Traceable]):
-    """The `params` that a user's function is given, which say what they hold if a name is wrong."""
+    """The `params` that a user's function is given. A wrong name's error lists the right ones."""
 
     def __missing__(self, name: str) -> Traceable:
         raise KeyError(f"{name} is not in params, which has {list(self)}")

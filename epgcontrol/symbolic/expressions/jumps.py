@@ -16,10 +16,10 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.callbacks import range_errors
 from epgcontrol.symbolic.expressions.evaluation import evaluate
-from epgcontrol.symbolic.expressions.graph import Extractors, extract
+from epgcontrol.symbolic.expressions.graph import extract
 from epgcontrol.symbolic.expressions.rounding import rounding_error_bound
 from epgcontrol.symbolic.expressions.surfaces import SurfacePoints, SwitchingSurfaces
-from epgcontrol.symbolic.expressions.switches import switches_of
+from epgcontrol.symbolic.expressions.switches import FRONTS, switches_of
 
 # The two steps to either side of a candidate, relative to its size.
 _WIDE_STEP = 1e-8
@@ -39,10 +39,6 @@ _SAMPLES_PER_LINE = 33
 # Its measure of roughness is a difference of this order, which spans as many cells.
 _DIFFERENCE_ORDER = 3
 
-# A steep step or a spike, called a *front*, lies where the operand of one of these is zero.
-_FRONTS: Extractors = dict.fromkeys(
-    (ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN, ca.OP_EXP, ca.OP_SQ), ca.vertcat
-)
 # The width of a front is unknown, so points are put at all these relative distances from it.
 _DISTANCES_FROM_FRONT = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, -1e-10, -1e-8, -1e-6, -1e-4)
 
@@ -68,7 +64,7 @@ class Region(NamedTuple):
 
 def points_near_fronts(expression: ca.SX, variables: ca.SX, region: Region) -> Array:
     """Return rows of points on and beside the places where an expression bends, steps or spikes."""
-    fronts = ca.vertcat(switches_of(expression), extract(expression, _FRONTS))
+    fronts = ca.vertcat(switches_of(expression), extract(expression, FRONTS))
     if fronts.is_empty():
         return region.points[:0]
     surfaces = SwitchingSurfaces(fronts, variables, region.conserved)

@@ -40,7 +40,10 @@ _SWITCHES: Extractors = {
     ca.OP_ATAN2: lambda a, b: a,
     ca.OP_HYPOT: lambda a, b: a + b,  # It bends only where both are zero, and so is their sum.
 }
-_FRONTS: Extractors = dict.fromkeys((ca.OP_TANH, ca.OP_ERF, ca.OP_EXP, ca.OP_SQ), lambda a: a)
+# A steep step or a spike lies where the operand of one of these is zero.
+FRONTS: Extractors = dict.fromkeys(
+    (ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN, ca.OP_EXP, ca.OP_SQ), lambda a: a
+)
 
 
 def can_switch(compiled: ca.Function) -> bool:
@@ -60,7 +63,7 @@ def thresholds_of(expression: ca.SX, sources: Iterable[ca.Function]) -> ca.SX:
     in them are looked at.
     """
     used_codes = {code for source in sources for code in operation_codes(source)}
-    known = {**_SWITCHES, **_FRONTS}
+    known = {**_SWITCHES, **FRONTS}
     extractors = {code: known[code] for code in used_codes if code in known}
     # A square makes a narrow feature only inside one of the other operations.
     if extractors.keys() <= {ca.OP_SQ}:

@@ -55,7 +55,7 @@ def _require_vector(system: System, kind: str, value: object) -> None:
 def _count_inputs(inputs: ArrayLike, time_count: int) -> int:
     """Count the signals in `inputs`. Each is a constant, or has a value for every time."""
     if isinstance(inputs, list | tuple):
-        is_one_time_series = len(inputs) == time_count and np.isscalar(inputs[0])
+        is_one_time_series = 0 < len(inputs) == time_count and np.isscalar(inputs[0])
         if not is_one_time_series:
             return sum(_count_inputs(item, time_count) for item in inputs)
     values = as_array("inputs", inputs)

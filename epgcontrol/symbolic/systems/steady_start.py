@@ -14,6 +14,7 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.systems.compiled import Compiled, Part
 from epgcontrol.symbolic.systems.linear_blocks import steady_state
+from epgcontrol.symbolic.tracing.user_code import caller_stacklevel
 
 # An input is huge at this many times its usual size. Such a reward leaves nobody a choice.
 _FAR_OUT_OF_SCALE = 20
@@ -68,7 +69,7 @@ def start_at_steady_state(
             f"{name} leaves out the states of {show([part.system.name for part in amplifiers])}. "
             "Such a block starts at the steady state for its first input, and not at zero, so "
             f"{signal}. To start from zero, add {zeros} to {name}.",
-            stacklevel=2,
+            stacklevel=caller_stacklevel(),
         )
 
 

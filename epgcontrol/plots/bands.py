@@ -68,7 +68,7 @@ def plot_bands(
 
 
 def _labels_by_signal(strategy_names: Sequence[str]) -> dict[str, str]:
-    """Return the usual axis labels, and such as "Share of masks" for ``x[0]``."""
+    """Return the axis label of each signal, such as "Share of masks" for ``x[0]``."""
     labels = dict(LABELS_BY_NAME)
     for family, meaning in _FAMILY_MEANINGS.items():
         for index, name in enumerate(strategy_names):

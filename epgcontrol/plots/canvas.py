@@ -79,6 +79,7 @@ def label_axes(axes: Axes, x_label: str, y_label: str) -> None:
 
 def _draw_legend(axes: Axes, options: Options) -> None:
     """Draw a legend in which each label stands once, and the data sets come first."""
+    # False sorts before True.
     data_first = sorted(legend_artists(axes), key=lambda artist: artist.get_gid() != DATA_GID)
     artists_by_label = {artist.get_label(): artist for artist in data_first}
     if not artists_by_label:

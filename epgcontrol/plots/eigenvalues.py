@@ -31,7 +31,8 @@ def plot_eigenvalues(eigenvalues: Array, ax: AxesLike, label: str | None) -> ct.
         gid=DATA_GID,
     )
     axes.axvline(0, **guide_style())
-    # Learning is hundreds of times as fast as the epidemic, so a linear axis would hide one.
+    # Learning is hundreds of times as fast as the epidemic, so a linear axis would hide the slow
+    # eigenvalues. A scale that the axes have already, as from an earlier plot, is kept.
     if axes.get_xscale() == "linear":
         axes.set_xscale("symlog", linthresh=_slowest_decade(eigenvalues))
     finish_axes(axes, "Real part (per day)", "Imaginary part (radians per day)")
@@ -39,7 +40,7 @@ def plot_eigenvalues(eigenvalues: Array, ax: AxesLike, label: str | None) -> ct.
 
 
 def _slowest_decade(eigenvalues: Array) -> float:
-    """Return the power of ten just below the smallest nonzero size of a real part; at most 1."""
+    """Return the smallest nonzero |real part|, rounded down to a power of ten, and at most 1."""
     sizes = np.abs(eigenvalues.real)
     smallest = sizes[sizes > _NEGLIGIBLE_FRACTION * sizes.max()].min(initial=1)
     return 10 ** np.floor(np.log10(smallest))

@@ -45,7 +45,7 @@ def plot_fit(panels: Sequence[Panel], ax: AxesLike) -> ct.ControlPlot:
     size = (_MARGIN_WIDTH + _COLUMN_WIDTH * columns, _MARGIN_HEIGHT + _ROW_HEIGHT * rows)
     grid = axes_for(ax, (rows, columns), size)
     lines = [_draw_panel(axes, panel) for axes, panel in zip(grid, panels, strict=False)]
-    # Spare axes that the caller passed are the caller's.
+    # Remove the unused axes of a new figure, but never those that the caller passed.
     if ax is None:
         for spare in grid[len(panels) :]:
             spare.remove()

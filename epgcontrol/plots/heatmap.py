@@ -24,6 +24,7 @@ class GridSide(NamedTuple):
     @property
     def is_geometric(self) -> bool:
         """Whether the values rise by a constant factor, so that the axis is logarithmic."""
+        # Any two values would pass this test, and a logarithm needs positive ones.
         if len(self.values) > 2 and self.values[0] > 0:
             return np.allclose(np.diff(np.log(self.values), n=2), 0)
         return False
@@ -60,7 +61,7 @@ def _tick_each_if_few(axis: Axis, values: Array) -> None:
 
 
 def _edges_around(centres: Array) -> Array:
-    """Return the midpoints between the centres, and an edge as far outside each end."""
+    """Return the edges of cells: the midpoints between centres, and half a gap beyond each end."""
     if len(centres) == 1:
         return centres[0] + np.array([-0.5, 0.5])
     half_gaps = np.diff(centres) / 2

@@ -49,7 +49,7 @@ def plot_triangle(
 ) -> ct.ControlPlot:
     """Draw paths of three shares, each with a row for each time, on their simplex."""
     (axes,) = axes_for(ax, size=(5.2, 4.6))
-    if not axes.get_lines():
+    if not axes.get_lines():  # Axes from an earlier plot have their triangle already.
         _draw_empty_triangle(axes, strategy_names)
     lines = []
     for label, shares in shares_by_label.items():

@@ -28,7 +28,7 @@ from epgcontrol.support.labelled import indexed_labels
 from epgcontrol.support.populations import Populations
 from epgcontrol.support.validation import refuse_unknown
 
-# One for each strategy. With more strategies they repeat, and the legend leaves them out.
+# A line style for each strategy. With more strategies they repeat, and the legend names none.
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 # The legends gain a column for every so many groups.
 _GROUPS_PER_LEGEND_COLUMN = 5
@@ -88,7 +88,7 @@ def plot_loop_response(
 
     axes = axes_for(ax, shape=(2, 2), size=(9.0, 5.6))
     style = cbook.normalize_kwargs(dict(properties), Line2D)
-    if not fmt:
+    if not fmt:  # A format such as "r--" may set the colour itself.
         style.setdefault("color", next_colour(axes[0]))
     compartment_lines = _draw_compartment(axes[0], curves, compartment, fmt, style, label)
     # The other panels take the first line's colour, which `fmt` may have set.
@@ -164,7 +164,7 @@ def _draw_shares(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
 
 
 def _draw_lyapunov(axes: Axes, curves: Curves, style: Options) -> list[Line2D]:
-    """Draw V on a logarithmic axis. While no loop in the panel has one, a note says so."""
+    """Draw V on a logarithmic axis. While no loop in the panel has a V, a note says so."""
     if curves.lyapunov is None:
         if not axes.get_lines() and not axes.texts:
             _note_no_lyapunov(axes, curves.time)

@@ -25,8 +25,9 @@ class Breach(Result):
     shortfall : float
         By how much the highest value is above the limit.
     days : float
-        For how long in all.
+        How long the signal was above the limit, in all.
     first_day, last_day : float
+        The first and the last time at which it was above.
 
     Examples
     --------
@@ -48,6 +49,7 @@ class Breach(Result):
 
     @property
     def verdict(self) -> str:
+        # A limit of 0 has no percentage.
         share = f" ({self.shortfall / abs(self.limit):.1%})" if self.limit else ""
         return (
             f"passes its limit of {show(self.limit)} by up to {self.shortfall:.3g}{share}, for "
@@ -72,7 +74,7 @@ def breach_of(times: Array, values: Array, limit: float) -> Breach | None:
 def as_limits(
     limits: MaybeLabelled, signals: Iterable[str], game: GameContract
 ) -> dict[str, float]:
-    """Return the highest value allowed for each of some of the `signals`."""
+    """Check a user's `limits`, which may name any of the `signals`, and return them as floats."""
     if not labels_of(limits):
         as_instance("limits", limits, Mapping, "a dict, such as {'I': 0.03}")
     by_signal = dict(limits)

@@ -137,6 +137,7 @@ def simulate(
         compiled, start, signal.times, signal.samples, SolverSettings(options), at_solver_steps
     )
     times, states, failure = run if output_times is None else run.at(output_times)
+    # Even with `ignore_errors`, a run that reached no output time has nothing to return.
     if failure and not (ignore_errors and len(times)):
         raise failure
     if not len(times):
@@ -185,7 +186,10 @@ def _is_default(name: str, value: object) -> bool:
 
 
 class _InputSignal(NamedTuple):
-    """The inputs at some times, in rows that are joined by straight lines. One row is constant."""
+    """The inputs: a row of `samples` for each of the `times`, or one row if they are constant.
+
+    Between two times, the inputs follow a straight line.
+    """
 
     times: Array
     samples: Array
@@ -216,8 +220,8 @@ def _read_input_signal(
 def _last_state(
     signal: _InputSignal, end: float, options: Options, system: Compiled, start: Array
 ) -> Array:
-    """Run a system that has further states up to `end`, under the inputs of the first run."""
-    # Of the options, only these two do not depend on the number of states.
+    """Return the state at `end` of `system`, which is the simulated one with its totals added."""
+    # Options such as `atol` and `events` were written for the system without the totals.
     kept = {name: options[name] for name in options.keys() & {"rtol", "max_step"}}
     times, samples = signal.resampled(np.union1d(signal.times[signal.times < end], end))
     run = integrate_with_inputs(system, start, times, samples, SolverSettings(kept))

@@ -1,7 +1,7 @@
 """What sets the rewards at each decision of a sampled run: the loop's mechanism, or a policy.
 
-A decider is given a *reading*. That is one vector with the compartments, then the shares, and with
-an observer then the reported cases, all as the planner knows them.
+Either is called a *decider*. It is given a *reading*: one vector of what the planner knows. That
+has the compartments, then the shares, and then, if there is an observer, the reported cases.
 """
 
 import copy
@@ -41,13 +41,16 @@ class Decider(Protocol):
     state_labels: Sequence[str]
     # The labels of `Decision.further_outputs`.
     output_labels: Sequence[str]
-    # The highest value that it means to allow for each of some signals.
+    # The upper limits that it tries to keep, by the name of the signal.
     limits: Mapping[str, float]
     # The days on which it said that its search for a plan ended short of an optimum.
     stuck_days: Sequence[float]
 
     def decide(self, day: float, plant_state: Array, state: Array, reading: Array) -> Decision:
-        """Decide on `day`. The `plant_state` includes the states of the `continuous_block`."""
+        """Return the decision for `day`. `state` is the decider's own, laid out as `start` is.
+
+        `plant_state` is all that is integrated, which includes the `continuous_block`'s states.
+        """
 
     def expected_course(self, state: Array) -> ExpectedCourse | None:
         """Return what it expects to happen up to its next reading, if it forecasts that."""
@@ -106,8 +109,10 @@ class SampledPolicy(Decider):
         self._paid_strategies = [k for k, label in enumerate(rewards) if label in outputs]
         self._reward_indices = [outputs.index(label) for label in rewards if label in outputs]
         self._further_indices = [outputs.index(label) for label in further]
-        taken = loop.compiled.system.output_labels
-        self.output_labels = [f"policy_{label}" if label in taken else label for label in further]
+        loop_outputs = loop.compiled.system.output_labels
+        self.output_labels = [
+            f"policy_{label}" if label in loop_outputs else label for label in further
+        ]
         self.state_labels = policy_state_labels(system, loop)
 
     def decide(self, day: float, plant_state: Array, state: Array, reading: Array) -> Decision:
@@ -167,7 +172,10 @@ def _input_weights(policy: System, loop: LoopParts) -> Array:
 
 
 def _output_labels(policy: System, rewards: list[str]) -> list[str]:
-    """Return the labels of the policy's outputs. Unnamed ones are the rewards, if as many."""
+    """Return the labels of the policy's outputs.
+
+    If it has one unnamed output for each of the `rewards`, they are taken to be those.
+    """
     outputs = policy.output_labels
     if outputs == indexed_labels("y", len(rewards)):
         return rewards

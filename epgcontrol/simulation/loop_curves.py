@@ -44,6 +44,7 @@ def loop_curves(response: ct.TimeResponseData, stretches: Sequence[Stretch]) -> 
 
 
 def _joined_if_whole(pieces: Sequence[Array | None]) -> Array | None:
+    """Return the pieces end to end, or None if any of them is None."""
     present = [piece for piece in pieces if piece is not None]
     return np.concatenate(present) if len(present) == len(pieces) else None
 
@@ -71,9 +72,9 @@ def _curves_along(response: ct.TimeResponseData, loop: LoopParts, span: slice) -
         lyapunov = values_of(loop_storage(loop))
     except NotApplicableError:
         lyapunov = None
-    target_level = beliefs_in(loop).target
-    target = None if target_level is None else np.full(len(states), target_level)
-    # The output is what was paid, which a sampled loop's equations do not tell.
+    target_fraction = beliefs_in(loop).target
+    target = None if target_fraction is None else np.full(len(states), target_fraction)
+    # Prefer the recorded spend: a sampled run holds its rewards, and the loop's equations do not.
     if "spend" in response.output_labels:
         spend = response.y[response.output_labels.index("spend"), span]
     else:

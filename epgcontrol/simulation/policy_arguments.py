@@ -1,4 +1,4 @@
-"""Check a user's discrete-time policy, and take its part out of a start and of the parameters."""
+"""Check a user's policy, and split the initial state and the parameters between it and the loop."""
 
 from collections.abc import Mapping
 
@@ -35,6 +35,7 @@ def _as_discrete_system(policy: object) -> System:
         ) from None
     if None in (system.nstates, system.ninputs, system.noutputs):
         raise ValueError("policy does not declare its size; give it inputs=, outputs= and states=.")
+    # A policy without states is a static map, whose time base does not matter.
     if system.nstates and not system.isdtime(strict=True):
         raise ValueError(
             f"policy has dt = {system.dt}; pass a discrete-time system, whose dt is the days "
@@ -67,6 +68,7 @@ def policy_state_labels(policy: System, loop: LoopParts) -> list[str]:
     A linear system's states are called x[i] by default, as the shares are.
     """
     loop_names = {"x", *indices_by_name(loop.compiled.system.state_labels)}
+    # The policy replaces the mechanism, so it may use the names of the mechanism's states.
     taken = loop_names - set(loop.mechanism.states)
     if taken.isdisjoint(indices_by_name(policy.state_labels)):
         return policy.state_labels
@@ -76,6 +78,7 @@ def policy_state_labels(policy: System, loop: LoopParts) -> list[str]:
 def split_start(policy: System, loop: LoopParts, state: MaybeLabelled) -> tuple[StateLike, Array]:
     """Return the loop's start, in which the mechanism's states may be missing, and the policy's."""
     policy_start = np.zeros(policy.nstates)
+    # A start without names is the loop's alone.
     if not any(isinstance(key, str) for key in labels_of(state)):
         return state, policy_start
     loop_start = dict(state)

@@ -29,7 +29,7 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 if TYPE_CHECKING:
     import pandas as pd
 
-# python-control's options for laying out signals, and the values that ask for nothing.
+# python-control's options for laying out signals. With these values, a loop gets its own plot.
 _LAYOUT_DEFAULTS = {
     **dict.fromkeys(("plot_inputs", "transpose", "overlay_traces", "overlay_signals"), False),
     **dict.fromkeys(("plot_outputs", "add_initial_zero", "relabel"), True),
@@ -47,10 +47,10 @@ class Response(ct.TimeResponseData):
     Attributes
     ----------
     limits : dict
-        Those of a `PredictivePolicy` that ran; otherwise empty.
+        The limits of the `PredictivePolicy` that ran, by signal; empty if there was none.
     breaches : dict
-        A `Breach` for each of those that the run passed, between its output times too. ``message``
-        then says so in words.
+        A `Breach` for each limit that the run passed, even if only between its output times.
+        ``message`` then says so in words.
 
     Examples
     --------
@@ -77,7 +77,7 @@ class Response(ct.TimeResponseData):
         first_compiled, _ = stretches[0]
         system = first_compiled.system
         inputs = np.full((len(times), system.ninputs), inputs)
-        # python-control would copy every array, so it is shown the first time only.
+        # python-control would copy every array, so it gets only the first row of each here.
         super().__init__(
             times[:1],
             outputs[:1].T,
@@ -143,8 +143,8 @@ class Response(ct.TimeResponseData):
     ) -> ct.ControlPlot:
         """Draw the infectious fraction against its target, the spend, the shares and V.
 
-        For a system that is not an epidemic loop, this is python-control's plot. So it is with an
-        option that lays out signals, such as ``plot_inputs=True`` or ``overlay_signals=True``.
+        python-control's plot is drawn instead if the system is not an epidemic loop, or if an
+        option lays out signals, as ``plot_inputs=True`` and ``overlay_signals=True`` do.
 
         Parameters
         ----------
@@ -157,7 +157,7 @@ class Response(ct.TimeResponseData):
         label : str, optional
             The name of this response in the legend.
         title : str, optional
-            The figure's.
+            The title of the figure.
         bounds : sequence of Bound, optional
             Results of `peak_bound` and `spend_bound`, drawn as horizontal lines where their signal
             is shown.

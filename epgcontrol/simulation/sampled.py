@@ -39,9 +39,9 @@ def simulate_sampled(
     the first time, the population is taken to have been in `initial_state`.
 
     With an `Observer`, the planner gets the total of the cases reported between two readings. The
-    observer runs through that period, with them spread along its trend, and its estimate is the
-    reading. Under a `PredictivePolicy` they are spread as that policy expects them, which makes the
-    estimate exact if its model is.
+    observer runs through that period, with the cases spread along the trend of its own estimate,
+    and its last estimate is the reading. Under a `PredictivePolicy` the cases are spread as that
+    policy expects them, which makes the estimate exact if the policy's model is.
 
     Parameters
     ----------
@@ -58,7 +58,8 @@ def simulate_sampled(
         what it reads: compartments, shares x[i], and with an observer ``reported``, the last
         period's cases per person per day (0 until there is one). Name its outputs after the rewards
         r[i] that it pays; the others are zero. Its states start at 0 unless `initial_state` names
-        them. `params` reach it too, and one of its own called ``data_age`` is set to `delay`.
+        them. `params` reach it too. If it has a parameter ``data_age`` that `params` do not set,
+        that is set to `delay`.
 
     Returns
     -------
@@ -105,5 +106,6 @@ def simulate_sampled(
 def _read_start_without_mechanism(loop: LoopParts, state: StateLike) -> Array:
     """Read a start that may leave out the mechanism's states, since a policy replaces it."""
     defaults = np.full(loop.compiled.system.nstates, np.nan)
+    # q has no effect under a policy, so any value in the mechanism's range for it will do.
     defaults[loop.q] = np.clip(0, *loop.limits)
     return read_state(loop.compiled, state, "initial_state", defaults=defaults)

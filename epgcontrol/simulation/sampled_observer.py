@@ -23,17 +23,18 @@ from epgcontrol.symbolic.systems.compilation import compile_system
 
 # Keeps a ratio defined when there are no cases.
 _TINY = 1e-300
-# The share of their mean by which a straight trend may move the cases, so that they stay positive.
+# A straight trend moves the cases by at most this share of their mean, so that they stay positive.
 _STEEPEST_TREND = 0.9
-# Counts that are off by a larger factor than this say nothing more about their timing.
+# When the cases are timed, their ratio to the forecast is clipped to this factor, either way.
 _LARGEST_SURPRISE = 3.0
 
 
 class ExpectedCourse(NamedTuple):
-    """What a policy expects between two readings, in short steps that last so many `days`.
+    """What a policy expects between two readings, in short steps.
 
-    `means` has each step's shares and incidence, and `end` the compartments at the later reading,
-    by their labels. All three are empty if no time passes between the readings.
+    `days` has the length of each step. `means` has each step's mean shares and incidence, and `end`
+    the compartments at the later reading, by their labels. All three are empty if no time passes
+    between the readings.
     """
 
     days: Array
@@ -51,11 +52,12 @@ class SampledObserver:
         self._integrator = Integrator(self._compiled, estimate, SolverSettings())
 
     def read(self, days: float, cases: Array, x: Array, course: ExpectedCourse | None) -> Array:
-        """Return the compartments, the shares `x`, and the reported cases per person per day.
+        """Advance the estimate, and return a reading.
 
+        That has the compartments, the shares `x`, and the reported cases per person per day.
         `cases` has each group's total over the `days` since the last reading.
         """
-        reported = cases
+        reported = cases  # These are zero if no time has passed, as at the first reading.
         if days > 0:
             reported = cases / days
             if course is not None and course.days.size:
@@ -67,13 +69,14 @@ class SampledObserver:
     def _along_trend(self, days: float, reported: Array, x: Array) -> Array:
         """Return the next estimate, with the cases spread along a straight line.
 
-        The line rises as fast, in relative terms, as the estimate of I would under even cases.
+        A trial run with a constant rate of cases gives a relative growth of I. The line has that
+        same relative growth, and the mean `reported`.
         """
         span = np.array([0, days])
         infectious = self._observer.game.epidemic.infectious
-        if_even = self._integrator.advance(self.estimate, span, np.append(reported, x))[-1]
+        trial_end = self._integrator.advance(self.estimate, span, np.append(reported, x))[-1]
         before = np.maximum(self.estimate[infectious], _TINY)
-        after = np.maximum(if_even[infectious], _TINY)
+        after = np.maximum(trial_end[infectious], _TINY)
         tilt = reported * np.clip(np.log(after / before) / 2, -_STEEPEST_TREND, _STEEPEST_TREND)
         inputs = np.append(reported - tilt, x)
         input_rates = np.append(2 * tilt / days, np.zeros_like(x))
@@ -90,7 +93,7 @@ class SampledObserver:
         )
         cases = _fitted_to(reported, incidence * self._observer.reporting, weights)
         shares = np.column_stack([course.means[name] for name in people.signals("x")])
-        shares += x - shares[-1]
+        shares += x - shares[-1]  # Shift the forecast so that it ends at the shares that were read.
         shooting = self._compiled.model.derived("shooting", lambda: _shooting_of(self._observer))
         inputs = np.hstack([cases, shares])
         path = shooting.path(self.estimate, inputs, days * weights, steps=1, data=np.empty(0))
@@ -98,7 +101,10 @@ class SampledObserver:
         return last_point[: shooting.size]
 
     def _measured(self, course: ExpectedCourse | None) -> Array:
-        """Return the observer's output. A floor is lowered to a forecast that lies below it."""
+        """Return the observer's output, which is its estimate raised to the observer's `floors`.
+
+        Where the policy expects less than a floor, that floor is lowered, so as not to hide it.
+        """
         observer = self._observer
         floors = observer.floors
         if course is not None:
@@ -112,8 +118,9 @@ class SampledObserver:
 def _fitted_to(reported: Array, expected: Array, weights: Array) -> Array:
     """Return cases by step and group, timed like the `expected`, with the mean `reported`.
 
-    `weights` are the steps' shares of the period. The error of a forecast grows with time, so cases
-    beyond those expected are put later: by a factor that grows over the period by their ratio.
+    `weights` are the steps' shares of the period. The error of a forecast grows with time, so the
+    expected cases are multiplied by surprise^s, and then rescaled. Here the surprise is the ratio
+    of the reported cases to the expected, and s runs from 0 to 1 over the period.
     """
     expected = np.maximum(expected, _TINY)
     surprise = np.clip(reported / (weights @ expected), 1 / _LARGEST_SURPRISE, _LARGEST_SURPRISE)

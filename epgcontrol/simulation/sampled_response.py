@@ -38,6 +38,7 @@ def response_of(run: SampledRun, trajectory: SampledTrajectory, params: Params |
     }
 
     has_a_policy = run.decider.continuous_block is None
+    # The response takes its labels, and their order, from this system.
     shown = _labelled_for_a_policy(run) if has_a_policy else run.loop.compiled
     response = Response(
         [(shown, slice(None))],

@@ -66,7 +66,7 @@ class SampledRun:
         self.case_counters = slice(self._shares[-1] + 1, None)
 
     def simulate(self) -> SampledTrajectory:
-        """Run to the last time, and again with tighter tolerances for as long as one underflows."""
+        """Run to the last time. Repeat that with tighter tolerances while a state underflows."""
         underflow = UnderflowMonitor(self.plant)
         while True:
             trajectory = self._simulate_once(SolverSettings(atol_factors=underflow.atol_factors))
@@ -109,7 +109,7 @@ class SampledRun:
             inputs = np.append(decision.rewards, reading)[:input_count]
             held_inputs[span] = inputs
             states[span.start, self.case_counters] = 0
-            if len(grid[span]) > 1:
+            if len(grid[span]) > 1:  # A decision at the last time has nothing to integrate.
                 states[span] = integrator.advance(states[span.start], grid[span], inputs)
                 data.add_cases(
                     span, CASE_COUNT_UNIT * np.diff(states[span, self.case_counters], axis=0)
@@ -117,7 +117,10 @@ class SampledRun:
         return SampledTrajectory(states, held_inputs, [records[k] for k in period_at_outputs])
 
     def replay(self, trajectory: SampledTrajectory, extended: Compiled, state: Array) -> Array:
-        """Return the last state of the plant with further states added, under the same rewards."""
+        """Run `extended`, the plant with its totals added, from `state`; return its last state.
+
+        In each period, the plant starts at the `trajectory`'s state and gets its held inputs.
+        """
         integrator = Integrator(extended, state, SolverSettings())
         plant_size = len(self.plant_start)
         for span, _ in self.timetable.periods:
@@ -152,7 +155,7 @@ class _PlannersData:
         self._cases[span][:-1] = cases
 
     def read(self, states: Array, index: int, decider: Decider, decider_state: Array) -> Array:
-        """Return the reading for the time `index` of the grid, which must not go backward."""
+        """Return the reading for the time `grid[index]`. `index` must never decrease."""
         shares = states[index, self._shares]
         if self._observer is None:
             return np.append(states[index, self._compartments], shares)

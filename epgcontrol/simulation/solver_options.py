@@ -27,6 +27,7 @@ def read_solver_options(
     for name, fix in _REFUSED_OPTIONS.items():
         if options.pop(name, None):
             raise ValueError(f"solve_ivp_kwargs has {name!r}, which a system cannot take; {fix}.")
+    # A string is the default, "T"; anything else was passed by the user.
     if "t_eval" in options and not isinstance(evaluation_times, str):
         raise ValueError("solve_ivp_kwargs has 't_eval', and evaluation_times is given; pass one.")
     evaluation_times = options.pop("t_eval", evaluation_times)

@@ -30,7 +30,7 @@ class Period(NamedTuple):
 
 
 class Timetable(NamedTuple):
-    """All the times at which a sampled run needs its state, and which of them are output times."""
+    """The `grid` of all times at which a sampled run needs its state, and indices into it."""
 
     grid: Array
     periods: list[Period]
@@ -43,8 +43,12 @@ class Timetable(NamedTuple):
 
 
 def timetable_for(times: Array, period: float, delay: float, checks_limits: bool) -> Timetable:
-    """Lay out a decision every `period` days from the first time, on data `delay` days old."""
+    """Lay out a decision every `period` days from the first time, on data `delay` days old.
+
+    `times` are the output times. `checks_limits` adds times at which to look for breaches.
+    """
     decisions = _snapped(times[0] + period * np.arange(_decision_count(times, period)), times)
+    # Before the first time, the population is taken to have been in its initial state.
     readings = np.maximum(decisions - delay, times[0])
     readings = _snapped(_snapped(readings, times), decisions)
     pieces = [times, decisions, readings]
@@ -74,9 +78,9 @@ def _decision_count(times: Array, period: float) -> int:
     return count
 
 
-def _snapped(days: Array, times: Array) -> Array:
-    """Move each of the `days` that differs from one of the `times` only by rounding onto it."""
-    rounding = _TIME_ROUNDING * np.abs(times).max()
-    next_indices = np.searchsorted(times, days - rounding)
-    nearest = times[np.minimum(next_indices, len(times) - 1)]
-    return np.where(np.abs(nearest - days) <= rounding, nearest, days)
+def _snapped(times: Array, anchors: Array) -> Array:
+    """Return the `times`, with any that is within rounding of one of the `anchors` set to it."""
+    rounding = _TIME_ROUNDING * np.abs(anchors).max()
+    next_indices = np.searchsorted(anchors, times - rounding)
+    nearest = anchors[np.minimum(next_indices, len(anchors) - 1)]
+    return np.where(np.abs(nearest - times) <= rounding, nearest, times)

@@ -22,12 +22,13 @@ def date_of(day: int) -> dt.date:
 
 
 def written(day: int) -> str:
+    """The day as text, such as 2020-03-16."""
     return date_of(day).isoformat()
 
 
 @dataclass(frozen=True)
 class Counts:
-    """Each of the `values` covers the days from one of `firsts` to before one of `ends`.
+    """Entry k has the count `values[k]`, for the days from `firsts[k]` to `ends[k] - 1`.
 
     The entries are in order of time. `notes` say what was done to the series.
     """

@@ -53,7 +53,7 @@ _LOOKALIKES = {
 
 
 def unreadable_dates(name: str, strays: Sequence[object], total: int) -> ValueError:
-    """The error for the `strays` among so many labels."""
+    """The error for the `strays`, which are the labels that are no dates, out of `total` labels."""
     is_few = 2 * len(strays) < total
     advice = _advice_on_rows(strays) if is_few else _advice_on_the_column(strays)
     return ValueError(f"{name} has {show(strays)} where dates should be. {advice}")
@@ -87,6 +87,7 @@ def _advice_on_the_column(labels: Sequence[object]) -> str:
 
 
 def _advice_on_levels(label: tuple[object, ...]) -> str:
+    """The advice for a pandas MultiIndex, judged by one of its labels."""
     if len(label) == 3 and all(str(part).isdigit() for part in label):
         return (
             "If they are (year, month, day), use "

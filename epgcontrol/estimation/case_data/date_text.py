@@ -34,9 +34,9 @@ def parse_dates(name: str, texts: Sequence[str]) -> tuple[list[Moment | None], l
     clocks = [split_off_time(text) for text in texts]
     fields = np.array([" ".join(date_fields(clock.rest)) for clock in clocks])
     days = _parse(fields, _UNAMBIGUOUS)
-    is_open = np.isnan(days)
-    if is_open.any():
-        days[is_open] = _parse_in_one_order(name, np.array(texts)[is_open], fields[is_open])
+    is_unread = np.isnan(days)
+    if is_unread.any():
+        days[is_unread] = _parse_in_one_order(name, np.array(texts)[is_unread], fields[is_unread])
 
     notes = []
     has_short_year = ~np.isnan(days) & [not _FULL_YEAR.search(field) for field in fields]
@@ -53,7 +53,7 @@ def parse_dates(name: str, texts: Sequence[str]) -> tuple[list[Moment | None], l
 
 
 def date_fields(text: str) -> list[str]:
-    """The numbers and the marked month of a date. A word that is not known stays."""
+    """The fields of a date: its numbers, "m3" for March, and any word that is not known."""
     compact = _COMPACT.fullmatch(text.strip())
     if compact:
         return list(compact.groups())
@@ -81,7 +81,10 @@ def _parse(fields: Array, formats: Sequence[str]) -> Array:
 
 
 def _parse_in_one_order(name: str, texts: Array, fields: Array) -> Array:
-    """Take the order of day and month that suits every date, and refuse if both or neither do."""
+    """The days, in the one order of day and month that suits every date.
+
+    It refuses if neither order does, or if both do and they give different days.
+    """
     day_first = _parse(fields, _DAY_FIRST)
     month_first = _parse(fields, _MONTH_FIRST)
     is_date = ~np.isnan(day_first) | ~np.isnan(month_first)
@@ -111,7 +114,10 @@ def _parse_in_one_order(name: str, texts: Array, fields: Array) -> Array:
 
 
 def _starts_with_the_year(year_first: Array, other_readings: Sequence[Array]) -> bool:
-    """Read as a day, a year of two digits scatters the dates over decades."""
+    """Whether the dates are better read with a two-digit year first, as in 20-03-16.
+
+    Any other reading then fails, or takes the day for the year and scatters them over decades.
+    """
     if np.isnan(year_first).any():
         return False
     return all(
@@ -120,7 +126,11 @@ def _starts_with_the_year(year_first: Array, other_readings: Sequence[Array]) ->
 
 
 def _in_the_past(days: Array) -> Array:
-    """pandas puts two-digit years between 1969 and 2068, but cases are counted in the past."""
+    """The days, with future ones moved back a century if their two-digit years were misread.
+
+    pandas puts such years between 1969 and 2068. They count as misread if all the days are in the
+    future, or if they span over 50 years, as a series that runs from '68 into '69 then does.
+    """
     is_future = days > day_of(dt.date.today())
     spans_the_pivot = np.ptp(days) > _HALF_A_CENTURY
     if not (is_future.all() or spans_the_pivot):

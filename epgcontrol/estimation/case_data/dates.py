@@ -72,7 +72,7 @@ def _tidied(label: object) -> object:
 
 
 def _as_period(label: object) -> tuple[int, int] | None:
-    """The first day, and the day after the last."""
+    """A period's first day and the day after its last, or None if the label is no period."""
     pandas = import_extra("pandas")
     if isinstance(label, pandas.Period):
         return day_of(label.start_time), day_of(label.end_time) + 1
@@ -115,9 +115,10 @@ def _notes_on_a_missing_year(days: Array) -> list[str]:
 
 
 def _refuse_swapped(name: str, days: Array) -> None:
-    """A parser that judges each entry by itself swaps day and month wherever it can.
+    """Refuse dates in which an earlier parser seems to have swapped day and month.
 
-    Swapping them back then makes the dates far more regular.
+    One that judges each entry by itself does so wherever both are 12 or less. The sign of it is
+    that swapping them back leaves under a third as many irregular steps between the dates.
     """
     steps = np.diff(np.unique(days))
     swapped_steps = np.diff(np.unique([_swapped(day) for day in days]))

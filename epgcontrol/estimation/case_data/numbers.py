@@ -13,9 +13,10 @@ from epgcontrol.support.text import show
 
 _BLANKS = {"", "-", "–", "—", ".", "..", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SAYS_RATE = re.compile(r"per.?(?:10|mill|capita)|100.?k|inzidenz|(?<![a-z])rate", re.IGNORECASE)
-# Expected counts from a model have many decimals; a file's means and rates have few.
+# Values that are not whole may be a model's expected counts, which are accepted, or a file's means
+# and rates, which are refused. They are taken for the latter if they have at most so many decimals.
 _DECIMALS_IN_A_FILE = 3
-# Expected counts may be saved with so many, but they do not go up and down as real ones do.
+# The same for values that often go up and down, which a model's expected counts do not.
 _DECIMALS_IF_NOISY = 6
 # Fewer distinct values than this may be multiples of one unit by chance.
 _FEWEST_MULTIPLES = 8
@@ -36,6 +37,7 @@ def read_numbers(name: str, entries: Sequence[object], heading: object) -> tuple
     with_comma = np.array([_number(entry, decimal=",") for entry in entries])
     _refuse_unreadable(name, entries, with_point, with_comma)
 
+    # The values under each decimal mark that suits every entry. There are one or two such marks.
     readings = [values for values in (with_point, with_comma) if not np.isinf(values).any()]
     values = readings[0]
     notes = []
@@ -100,10 +102,11 @@ def _refuse_unreadable(
 
 
 def _mixed_separators(
-    name: str, entries: Sequence[object], is_one: Array, is_other: Array
+    name: str, entries: Sequence[object], has_decimal_point: Array, has_decimal_comma: Array
 ) -> ValueError:
-    one = entries[int(is_one.argmax())]
-    other = entries[int(is_other.argmax())]
+    """The error for a column that seems to use both decimal marks."""
+    one = entries[int(has_decimal_point.argmax())]
+    other = entries[int(has_decimal_comma.argmax())]
     return ValueError(
         f"{name} has both {show(one)} and {show(other)}, whose dots and commas cannot mean the "
         "same. If all of them separate thousands, use "
@@ -114,7 +117,11 @@ def _mixed_separators(
 def _choose_reading(
     name: str, entries: Sequence[object], with_point: Array, with_comma: Array, says_rate: bool
 ) -> tuple[Array, str]:
-    """Entries such as 1.150 suit both decimal marks. Take the one that gives whole counts."""
+    """The values and a note, for entries such as 1.150 that suit both decimal marks.
+
+    The dot or comma is taken to separate thousands, which gives whole counts.
+    """
+    # An entry is smaller when its separator is read as the decimal mark.
     has_dot = np.abs(with_point) < np.abs(with_comma)
     has_comma = np.abs(with_point) > np.abs(with_comma)
     if has_dot.any() and has_comma.any():
@@ -140,6 +147,7 @@ def _choose_reading(
 
 
 def _refuse_rates(name: str, values: Array, says_rate: bool) -> None:
+    """Refuse fractional values that look like rates or means, and not like a model's output."""
     steps = np.diff(values)
     is_noisy = np.count_nonzero(steps[1:] * steps[:-1] < 0) > len(values) / 5
     decimals = _DECIMALS_IF_NOISY if is_noisy else _DECIMALS_IN_A_FILE
@@ -149,7 +157,7 @@ def _refuse_rates(name: str, values: Array, says_rate: bool) -> None:
 
 
 def _are_multiples_of_a_unit(values: Array) -> bool:
-    """A rate or a mean is whole counts times one factor, however many decimals it has."""
+    """Whether the values are whole counts times one factor, as rates and means are."""
     gaps = np.diff(np.unique(np.append(values, 0)))
     gaps = gaps[gaps > 1e-7 * np.abs(values).max()]  # Smaller ones are rounding errors.
     if len(gaps) < _FEWEST_MULTIPLES:

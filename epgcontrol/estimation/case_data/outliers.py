@@ -1,8 +1,11 @@
 """Find the counts that their neighbours cannot explain, without a model of the epidemic.
 
-The method is stepwise selection of shocks in the model of `trend_model.py`. The shocks that are
-tried are single entries, short runs, and lasting shifts of the level. The last are changes that
-nobody told us of: they are allowed for, and are no outliers.
+The method is stepwise selection of shocks in the model of `trend_model.py`. A *shock* multiplies
+consecutive entries by one factor, and its *size* is the logarithm of that factor. The shocks that
+are tried are single entries, short runs, and lasting shifts. A shift is a change that the user did
+not declare: it is allowed for, and is no outlier.
+
+A *level* here is always a significance level, so a higher one asks for less evidence.
 """
 
 import math
@@ -19,14 +22,17 @@ from epgcontrol.support.aliases import Array
 # The chance that some entry of a clean series is taken for an outlier. Runs get half as much.
 _FALSE_ALARMS = 2e-3
 # A first or last period is often incomplete, so a low count there needs less evidence. A last week
-# is so more often than not, and sets the present state.
+# needs less still: it is incomplete more often than not, and it sets the estimate of the state.
 _END_LEVEL = 1.5e-3
 _LAST_WEEK_LEVEL = 5e-3
-# Chance seldom takes a count so far down, but missing days do, so the level is then higher.
+# Chance seldom makes a count too low by more than this factor, but missing days do.
 _MOSTLY_MISSING_FACTOR = 2.7
+# The level for such a count is multiplied by this.
 _MOSTLY_MISSING_LENIENCE = 4
-# An entry also needs less if its date has proved wrong in another group.
+# The level for an entry that is suspect already: its date has proved wrong in another group, or it
+# is part of a shock that was found.
 _SUSPECT_LEVEL = 0.05
+# The level for a lasting shift.
 _SHIFT_LEVEL = 1e-4
 # An outlier must stand out at this level even if transmission changed just before or after it.
 _NO_CHANGE_LEVEL = 0.02
@@ -39,19 +45,21 @@ _DOUBTFUL_LAST_FACTOR = 1.4
 # Entries within these factors of what was expected stay, however smooth the series is.
 _HARMLESS_FACTOR = 1.3
 _HARMLESS_FACTOR_OF_A_RUN = 2.0
-# Longer runs of zeros, and of other daily counts, are taken as real.
+# The most entries in a run that may be an outlier: of zeros, and of other daily counts.
 _LONGEST_RUN_OF_ZEROS = 14
 _LONGEST_RUN = 4
 # A long series is judged in overlapping windows of entries, since its noise changes over time.
 _WINDOW = 70
+# So many entries at each side of a window only give context, and are judged in the next window.
 _MARGIN = 10
+# A shorter series is not judged.
 _FEWEST_ENTRIES = 4
 # Outliers hide each other, so the search goes on for so many steps that find nothing.
 _LOOK_AHEAD = 3
 
 
 class Shock(NamedTuple):
-    """The `rows` that moved together. It is real if its p-value is below the level for its sign."""
+    """A shock to these `rows`, with the significance levels for a rise and for a fall."""
 
     rows: range
     level_if_high: float
@@ -59,6 +67,7 @@ class Shock(NamedTuple):
     is_shift: bool = False
 
     def level(self, size: float) -> float:
+        """The p-value below which a shock of this size is taken as real."""
         if size > 0:
             return self.level_if_high
         is_mostly_missing = size < -math.log(_MOSTLY_MISSING_FACTOR)
@@ -68,7 +77,8 @@ class Shock(NamedTuple):
 def find_outliers(counts: Counts, changes: Array, suspect_days: Array) -> dict[int, float]:
     """The row of each outlier, with the count that was expected there. No count may be negative.
 
-    `changes` are the days on which transmission is known to change.
+    `changes` are the days on which transmission is known to change. An entry that covers one of the
+    `suspect_days` needs less evidence.
     """
     rows = np.flatnonzero(~is_routine_zero(counts))
     if len(rows) < _FEWEST_ENTRIES:
@@ -99,9 +109,10 @@ def find_doubtful_ends(counts: Counts, changes: Array) -> dict[int, float]:
     if len(counts) < _FEWEST_ENTRIES or counts.is_daily:
         return {}
     doubtful = {}
-    size = min(len(counts), _WINDOW)
-    for start, row in ((0, 0), (len(counts) - size, size - 1)):
-        nearby = counts.select(slice(start, start + size))
+    length = min(len(counts), _WINDOW)
+    # The first row of the first window, and the last row of the last.
+    for start, row in ((0, 0), (len(counts) - length, length - 1)):
+        nearby = counts.select(slice(start, start + length))
         evidence = TrendModel.of(nearby, changes).evidence_for(range(row, row + 1))
         factor = _DOUBTFUL_FIRST_FACTOR if row == 0 else _DOUBTFUL_LAST_FACTOR
         if evidence.size < -math.log(factor) and evidence.p_value < _DOUBTFUL_LEVEL:
@@ -110,11 +121,15 @@ def find_doubtful_ends(counts: Counts, changes: Array) -> dict[int, float]:
 
 
 def _expected(counts: Counts, row: int, size: float) -> float:
+    """The count without a shock of this size. The half is the one that `TrendModel` adds."""
     return (counts.values[row] + 0.5) * math.exp(-size)
 
 
 def is_routine_zero(counts: Counts) -> Array:
-    """Zeros on a weekday that mostly has no report tell nothing about the trend."""
+    """Whether each entry is a zero on a weekday that is mostly zero within three weeks of it.
+
+    Such a day has no report, and tells nothing about the trend.
+    """
     is_zero = counts.values == 0
     is_routine = np.zeros(len(counts), dtype=bool)
     is_single_day = counts.lengths == 1
@@ -129,7 +144,7 @@ def is_routine_zero(counts: Counts) -> Array:
 
 
 def _windows(count: int) -> Iterator[tuple[slice, range]]:
-    """Each window of rows, and its core, for which its verdict counts."""
+    """Each window of rows, and its core: the rows that are judged in this window and no other."""
     pieces = 1 if count <= _WINDOW else math.ceil(count / (_WINDOW - 2 * _MARGIN))
     for core in np.array_split(np.arange(count), pieces):
         window = slice(max(core[0] - _MARGIN, 0), core[-1] + 1 + _MARGIN)
@@ -137,6 +152,8 @@ def _windows(count: int) -> Iterator[tuple[slice, range]]:
 
 
 def _single_entries(window: Counts, series: Counts, suspect_days: Array) -> list[Shock]:
+    """A candidate shock for each entry of the `window`, which is a part of the whole `series`."""
+    # Bonferroni's correction, for two signs at each entry.
     level = _FALSE_ALARMS / (2 * len(series))
     levels_if_high = np.where(window.covers(suspect_days), _SUSPECT_LEVEL, level)
     end_levels = np.zeros(len(window))
@@ -150,6 +167,7 @@ def _single_entries(window: Counts, series: Counts, suspect_days: Array) -> list
 
 
 def _runs(window: Counts, series: Counts) -> list[Shock]:
+    """A candidate shock for each run of zeros and, if the counts are daily, each short run."""
     runs = _runs_of_zeros(window)
     if window.is_daily:
         for length in range(2, min(_LONGEST_RUN, len(window) // 3) + 1):
@@ -172,9 +190,10 @@ def _shifts(window: Counts, known_changes: Sequence[int]) -> list[Shock]:
 
 
 def _possible_changes(window: Counts, other_changes: Sequence[int]) -> list[int]:
-    """A change has more than a run on both sides, and neither side is a run of zeros.
+    """The rows at which a lasting shift may start.
 
-    Two changes close together would explain any outlier between them.
+    Each side of such a row is longer than a short run, and is not just a run of zeros. The row is
+    not close to `other_changes`, since two changes would explain any outlier between them.
     """
     shortest = _LONGEST_RUN + 1 if window.is_daily else 2
     zeros = _runs_of_zeros(window)
@@ -193,9 +212,9 @@ def _shift_rows(shocks: Sequence[Shock]) -> list[int]:
 def _forward_selection(model: TrendModel, candidates: Sequence[Shock]) -> list[Shock]:
     """The likeliest shocks, one after another, up to the last that is significant."""
     chosen: list[Shock] = []
-    significant = 0
-    most = max(len(model.counts) // 4, 1)
-    while len(chosen) < min(most, significant + _LOOK_AHEAD):
+    kept_count = 0
+    most_shocks = max(len(model.counts) // 4, 1)
+    while len(chosen) < min(most_shocks, kept_count + _LOOK_AHEAD):
         if chosen:
             model = model.with_shock(chosen[-1].rows)
         sizes, p_values = model.scan([shock.rows for shock in candidates])
@@ -203,13 +222,13 @@ def _forward_selection(model: TrendModel, candidates: Sequence[Shock]) -> list[S
         ratios = p_values / levels
         chosen.append(candidates[int(ratios.argmin())])
         if ratios.min() < 1:
-            significant = len(chosen)
+            kept_count = len(chosen)
         if chosen[-1].is_shift:
             possible = _possible_changes(model.counts, _shift_rows(chosen))
             candidates = [
                 shock for shock in candidates if not shock.is_shift or shock.rows.start in possible
             ]
-    return chosen[:significant]
+    return chosen[:kept_count]
 
 
 def _backward_elimination(model: TrendModel, shocks: Sequence[Shock]) -> list[Shock]:
@@ -254,7 +273,10 @@ def _rows_of_outliers(
 
 
 def _may_be_a_change(model: TrendModel, shock: Shock, possible_changes: Sequence[int]) -> bool:
-    """The days before a lockdown stand far above those after it, but not above those before."""
+    """Whether a change of transmission just before or after the shock would explain it.
+
+    The last days before a lockdown stand far above those after it, yet they are no outliers.
+    """
     level = max(_NO_CHANGE_LEVEL, 2 * shock.level_if_high)
     for row in {shock.rows.start, shock.rows.stop}.intersection(possible_changes):
         _, p_values = model.with_change(row).scan([shock.rows])

@@ -12,14 +12,17 @@ _SINCE_THE_LAST = (
     "If each covers the days since the last, put the oldest row first, use "
     "`cases = cases.astype(float).cumsum()` and pass cumulative=True"
 )
-# Counts this many days apart, as a rule, are hardly those of single days.
+# If the median spacing is above this, each count hardly covers only its own date.
 _FAR_APART = 3
 # In standard errors: how clearly the counts must show whether they grow with the gap before them.
 _CLEARLY = 3.0
 
 
 def without_repeats(name: str, counts: Counts, labels_differ: bool) -> Counts:
-    """Keep equal rows once. `labels_differ` says that one day has several times of day."""
+    """Keep equal rows once, and refuse different counts for one date.
+
+    `labels_differ` says that one date has several labels, such as different times of day.
+    """
     is_repeat = np.append(False, np.diff(counts.firsts) == 0)
     is_equal = np.isclose(counts.values, np.roll(counts.values, 1), 0, 0, equal_nan=True)
     conflicts = counts.firsts[is_repeat & ~is_equal]
@@ -35,7 +38,7 @@ def without_repeats(name: str, counts: Counts, labels_differ: bool) -> Counts:
 
 
 def as_weeks_if_weekly(name: str, counts: Counts, week: str | None, are_totals: bool) -> Counts:
-    """Plain dates that are whole weeks apart stand for weeks, which they start or end."""
+    """Turn dates that are whole weeks apart into weeks, which they start or end as `week` says."""
     gaps = np.diff(counts.firsts)
     if len(gaps) == 0 or (gaps % 7).any():
         if week is not None:
@@ -44,6 +47,7 @@ def as_weeks_if_weekly(name: str, counts: Counts, week: str | None, are_totals: 
                 "out, or correct them."
             )
         return counts
+    # A running total takes in all the days since the last, however many they are.
     if gaps.min() > 7 and not are_totals:
         raise ValueError(
             f"{name} has dates {gaps.min()} days apart, so it is not clear what each count covers. "
@@ -76,7 +80,8 @@ def with_absent_as_zero(counts: Counts) -> Counts:
 
 
 def refuse_unclear_periods(name: str, counts: Counts) -> None:
-    """A count on a plain date that follows a gap may be that of the whole gap."""
+    """Refuse counts on plain dates if each may cover the whole gap before it."""
+    # A spacing is the time since the entry before, in the entry's own lengths: 1 means no gap.
     spacings = np.diff(counts.firsts) / counts.lengths[1:]
     # Daily reports often give way to weekly ones.
     starts_weekly = (spacings[:-2] == 7) & (spacings[1:-1] == 7) & (spacings[2:] == 7)
@@ -98,7 +103,7 @@ def refuse_unclear_periods(name: str, counts: Counts) -> None:
 
 
 def _may_cover_the_gaps(counts: Counts, spacings: Array) -> bool:
-    """Counts that cover the gap before them grow in proportion to it, and others do not."""
+    """Whether the counts may cover the gaps before them; if they do, they grow with the gap."""
     if np.count_nonzero(spacings > 1) < 3:
         return False
     exponent, error = _growth_with_the_gap(counts, spacings)

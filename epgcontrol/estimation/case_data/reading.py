@@ -58,7 +58,7 @@ class ReadingOptions:
 
 @dataclass(frozen=True)
 class CaseTable:
-    """The new cases of each group, and the days on which transmission changes, in order."""
+    """The new cases of each group in `columns`, and the sorted days when transmission `changes`."""
 
     columns: list[Counts]
     changes: Array
@@ -81,6 +81,7 @@ def read_cases(
     series = _series_by_name(cases, groups)
     columns = [_read_series(name, column, options) for name, column in series.items()]
     calendar = options.calendar
+    # With weekly counts, a label such as 2020-10 in `changes` or `keep` is a week, and no month.
     if calendar is None and np.median(columns[0].lengths) == 7:
         calendar = "iso"
     change_days = _read_days("changes", changes, calendar)
@@ -149,7 +150,7 @@ def _read_series(name: str, series: pd.Series, options: ReadingOptions) -> Count
     if options.are_totals:
         totals.refuse_many_falls(name, counts)
         return counts
-    if options.cumulative is False:
+    if options.cumulative is False:  # With "no", the user vouches that these are new cases.
         counts = totals.checked_as_new_cases(name, counts)
     if has_plain_dates:
         periods.refuse_unclear_periods(name, counts)
@@ -162,6 +163,7 @@ def _is_empty_row(label: object, entry: object) -> bool:
 
 
 def _with_gaps_settled(counts: Counts, options: ReadingOptions) -> Counts:
+    """Treat the dates without a row as the options say, and leave out the blank entries."""
     absent = periods.absent_days(counts)
     if options.are_totals:
         counts = counts.with_note_on(absent, "Absent dates are taken in by the next total")
@@ -188,7 +190,7 @@ def _read_days(name: str, dates: object, calendar: str | None) -> Array:
     labels = list(dates) if is_several else [dates]  # type: ignore[call-overload]
     if not labels:
         return np.empty(0, dtype=int)
-    if isinstance(labels[0], tuple):
+    if isinstance(labels[0], tuple):  # A pair is (year, week).
         calendar = calendar or "iso"
     try:
         return np.sort(read_dates(name, labels, calendar).firsts)
@@ -199,6 +201,7 @@ def _read_days(name: str, dates: object, calendar: str | None) -> Array:
 
 
 def _kept_days(keep: object, columns: Sequence[Counts], calendar: str | None) -> Array:
+    """The days that the argument `keep` protects from screening: all, none, or those it names."""
     first = min(counts.firsts[0] for counts in columns)
     end = max(counts.ends[-1] for counts in columns)
     if isinstance(keep, int | np.integer | np.bool_):

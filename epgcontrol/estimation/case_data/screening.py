@@ -18,7 +18,11 @@ from epgcontrol.support.aliases import Array
 
 @dataclass(frozen=True)
 class Screen:
-    """The days on which transmission changes, those to keep, and those under suspicion."""
+    """What the screening is told, as days.
+
+    Transmission changes on the `changes`. An entry that covers one of the `kept_days` is no
+    outlier. The `suspect_days` have proved wrong in some group, so less evidence is needed there.
+    """
 
     changes: Array
     kept_days: Array
@@ -39,7 +43,10 @@ def screen_new_cases(counts: Counts, screen: Screen) -> Screened:
 
 
 def screen_totals(totals: Counts, screen: Screen) -> Screened:
-    """The new cases. A wrong total is left out as a blank is, so the next one spans its days."""
+    """Turn running totals into screened new cases.
+
+    A wrong total is left out as a blank is, so the next difference covers its days too.
+    """
     is_wrong = np.zeros(len(totals), dtype=bool)
     # One wrong total can hide the next, so look again until none is found.
     while True:
@@ -72,6 +79,7 @@ def screen_totals(totals: Counts, screen: Screen) -> Screened:
 
 
 def _with_first_total_judged(counts: Counts, new_cases: Counts) -> Counts:
+    """Keep or drop the first total, with a note. `counts` are the `new_cases` less the outliers."""
     is_first = counts.firsts == new_cases.firsts[0]
     if not first_total_is_a_count(new_cases):
         return counts.without(is_first, "The first total covers an unknown time, and was left out")
@@ -82,6 +90,7 @@ def _with_first_total_judged(counts: Counts, new_cases: Counts) -> Counts:
 
 
 def _outliers_among_differences(new_cases: Counts, screen: Screen) -> dict[int, float]:
+    """The outliers by row, among those differences of totals that can be counts of new cases."""
     is_count = new_cases.values >= 0
     is_count[0] &= first_total_is_a_count(new_cases)
     rows = np.flatnonzero(is_count)
@@ -112,6 +121,7 @@ def _without_outliers(counts: Counts, outliers: dict[int, float], screen: Screen
 
 
 def _with_doubts_noted(counts: Counts, screen: Screen) -> Counts:
+    """Add notes on doubtful entries that stay: routine zeros, and a low first or last week."""
     counts = counts.with_note_on(
         counts.firsts[is_routine_zero(counts)],
         "Zeros on the same weekdays were fitted as counts, which widens the intervals. If the next "

@@ -34,6 +34,8 @@ _UTC = re.compile(r"z|utc|gmt|(?:utc|gmt)?[-+]00:?(?:00)?", re.IGNORECASE)
 
 
 class Moment(NamedTuple):
+    """A `day` since 1970-01-01, and the `seconds` since its midnight."""
+
     day: int
     seconds: int
     is_utc: bool
@@ -66,12 +68,13 @@ def local_days(moments: Sequence[Moment]) -> tuple[Array, list[str]]:
     days = np.array([moment.day for moment in moments])
     seconds = np.array([moment.seconds for moment in moments])
     is_utc = all(moment.is_utc for moment in moments)
+    # 00:00 counts as 24:00, so that it is one hour from 23:00.
     times = np.unique(np.where(seconds == 0, 24 * _HOUR, seconds))
 
     # Midnight is at one time in UTC, or at two that summer time puts an hour apart.
     has_summer_time = len(times) == 2 and np.ptp(times) == _HOUR
     is_one_local_time = len(times) == 1 or has_summer_time
-    is_round = not (times % (_HOUR // 4)).any()
+    is_round = not (times % (_HOUR // 4)).any()  # Time zones differ by whole quarters of an hour.
     if not (seconds.any() and is_one_local_time and is_round):
         return days, []
 

@@ -10,17 +10,19 @@ from epgcontrol.estimation.case_data.counts import Counts
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.text import show
 
-# Shares of the steps. Corrections make real totals fall in up to a tenth of them. New cases fall in
-# about half, but hardly ever while they grow fast.
+# Shares of the steps from one entry to the next. Corrections make real totals fall in up to a tenth
+# of the steps. New cases fall in about half, but hardly ever while they grow fast.
 _MOST_FALLS = 0.15
 _HARDLY_ANY_FALLS = 0.03
+# The entries that it takes to judge a series at all, and to tell its corrections from noise.
 _FEWEST_TO_JUDGE = 8
 _FEWEST_TO_JUDGE_FALLS = 20
-# The share of a count that is left after a gentle fall.
+# A fall is gentle if it leaves more than this share of the count.
 _GENTLE_FALL = 0.7
 # Smaller counts often repeat themselves, and so seldom fall.
 _FEWEST_CASES = 10
-# In standard deviations, both of the steps and of Poisson noise.
+# A correction is so many standard deviations below the usual step, both by the scatter of the steps
+# and by Poisson noise.
 _FAR_OUTSIDE = 4
 _SIGN_TEST_LEVEL = 1e-4
 
@@ -76,7 +78,7 @@ def _has_peaked(values: Array) -> bool:
 
 
 def _falls_stand_out(values: Array) -> bool:
-    """Noise makes a fall now and then as part of its scatter; a correction lies far outside it."""
+    """Whether nearly all falls lie far outside the scatter of the steps, as corrections do."""
     steps = np.diff(values)
     neighbours = np.arange(-4, 5) != 0
     usual_steps = median_filter(steps, footprint=neighbours, mode="mirror")
@@ -91,14 +93,20 @@ def _falls_stand_out(values: Array) -> bool:
 
 
 def _is_smoother_than_poisson(values: Array) -> bool:
-    """A sign test. The second differences of Poisson counts have six times their variance."""
+    """Whether a sign test finds the second differences smaller than those of Poisson counts.
+
+    The second difference of independent counts has six times the variance of one count.
+    """
     poisson_medians = stats.norm.ppf(0.75) * np.sqrt(6 * np.abs(values[1:-1]))
     is_smaller = np.abs(np.diff(values, n=2)) < poisson_medians
     return bool(stats.binom.sf(is_smaller.sum() - 1, len(is_smaller), 0.5) < _SIGN_TEST_LEVEL)
 
 
 def _levels_off(values: Array) -> bool:
-    """New cases can rise for long too, but then at a steady rate."""
+    """Whether the growth in the last quarter has slowed, or is slow in a long series.
+
+    New cases can rise for long too, but then at a steady relative rate.
+    """
     if np.ptp(values) == 0:
         return False
     quarters = np.linspace(0, len(values) - 1, 5).astype(int)
@@ -128,6 +136,7 @@ def first_total_is_a_count(new_cases: Counts) -> bool:
     if len(new_cases) == 1:
         return True
     rates = new_cases.values / new_cases.lengths
+    # A much larger one holds the cases from before the series began.
     is_small = rates[0] <= 3 * np.median(rates[1:4]) + 5
     # If reports come every few days, the first also covers more than its own day.
     is_as_long = np.median(new_cases.lengths[1:4]) < 2 * new_cases.lengths[0]

@@ -12,8 +12,9 @@ So the logarithms z are Gaussian, with a precision matrix P. A shock moves conse
 one amount. If c is their indicator vector, generalised least squares estimates that amount as
 c'Pz / c'Pc, with the variance 1 / c'Pc. For one entry this is its leave-one-out residual.
 
-A short series cannot tell how large the parts of the model are. So each p-value is averaged over a
-grid of sizes, weighted by their posterior given the shock, and a common scale is integrated out.
+A short series cannot tell the variances of the model's parts. So each p-value is averaged over a
+grid of variances, weighted by their posterior given the shock. A common scale, which multiplies all
+of them, is integrated out.
 """
 
 from collections.abc import Sequence
@@ -38,11 +39,11 @@ _USUAL_DISPERSION = 0.15
 _USUAL_DRIFT = 0.003
 # The degrees of freedom of the prior on the common scale, which fills the gaps of the grid.
 _SCALE_DEGREES = 8
-# Vague priors, as standard deviations: of the level, of a jump at a change, and of a growth rate.
-_LEVEL = 10.0
+# Vague priors, as standard deviations: of the intercept, of a jump at a change, and of a slope.
+_INTERCEPT = 10.0
 _JUMP = 1.0
 _GROWTH = 0.2
-# A shock that the model allows for already has no information c'Pc, but for rounding.
+# If a shock's information c'Pc is below this, the model allows for that shock already.
 _NO_INFORMATION = 1e-5
 
 
@@ -54,7 +55,7 @@ class Evidence(NamedTuple):
 
 
 class _Estimates(NamedTuple):
-    """Each has a row for each point of the grid, and a column for each shock.
+    """Estimates of shocks, with a row for each point of the grid and a column for each shock.
 
     `scales` are the common factors on all variances, `weights` the posterior over the grid, and
     `tails` the one-sided p-values.
@@ -69,7 +70,11 @@ class _Estimates(NamedTuple):
 
 @dataclass(frozen=True)
 class TrendModel:
-    """The Gaussian model of the `logs`. The first axis of the later arrays runs over the grid."""
+    """The Gaussian model of the `logs`, which are z less its median.
+
+    `degrees` are the degrees of freedom of the common scale. In the fields after it, the first axis
+    runs over the grid.
+    """
 
     counts: Counts
     logs: Array
@@ -82,7 +87,8 @@ class TrendModel:
 
     @classmethod
     def of(cls, counts: Counts, changes: Array) -> Self:
-        shifted = counts.values + 0.5
+        """The model of these counts, with no shocks. Transmission changes on the days `changes`."""
+        shifted = counts.values + 0.5  # So that a count of zero has a logarithm.
         logs = np.log(shifted / counts.lengths)
         # With this variance, a squared residual in logarithms is close to the Poisson deviance.
         typical = np.exp(median_filter(logs, size=5, mode="mirror")) * counts.lengths
@@ -142,7 +148,10 @@ class TrendModel:
         return sizes, p_values
 
     def evidence_for(self, rows: range) -> Evidence:
-        """Test one shock. Small or scattered counts have heavier tails than the Gaussian's."""
+        """Test one shock, by the larger of its Gaussian and its negative binomial p-value.
+
+        Small or scattered counts have heavier tails than the Gaussian's.
+        """
         estimates = _Estimates(*(column[:, 0] for column in self._estimates([rows])))
         gaussian = estimates.weights @ estimates.tails
         negative_binomial = estimates.weights @ self._count_tails(rows, estimates)
@@ -173,7 +182,7 @@ class TrendModel:
         return _Estimates(sizes, information, scales, weights, tails)
 
     def _count_tails(self, rows: range, estimates: _Estimates) -> Array:
-        """The negative binomial chance of a sum over these rows that is as far out as it is."""
+        """The one-sided negative binomial p-value of these rows' sum, at each point of the grid."""
         count = self.counts.values[rows].sum()
         means = (count + 0.5 * len(rows)) * np.exp(-estimates.sizes.clip(-50, 50))
         noise_variances = 1 / (1 / self.noise_variances[:, rows]).sum(axis=1)
@@ -203,8 +212,8 @@ def _student_tail(t_squared: Array, degrees: int) -> Array:
 
 
 def _piecewise_linear_covariance(counts: Counts, changes: Array) -> Array:
-    """That of a line with a jump and a kink at each change."""
-    columns = [np.full(len(counts), _LEVEL), _GROWTH * (counts.middles - counts.middles.mean())]
+    """The prior covariance of a line that has a jump and a kink at each change."""
+    columns = [np.full(len(counts), _INTERCEPT), _GROWTH * (counts.middles - counts.middles.mean())]
     for change in changes[(counts.firsts[0] < changes) & (changes < counts.ends[-1])]:
         share_after = ((counts.ends - change) / counts.lengths).clip(0, 1)
         mean_days_after = (counts.ends + np.maximum(counts.firsts, change)) / 2 - change
@@ -217,7 +226,7 @@ def _piecewise_linear_covariance(counts: Counts, changes: Array) -> Array:
 
 
 def _drift_covariance(times: Array) -> Array:
-    """That of an integrated Wiener process."""
+    """The covariance of an integrated Wiener process, at these times since its start."""
     earlier = np.minimum.outer(times, times)
     later = np.maximum.outer(times, times)
     return earlier**2 * (3 * later - earlier) / 6

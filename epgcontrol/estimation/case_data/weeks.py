@@ -154,6 +154,7 @@ def _refuse_other_periods(
 
 
 def _is_short_date(label: object) -> bool:
+    """Whether the label can be read as yymmdd."""
     try:
         dt.date.fromisoformat(f"20{label}")
     except ValueError:

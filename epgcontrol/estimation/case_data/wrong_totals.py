@@ -18,14 +18,17 @@ from epgcontrol.support.aliases import Array
 _LONGEST_ERROR = 21
 # Errors cancel if at most this share of the first is left.
 _LEFT_OF_AN_ERROR = 0.5
-# A total that is off by a factor may stay so for longer. The logarithm of that factor must be
-# above the first of these, and be undone but for the second, as a share of it.
+# A total that is off by a factor may stay so for longer, if the factor's logarithm is above this.
 _SMALLEST_LOG_FACTOR = 0.2
+# A later step undoes the factor if at most this share of its logarithm is left.
 _LEFT_OF_A_FACTOR = 0.3
 
 
 class _Steps(NamedTuple):
-    """How far each step is from the usual one, in cases and as a factor on the total."""
+    """How far each step is from the usual one: in cases, and as the log of a factor on the total.
+
+    A step `is_wrong` if it is a fall or an outlier, and `is_large` if it is far above the usual.
+    """
 
     errors: Array
     log_factors: Array
@@ -42,9 +45,10 @@ def wrong_spans(totals: Counts, outliers: Collection[int]) -> list[slice]:
     new_cases = differences(totals)
     is_wrong = new_cases.values < 0
     is_wrong[list(outliers)] = True
-    if is_wrong[1:].all():
+    if is_wrong[1:].all():  # No sound step is left to judge the others by.
         return spans
     steps = _judged_steps(totals, new_cases, is_wrong)
+    # Whether each step is still outside every span. The largest errors are paired first.
     is_free = np.ones(len(totals), dtype=bool)
     is_free[0] = False  # The first total has no course to leave.
     for row in sorted(np.flatnonzero(is_wrong).tolist(), key=lambda row: -abs(steps.errors[row])):
@@ -59,6 +63,7 @@ def wrong_spans(totals: Counts, outliers: Collection[int]) -> list[slice]:
 
 
 def _judged_steps(totals: Counts, new_cases: Counts, is_wrong: Array) -> _Steps:
+    """Compare each step with the usual one, which is a running median of the sound steps."""
     trusted = new_cases.select(np.flatnonzero(~is_wrong[1:]) + 1)
     rates = median_filter(trusted.values / trusted.lengths, size=5, mode="mirror")
     usual = np.interp(new_cases.middles, trusted.middles, rates) * new_cases.lengths
@@ -76,7 +81,7 @@ def _with_its_partner(row: int, steps: _Steps, is_free: Array, is_fall: bool) ->
     distances = np.abs(np.arange(len(is_free)) - row)
     is_candidate = (is_suspect | (distances == 1)) & (steps.errors * steps.errors[row] < 0)
 
-    # What each candidate leaves of the error, over what it may leave.
+    # What each candidate leaves of the error, divided by the most that it may leave.
     leftovers = {}
     for other in np.flatnonzero(is_candidate).tolist():
         start = min(row, other)

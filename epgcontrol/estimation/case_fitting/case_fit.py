@@ -63,7 +63,7 @@ class CaseFit(Findings):
     state : dict
         The compartments at the end of the last count. With the shares, that is a loop's start.
     periods : tuple of str
-        The first day of each.
+        The first day of each period.
     notes : tuple of str
         How the dates and counts were read, and which entries were left out.
     params : mapping
@@ -110,7 +110,10 @@ class CaseFit(Findings):
         return self._as_betas(draws.params, periods) | dict(zip(self.state, states.T, strict=True))
 
     def ranges(self, periods: Sequence[int]) -> dict[str, Range]:
-        """Return the intervals of those, as the `ranges` of `worst_case`."""
+        """Return the intervals of ``betas`` and of the last state, as `worst_case`'s `ranges`.
+
+        `periods` is as for `draw`.
+        """
         self.require_identified("ranges")
         names = [suffixed("transmission", group) for group in self._groups]
         ends = self._as_betas({name: self.intervals[name].T for name in names}, periods)
@@ -168,8 +171,9 @@ def fit_cases(
 ) -> CaseFit:
     """Estimate a transmission rate for each period, and the state at the end, from reported cases.
 
-    A count is taken to be negative binomial, about the reported share of the new infections in its
-    period. It needs the ``pandas`` extra.
+    The dates in `changes` divide the time into periods. A count is taken to be negative binomial,
+    about the reported share of the new infections on the days that it covers. This function needs
+    the ``pandas`` extra.
 
     Parameters
     ----------
@@ -197,7 +201,7 @@ def fit_cases(
         Those who are not susceptible at first, as in ``{"R": 0.3}``. The infected compartments
         that it does not name are estimated.
     confidence : float, optional
-        Of the intervals.
+        The confidence level of the intervals.
     calendar : {"iso", "mmwr"}, optional
         Whether numbered weeks are ISO weeks, from Monday, or the US CDC's, from Sunday. Without it
         they are ISO weeks, and labels that might be months are refused.
@@ -218,6 +222,7 @@ def fit_cases(
         EpidemicContract,
         "one such as SIRS(0.1, 0.005)",
     )
+    # The state I_young gives the group "young", and a plain I gives "".
     groups = [model.states[k].removeprefix("I").removeprefix("_") for k in model.infectious]
     options = ReadingOptions(cumulative, week, absent, calendar, keep)
     table = read_cases(cases, groups, options, changes)
@@ -236,10 +241,10 @@ def fit_cases(
 def _fit_with_ties_if_needed(
     fit_from: Callable[[FirstState], CaseFit], block: Outbreak, start: FirstState
 ) -> CaseFit:
-    """Fit freely, and again with the first mix of the infected fixed if the rates need that.
+    """Fit freely. If a rate is unidentified, fit again with the infected compartments tied.
 
-    A few counts may not tell a rate from that mix, such as the ratio of E to I. The mix is a
-    nuisance parameter, so it is then taken to be that of steady growth.
+    A few counts may not tell a rate from the first ratios of those compartments, such as E to I.
+    The ratios are nuisance parameters, so they are then fixed at those of steady growth.
     """
     fit = fit_from(start)
     if not _unidentified_rates(fit):
@@ -332,6 +337,7 @@ def _people_seen(
     people_seen = as_vector("population", people, len(groups))
     people_seen = people_seen * as_vector("reporting", shares, len(groups))
     for counts, most in zip(columns, people_seen, strict=True):
+        # People may fall ill again, so a count that covers several weeks is judged by the week.
         weeks = np.maximum(counts.lengths / 7, 1)
         if (counts.values / weeks).max() > most:
             raise ValueError(
@@ -343,7 +349,7 @@ def _people_seen(
 
 
 def _period_edges(table: CaseTable) -> Array:
-    """Return the ends of the periods, in days from the first."""
+    """Return the boundaries of the periods, in days from the first count."""
     edges = np.concatenate([[table.first_day], table.changes, [table.end_day]])
     if not (np.diff(edges) > 0).all():
         raise ValueError(

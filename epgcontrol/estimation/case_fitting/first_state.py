@@ -66,10 +66,13 @@ def with_ties(start: FirstState, ties: Mapping[str, Tie]) -> FirstState:
 
 
 def first_state(model: EpidemicContract, initial_state: Mapping[str, float]) -> FirstState:
-    """Everybody is susceptible but those in `initial_state`, and the infected to be estimated."""
+    """Return the first state, whose unknowns are the carriers that `initial_state` leaves out.
+
+    Everybody else is susceptible, unless `initial_state` puts them in another compartment.
+    """
     fractions = _given_fractions(model, initial_state)
     size = len(model.states)
-    # A group's susceptibles may be no state, and then have an index beyond the states.
+    # If a group's S is left out of the state, its index lies beyond the states, in a zero column.
     identity = np.eye(size, size + len(model.groups))
     known = np.zeros(size)
     jacobians = {}

@@ -1,7 +1,8 @@
 """The likelihood of reported cases, for an epidemic whose transmission steps at known dates.
 
-A count is negative binomial, about the reported share of the new infections in its period. The
-unknowns are each group's rate in each period, and the first values of the infected compartments.
+A count is negative binomial, about the reported share of the new infections on the days that it
+covers. A *period* here is the time from one change of transmission to the next. The unknowns are
+each group's rate B in each period, and the first values of the infected compartments.
 """
 
 from collections.abc import Sequence
@@ -44,7 +45,7 @@ def case_likelihood(
     """Return the likelihood of the table's counts, with first guesses that follow them.
 
     `people_seen` is how many cases each group would report if all of it fell ill. `edges` are the
-    ends of the periods, in days from the first count.
+    boundaries of the periods, in days from the first count.
     """
     incidence = np.transpose([_smooth_daily(counts, table) for counts in table.columns])
     guesses = _first_guesses(block, start, incidence / people_seen, edges)
@@ -85,7 +86,10 @@ def _smooth_daily(counts: Counts, table: CaseTable) -> Array:
 
 
 def _first_guesses(block: Outbreak, start: FirstState, incidence: Array, edges: Array) -> Params:
-    """Drive the epidemic with the counts; a rate is the incidence over what B = 1 would give."""
+    """Return guesses of the rates and of the infected, from each day's `incidence` by group.
+
+    The epidemic is driven with that incidence. B is then its ratio to what B = 1 would give.
+    """
     model = block.epidemic
     infected = {}
     for group, first_incidence in zip(model.groups, incidence[0], strict=True):

@@ -13,7 +13,7 @@ from epgcontrol.support.aliases import Array
 _LARGEST_IDENTIFIED_ERROR = 3.0
 # A singular value below this share of the largest is the solver's error, and its axis is flat.
 _FLAT_SHARE = 1e-6
-# An unknown moves along a flat axis if it makes up this much of it.
+# An unknown moves along a flat axis if its component of that unit vector is above this.
 _PART_OF_FLAT_AXIS = 1e-3
 # An axis is named after the unknowns that move at least this share as far as its main one.
 _NAMED_SHARE = 0.1
@@ -24,7 +24,8 @@ class Curvature:
 
     def __init__(self, likelihood: Likelihood, solution: Solution) -> None:
         size = len(solution.point)
-        # Errors are relative: to the estimate, or to the guess if an estimate of any sign is less.
+        # Errors are made relative. That of a logarithm is so already. Any other is divided by the
+        # size of the estimate, or by that of the guess (1, in these coordinates) if that is larger.
         is_logarithm = likelihood.unknowns.is_positive
         self._scales = np.where(is_logarithm, 1, np.maximum(np.abs(solution.point), 1))
         jacobian = likelihood.residuals(solution.point, solution.dispersions).jacobian
@@ -67,6 +68,7 @@ class Curvature:
 
     def covariance_with(self, index: int) -> Array:
         """Return the covariance of each unknown with this one."""
+        # A flat axis's huge error would swamp an unknown that hardly moves along it.
         root = self.root if self.is_flat_along(index) else self.root[~self._is_flat]
         return root.T @ root[:, index]
 

@@ -34,12 +34,12 @@ from epgcontrol.support.validation import as_count, as_generator, as_number
 
 _MOST_STARTS = 1000
 _MOST_DRAWS = 10**7
-# The logarithm of the share of its guess below which a positive estimate is said to be at zero.
+# A positive estimate is said to be at zero if ln(estimate / guess) is below this.
 _LOG_SHARE_AT_ZERO = -9
 
 
 class Draws(NamedTuple):
-    """Likely estimates by name, and their `steps` from the best point. Each has a row a draw."""
+    """Likely estimates by name, and their `steps` from the best point, with a row for each draw."""
 
     params: dict[str, Array]
     steps: Array
@@ -121,7 +121,7 @@ class Findings(Result):
         return generator.choice(len(weights), count, p=weights)
 
     def require_identified(self, purpose: str) -> None:
-        """Refuse the method named `purpose` if the data leave an estimate that it needs open."""
+        """Raise if an estimate is unidentified. `purpose` names the method that needs them."""
         if self.unidentified:
             raise NotApplicableError(
                 f"{purpose} needs estimates that the data can tell, and they cannot tell "

@@ -25,13 +25,13 @@ _MOST_EVALUATIONS = 200
 # Least squares stops at these relative changes in the sum of squares, and in the point.
 _COST_TOLERANCE = 1e-9
 _STEP_TOLERANCE = 1e-9
-# The rounds stop when one adds less to the log-likelihood than so many times the cost's tolerance.
+# The rounds stop when the log-likelihood gains less than this times the sum of squares' tolerance.
 _LEAST_GAIN_RATIO = 1e3
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Where one search ended. Each output has a dispersion, and `means` unless it failed."""
+    """Where one search ended, with each output's dispersion and `means`. A failure has no means."""
 
     point: Array
     dispersions: list[float]
@@ -133,7 +133,7 @@ class Likelihood:
         def residuals_after(step: Array) -> Residuals:
             return self.residuals(moved_by(step), start.dispersions)
 
-        # The search runs from zero, which makes its first step one of about a factor e.
+        # From x0 = 0, SciPy's first trust region has radius 1: a factor e in a positive unknown.
         with np.errstate(all="ignore"):
             result = least_squares(
                 fun=lambda step: residuals_after(step).values,

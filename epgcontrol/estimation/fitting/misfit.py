@@ -15,11 +15,12 @@ from epgcontrol.estimation.fitting.likelihood import SOLVER_ERROR, Likelihood, S
 from epgcontrol.estimation.fitting.noises import Noise
 from epgcontrol.support.aliases import Array
 
-# So rare an autocorrelation, or so rare a deviance, is taken to be no chance.
+# The significance levels of the two tests.
 _AUTOCORRELATION_LEVEL = 1e-3
 _DEVIANCE_LEVEL = 1e-4
-# A short series can hardly reach that level, so this correlation counts too, from this length.
+# A short series can hardly be significant, so a correlation above this is a misfit too,
 _STRONG_CORRELATION = 0.7
+# if the series has at least so many values.
 _FEWEST_FOR_STRONG_CORRELATION = 12
 # An output is not tested with fewer values, or with a smaller mean square of its residuals.
 _FEWEST_VALUES = 8
@@ -83,7 +84,10 @@ def _without_weekday_pattern(residuals: Array, weekdays: Array) -> Array:
 
 
 def _is_beyond_chance(correlation: float, count: int) -> bool:
-    """For independent residuals, the correlation is about normal, with the variance 1 / count."""
+    """Whether this autocorrelation of `count` residuals is too high for independent ones.
+
+    Theirs would be about normal, with the variance 1 / count.
+    """
     if correlation * math.sqrt(count) > stats.norm.isf(_AUTOCORRELATION_LEVEL):
         return True
     return correlation > _STRONG_CORRELATION and count >= _FEWEST_FOR_STRONG_CORRELATION

@@ -19,9 +19,9 @@ from epgcontrol.support.errors import SolverError
 _SCATTER = 1.2
 # A rough search stops at this relative change in the sum of squares.
 _ROUGH_TOLERANCE = 1e-3
-# What a rough search may still lack: in the log-likelihood, or for data without noise in the
-# predictions, as a share of the data's scale.
+# A rough search may end this far below its maximum, in the log-likelihood.
 _ROUGH_SHORTFALL = 10.0
+# Two rough searches predict alike if they differ by less than this share of the data's scale.
 _ROUGH_RESOLUTION = 1e-3
 # A search has reached a maximum if its log-likelihood is within this of it.
 _REACHED = 0.5
@@ -32,7 +32,8 @@ _SAME_POINT = 1e-5
 # A valley is deeper than the error of the searches that look for it.
 _VALLEY_DEPTH = 0.05
 _VALLEY_TOLERANCE = 1e-6
-# Where it is looked for, as shares of the way. Evenly spaced maxima lie at none of these.
+# Where a valley is looked for, as shares of the way from one peak to the other. They are no simple
+# fractions, so that they miss any maxima that are evenly spaced between the two.
 _VALLEY_PLACES = (0.46, 0.17, 0.81)
 
 
@@ -109,6 +110,7 @@ def _assign_to_basin(likelihood: Likelihood, rough: Peak, basins: list[Basin]) -
     """Count a rough search toward the maximum that it leads to, which is added if it is new."""
     for basin in basins:
         earlier = basin.first_rough_peak
+        # Within a standard error of an earlier rough peak, refining would find nothing new.
         if _separations(earlier, rough).max() < 1:
             if likelihood.drop(earlier.solution, rough.solution, _ROUGH_RESOLUTION) < _REACHED:
                 basin.starts += 1
@@ -136,7 +138,7 @@ def _separations(first: Peak, second: Peak) -> Array:
 
 
 def _has_valley_between(likelihood: Likelihood, first: Peak, second: Peak) -> bool:
-    """Whether the profile likelihood dips below both, in the unknown that differs most.
+    """Whether the profile likelihood of the unknown that differs most dips below both peaks.
 
     Every path from one to the other passes through each value of that unknown between theirs.
     """

@@ -46,10 +46,10 @@ class DevianceResiduals(NamedTuple):
 
 
 class Noise(ABC):
-    """The noise in the `observed` values of one output. `name` is theirs in error messages."""
+    """The noise in the `observed` values of one output, which error messages call `name`."""
 
     has_dispersion = True
-    # For daily counts, the weekday of each.
+    # For dated counts, the weekday of each one's first day, as a number from 0 to 6.
     weekdays: Array | None = None
 
     def __init__(self, name: str, observed: Array) -> None:
@@ -89,7 +89,7 @@ class Normal(Noise):
     @property
     def initial_dispersion(self) -> float:
         deviation = float(self._transform(self.observed).std())
-        return 1.0 if deviation == 0 else deviation
+        return 1.0 if deviation == 0 else deviation  # Constant data must not give a divisor of 0.
 
     def residuals(self, means: Array, dispersion: float) -> DevianceResiduals:
         errors = self._transform(means) - self._transform(self.observed)
@@ -194,6 +194,7 @@ class Poisson(NegativeBinomial):
     """The limit of negative binomial noise as its size grows, with no dispersion to estimate."""
 
     has_dispersion = False
+    # So large a size turns the inherited residuals into Poisson's.
     initial_dispersion = 1e300
 
     def best_dispersion(self, means: Array) -> float:

@@ -52,6 +52,7 @@ class Predictions:
     Parameters
     ----------
     compiled, unknowns
+        The system, and what is estimated in it.
     start
         The first state, at the guesses.
     start_jacobians
@@ -106,16 +107,16 @@ class Predictions:
         return prediction
 
     def _predict(self, point: Array) -> Prediction:
-        # The outputs come by time, order and output, and the last state by order and state.
-        # Order 0 is the value, and order k + 1 the derivative by coordinate k.
+        # `outputs` is indexed [time, layer, output], and `last_state` [layer, state].
+        # Layer 0 is the value, and layer k + 1 the derivative by coordinate k.
         if self.uses_differences:
             outputs, last_state = self._run_with_differences(point)
         else:
             outputs, last_state = self._run_with_sensitivities(point)
         means = []
         for index, matrix in enumerate(self._measurement_matrices):
-            by_order = (matrix @ outputs[:, :, index]).T
-            means.append(WithDerivatives(by_order[0], by_order[1:]))
+            layers = (matrix @ outputs[:, :, index]).T
+            means.append(WithDerivatives(layers[0], layers[1:]))
         return Prediction(means, WithDerivatives(last_state[0], last_state[1:]))
 
     def _run_with_sensitivities(self, point: Array) -> tuple[Array, Array]:
@@ -125,11 +126,11 @@ class Predictions:
 
     def _run_with_differences(self, point: Array) -> tuple[Array, Array]:
         run = self.accurate_run(point)
-        by_order = [run]
+        layers = [run]
         for direction in np.eye(len(point)):
-            by_order.append(self._finite_difference(point, run, direction))
-        outputs = np.stack([order.outputs for order in by_order], axis=1)
-        return outputs, np.array([order.last_state for order in by_order])
+            layers.append(self._finite_difference(point, run, direction))
+        outputs = np.stack([layer.outputs for layer in layers], axis=1)
+        return outputs, np.array([layer.last_state for layer in layers])
 
     def accurate_run(self, point: Array, stretches: Sequence[Stretch] = ()) -> Run:
         """Simulate at a tight tolerance, with no derivatives; by default over the fit's times."""
@@ -137,7 +138,7 @@ class Predictions:
         return Run(*self._solver.careful(parameters, start, stretches or self._stretches))
 
     def _finite_difference(self, point: Array, run: Run, direction: Array) -> Run:
-        """Differentiate the `run` at `point`, backward if a step forward cannot occur."""
+        """Differentiate the `run` at `point` along `direction`; backward if forward is refused."""
         step = _DIFFERENCE_STEP
         try:
             moved = self.accurate_run(point + step * direction)
@@ -147,12 +148,12 @@ class Predictions:
         return Run((moved.outputs - run.outputs) / step, (moved.last_state - run.last_state) / step)
 
     def _parameters_and_start(self, point: Array) -> tuple[Array, Array]:
-        """Return the packed parameters and the first state. Raises ValueError if a block does."""
+        """Return the packed parameters and the first state. Raises ValueError for invalid ones."""
         values = self.unknowns.values_at(point)
         estimated_part = self._start_jacobian @ values
         guessed_part = self._start_jacobian @ self.unknowns.guessed_values
         start = self._guessed_start + estimated_part - guessed_part
-        # A state that is itself an unknown takes its value as it is, without that rounding.
+        # A state that is itself an unknown takes that value directly, as the sum above would round.
         is_unknown_state = (self._start_jacobian == 1).any(axis=1)
         start = np.where(is_unknown_state, estimated_part, start)
 
@@ -180,14 +181,14 @@ class Predictions:
         return True
 
     def _sensitivities_hold(self, point: Array) -> bool:
-        """Compare them with a finite difference in one direction, which moves every unknown."""
+        """Whether they agree with a finite difference in one direction that moves every unknown."""
         direction = np.random.default_rng(0).uniform(0.5, 1, len(point))
         run = self.accurate_run(point)
         try:
             difference = self._finite_difference(point, run, direction)
             prediction = self.at(point)
         except ValueError:
-            # At a corner of what can occur, there is nothing to compare.
+            # The blocks refuse a step either way, so there is nothing to compare.
             return True
 
         for index, matrix in enumerate(self._measurement_matrices):

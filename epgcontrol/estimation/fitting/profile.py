@@ -24,8 +24,9 @@ _DISTANCE_TOLERANCE = 1e-4
 # The search over the other unknowns starts near its end, and needs less than full accuracy.
 _SEARCH_ROUNDS = 3
 _SEARCH_TOLERANCE = 1e-5
-# A trial is at most this many times as far as the last, and keeps this share from a bracket's ends.
+# Until the end is bracketed, a trial is at most this many times as far from the peak as the last.
 _MOST_GROWTH = 3
+# After that, a trial stays this share of the bracket's width away from its ends.
 _LEAST_SHARE = 0.03
 # After so many trials in a row on one side of the end, regula falsi is creeping.
 _CREEPING = 3
@@ -52,7 +53,10 @@ class Profile:
         self._intervals: dict[int, tuple[float, float]] = {}
 
     def interval(self, index: int) -> tuple[float, float]:
-        """Return one unknown's interval, as coordinates. An end that is not fixed is the bound."""
+        """Return one unknown's interval, in the coordinates of the search.
+
+        An end that the data do not fix is the unknown's bound.
+        """
         if index not in self._intervals:
             self._intervals[index] = (self._end(index, side=-1), self._end(index, side=1))
         return self._intervals[index]
@@ -118,7 +122,11 @@ class _EndSearch:
         return self._bound
 
     def _reach(self) -> float:
-        """Return how far to look. On a plateau the estimate is anywhere, so the guess counts."""
+        """Return the greatest distance from the estimate at which to look for the end.
+
+        Where the likelihood is flat the estimate may lie anywhere, so a positive unknown is
+        followed past its guess too.
+        """
         guess = self._guess[self._index]
         if self._is_logarithm:
             to_guess = max(self._side * (guess - self._estimate), 0)
@@ -146,7 +154,7 @@ class _EndSearch:
         """
         inside = self._inside
         if len(were_inside) > _CREEPING and all(were_inside[-_CREEPING - 1 :]):
-            # The search to the outer end may have lost the ridge. From this near it will not.
+            # The search at the outer end may have lost the ridge. Repeat it from this nearer start.
             return outside.distance
         is_creeping = len(were_inside) >= _CREEPING and len(set(were_inside[-_CREEPING:])) == 1
         if is_creeping or outside.solution.has_failed or len(were_inside) > 2 * _CREEPING:
@@ -174,7 +182,8 @@ class _EndSearch:
             self._peak.curvature.unidentified_groups
             and trial.root > self._allowed_root - _ROOT_TOLERANCE
         ):
-            # No gradient leads an unknown back from a plateau, where it might now be of use.
+            # Another unknown may have strayed to where the likelihood is flat, and no gradient
+            # leads back. So before this trial ends the interval, retry with that one at its guess.
             off_plateau = predicted + self._peak.curvature.unidentified_part(
                 self._guess - predicted
             )
@@ -184,6 +193,7 @@ class _EndSearch:
         return trial
 
     def _search_from(self, start: Array, distance: float) -> _Trial:
+        """Hold the unknown at this distance from its estimate, and maximise over the others."""
         start = start.copy()
         start[self._index] = self._estimate + self._side * distance
         solution = self._likelihood.reweighted_least_squares(
@@ -193,6 +203,7 @@ class _EndSearch:
             rounds=_SEARCH_ROUNDS,
             tolerance=_SEARCH_TOLERANCE,
         )
+        # Along a flat axis, the solver's error alone must not count as a drop.
         if self._is_flat:
             drop = self._likelihood.drop(self._peak.solution, solution)
         else:

@@ -22,7 +22,7 @@ class Start(NamedTuple):
 
 
 def state_guesses_among(guesses: Params, system: System) -> Params:
-    """Return the guesses of starting values. A name that is also a parameter's means that."""
+    """Return the guesses of starting values. If a parameter shares a name, it takes the guess."""
     names = _state_names_at_any_depth(system) - system.params.keys()
     return {name: guess for name, guess in guesses.items() if name in names}
 
@@ -65,6 +65,7 @@ def read_start(
 
 
 def _any_in_block_with_shares(compiled: Compiled, state_indices: Sequence[int]) -> bool:
+    """Whether one of these states is in a block that has shares, which must sum to 1."""
     for part in compiled.own_parts:
         block_indices = range(part.states.start, part.states.stop)
         if part.system.simplexes and any(index in block_indices for index in state_indices):

@@ -120,9 +120,9 @@ def fit(
     noise : {"normal", "lognormal", "poisson", "negative_binomial"} or mapping, optional
         One for all outputs, or one for each. Its spread is estimated too.
     bounds : mapping, optional
-        (low, high) for some of the estimates. Without them, one whose guess is positive stays so.
+        (low, high) for some of the estimates. Any other stays positive if its guess is positive.
     confidence : float, optional
-        Of the intervals.
+        The confidence level of the intervals.
     starts : int, optional
         How many points to search from: the guess, and others within a factor of about 3 of it.
         More starts find more of the maxima, if there are several.

@@ -39,7 +39,7 @@ def count_answers(
     strategies : int or sequence
         Their number, if the answers are indices; or their labels, in the order of the payoffs.
     per_respondent : bool, optional
-        Return a row for each respondent, for when each saw different payoffs.
+        Return a row for each respondent, as is needed if each saw different payoffs.
 
     Examples
     --------
@@ -103,7 +103,7 @@ def read_polls(payoffs: MaybeLabelled, counts: MaybeLabelled) -> Polls:
 
 
 def _in_poll_order_of(payoffs: MaybeLabelled, counts: MaybeLabelled) -> MaybeLabelled:
-    """Put a DataFrame of counts in the order of the rows of one of payoffs, by their labels."""
+    """Return the counts; if both are DataFrames, with the rows in the order of the payoffs'."""
     if not (_is_data_frame(payoffs) and _is_data_frame(counts)):
         return counts
     payoff_rows = payoffs.index
@@ -209,7 +209,10 @@ def _gaps_of(payoffs: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _with_absences_marked(gaps: Array, counts: Array) -> Array:
-    """Return the gaps, with -inf for any that nobody chose and that dwarfs those that matter."""
+    """Return the gaps, with -inf in place of each stand-in for "not on offer", such as -1e9.
+
+    A stand-in dwarfs the narrowest nonzero gap, and the gap of every strategy that somebody chose.
+    """
     narrowest_gap = gaps.max(initial=-np.inf, where=gaps < 0)
     if gaps.min() > _ABSENCE_RATIO * narrowest_gap:
         return gaps

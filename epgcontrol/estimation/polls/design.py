@@ -23,9 +23,10 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 MAX_RESPONDENTS = 10**9
 
-# The two-level payoffs that are tried: so many numbers of favoured strategies, each with these
-# leads over the others, in widths of the noise.
+# In the payoffs that are tried, some favoured strategies lead all the others by one amount.
+# The number of favoured strategies takes up to so many values.
 _FAVOURED_COUNTS = 5
+# The leads that are tried, in widths of the noise.
 _LEADS = np.geomspace(0.5, 30, 60)
 # Keeps a share that underflows from dividing the Fisher information by zero.
 _LEAST_SHARE = 1e-9
@@ -83,7 +84,7 @@ def plan_poll(
     width : float
         The wanted (upper − lower) / mu.
     payoffs : array_like, optional
-        The net payoffs to offer. By default the most informative with two levels.
+        The net payoffs to offer. By default the most informative that take only two values.
     method, confidence
         As for `estimate_mu`.
 
@@ -137,7 +138,7 @@ def _fewest_respondents(suffices: Callable[[int], bool]) -> int:
 
 
 def most_informative_payoffs(choice: ChoiceFunction, strategies: int) -> Array:
-    """Return the two-level payoffs with the most Fisher information about ln mu, at mu = 1.
+    """Return the two-valued payoffs with the most Fisher information about ln mu, at mu = 1.
 
     They are the best of a grid, in which the first few strategies lead the others by one amount.
     """

@@ -44,8 +44,8 @@ def _group_of_each_poll(payoff_ranges: Array) -> Array:
     if poll_count <= _MOST_SEPARATE_POLLS:
         return np.arange(poll_count)
     stride = 1 + poll_count // _QUANTILE_SAMPLE
-    levels = np.linspace(0, 1, _POOLED_GROUPS + 1)[1:-1]
-    return np.searchsorted(np.quantile(payoff_ranges[::stride], levels), payoff_ranges)
+    probabilities = np.linspace(0, 1, _POOLED_GROUPS + 1)[1:-1]
+    return np.searchsorted(np.quantile(payoff_ranges[::stride], probabilities), payoff_ranges)
 
 
 def _smaller_binomial_tails(successes: Array, trials: Array, chances: Array) -> Array:

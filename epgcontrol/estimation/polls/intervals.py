@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from epgcontrol.estimation.polls.likelihood import U_LIMIT, PollLikelihood
 from epgcontrol.numerics.optimize.scalar import increasing_root
 
-# A total payoff this close, relatively, to that of answers by chance differs from it by rounding.
+# A total payoff within this share of the total for random answers is taken to equal it.
 _ROUNDING = 1e-12
 
 
@@ -71,7 +71,7 @@ def chebyshev_interval(likelihood: PollLikelihood, confidence: float) -> MuInter
     total_by_chance = expected_total(-U_LIMIT)
 
     def mu_that_expects(total: float) -> float:
-        if total >= 0:
+        if total >= 0:  # No gap is positive, so this takes a best payoff from everybody.
             return 0.0
         if total <= total_by_chance + _ROUNDING * abs(total_by_chance):
             return math.inf

@@ -39,11 +39,12 @@ _DROP_AT_ONE_DEVIATION = 0.5
 # The quadrature's nodes reach this far in u from their centre.
 _QUADRATURE_REACH = 20
 _QUADRATURE_STEP = 0.1
-# The width of its dense part: at most that of the prior, and this much if there is no peak.
+# The nodes are densest over the width of the peak, but over no more than the scale of the prior.
 _WIDEST_PEAK = 1
+# The width that is taken if the likelihood has no peak.
 _WIDTH_WITHOUT_PEAK = 0.5
 
-# If so many first polls all differ, merging is not worth the time.
+# If this many polls at the start all differ, merging equal polls is not worth the time.
 _POLLS_PROBED_FOR_REPEATS = 1000
 
 
@@ -145,13 +146,14 @@ class PollLikelihood:
         highest = self.log_likelihood(self.best_u)
 
         def excess(u: float) -> float:
-            # The root makes this nearly linear in u, which Brent's method solves in few steps.
+            # The square root makes this nearly linear in u, so Brent's method needs few steps.
             return math.sqrt(max(highest - self.log_likelihood(u), 0)) - math.sqrt(drop)
 
         def end(side: int) -> float:
             if excess(side * U_LIMIT) <= 0:
                 return side * U_LIMIT
-            # Of the points evaluated so far, the outermost inside and the next bracket the end.
+            # Among the points evaluated so far, take the outermost that is inside the interval.
+            # The end lies between it and the next.
             tried = sorted(self._log_likelihoods, key=lambda u: side * u)
             inside = max(index for index, u in enumerate(tried) if excess(u) <= 0)
             return float(brentq(excess, tried[inside], tried[inside + 1], xtol=_INTERVAL_TOLERANCE))

@@ -60,8 +60,8 @@ class ChoiceContract(ABC):
     costly : bool
         Whether C or Q takes an inner solve or a quadrature. Searches then try fewer points.
     is_proven : bool
-        Whether Q is known to be strictly convex, and was not only searched for a fault. Checks
-        report the basis "theorem" only then.
+        Whether a theorem, and not just a search, shows Q to be strictly convex. Checks report the
+        basis "theorem" only then.
     is_entropic : bool
         Whether Q is the negative entropy, for which designs and fits have a single optimum.
     """
@@ -155,7 +155,7 @@ class ChoiceFunction(ChoiceContract):
         return shares
 
     def refuse_many(self, strategies: int) -> None:
-        """Raise ValueError if a family without a closed form would be too slow for so many."""
+        """Raise ValueError if there are too many strategies for a family without a closed form."""
         if strategies > MAX_SOLVED_STRATEGIES:
             raise ValueError(
                 f"strategies = {strategies} is too many for {type(self).__name__}; use at most "
@@ -174,7 +174,7 @@ class ChoiceFunction(ChoiceContract):
         return self._cache[key]
 
     def unit_function(self, strategies: int) -> ca.Function:
-        """Return C¹ as a compiled function, or raise ValueError if the family has no such size."""
+        """Return C¹ as a compiled function. Raise ValueError for a count that it cannot serve."""
 
         def build() -> ca.Function:
             payoffs = ca.SX.sym("p", strategies)

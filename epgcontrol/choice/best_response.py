@@ -139,6 +139,7 @@ def _iteration_function(
     gaps = ca.SX.sym("p", count)
     value, gradient, transposed_kkt_matrix = derivatives(z)
     objective = ca.dot(z, gaps) - value
+    # No gap is positive, so subtracting z'p adds its size.
     rounding = _OBJECTIVE_ROUNDING * (1 + ca.fabs(value) - ca.dot(z, gaps))
 
     step = _newton_step(transposed_kkt_matrix.T, gaps - gradient, z)
@@ -239,6 +240,7 @@ def _require_steep_at_boundary(derivatives: ca.Function, count: int) -> None:
         # How fast Q rises as agents leave this strategy for another.
         outward_derivatives = gradients[:, index - 1] - gradients[:, index]
         first_rise, second_rise = np.diff(outward_derivatives)
+        # If this derivative had a finite limit, its second rise would be far below its first.
         if not second_rise > 0.5 * first_rise > 0:
             raise ValueError(
                 f"Q is not admissible: its slope stays finite as share {index} goes to zero, "

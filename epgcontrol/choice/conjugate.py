@@ -100,6 +100,7 @@ class _Conjugate:
     def _payoffs_for(self, shares: Array) -> Array:
         """Return the payoffs p for which C(p) is `shares`, with 0 for the largest share."""
         log_odds = np.log(shares[shares.argmax()] / shares)
+        # The first guess interpolates in asinh of the gaps, since they span many decades from 0.
         gaps = np.sinh(np.interp(log_odds, self._tabulated_log_odds, np.arcsinh(_TABULATED_GAPS)))
         newton = _ShareMatching(self._shares, self._share_jacobian, target=shares)
         solution = newton.solve(newton.iterate_at(-gaps), _MAX_ITERATIONS).iterate
@@ -119,6 +120,7 @@ class _Conjugate:
         exponent = self._tail_exponent
         with np.errstate(divide="ignore", over="ignore"):
             growth = min(ratio ** (exponent - 1), _LARGEST_PAYOFF_GROWTH)
+            # The logarithm is the limit at the exponent 0, which Cauchy's tail has.
             growth_integral = (1 - ratio**exponent) / exponent if exponent else -np.log(ratio)
             payoff = solved_payoff * growth
         # The solved payoff itself is already counted, in x'p.
@@ -186,7 +188,7 @@ class _ShareMatching(DampedNewton[_Iterate, _Step]):
         return _Step(-inverse @ iterate.residual, inverse, is_exact, residual_norm)
 
     def max_trials(self, step: _Step) -> int:
-        if not step.is_exact:
+        if not step.is_exact:  # If Broyden's step fails, `recover` turns to the exact Jacobian.
             return 1
         return 2 if step.residual_norm < _SMALL_RESIDUAL else _MAX_TRIALS
 

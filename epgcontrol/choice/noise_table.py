@@ -70,6 +70,7 @@ class NoiseTable:
             [0.05, 0.25, 0.5, 0.75, 0.95]
         )
         self.spread = float(upper_quartile - lower_quartile) / 2
+        # Knot 0 goes where the density may have a kink, unless that lies out in a tail.
         centre = noise.location if low < noise.location < high else median
 
         def exact_y(knot_positions: Array) -> Array:
@@ -77,6 +78,7 @@ class NoiseTable:
             return _double_logarithm(noise, median, values)
 
         knots, y_at_knots = _usable_knots(exact_y)
+        # The table must be sound for more than one unit of s on each side.
         if not (knots[0] < -_PIECES_PER_UNIT and knots[-1] > _PIECES_PER_UNIT):
             raise ValueError(
                 f"distribution = {noise.name} has no smooth, strictly increasing "
@@ -87,7 +89,7 @@ class NoiseTable:
         self.tail_index = _tail_index(y_at_knots)
         self.reach = _reach(knots, y_at_knots)
         self._coefficients = _with_straight_ends(coefficients, y_at_knots)
-        self._first_knot = int(knots[0]) - 1
+        self._first_knot = int(knots[0]) - 1  # The straight piece starts one knot earlier.
 
     def look_up(self, values: ca.MX) -> TableValues:
         """Return −ln F and f/F at each entry of `values`."""

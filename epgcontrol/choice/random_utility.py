@@ -35,7 +35,7 @@ class RandomUtility(ChoiceFunction):
 
     @abstractmethod
     def shares_and_potential(self, payoffs: ca.MX) -> tuple[ca.MX, ca.MX]:
-        """Return C¹(p) and W¹(p), or raise ValueError if the family has no such size.
+        """Return C¹(p) and W¹(p), or raise ValueError if it cannot serve so many strategies.
 
         W¹(p) is the expected largest p_i + v_i, up to a constant.
         """

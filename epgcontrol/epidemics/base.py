@@ -3,10 +3,10 @@
 The *state* y holds the compartments, as fractions of the population. One compartment, such as S, is
 *left out*, because it is 1 less the others. The *input* u is what behaviour sets: the transmission
 rate B, and perhaps more. A *state of rest*, or equilibrium, is a y with f(y, u) = 0. The *endemic
-point* ŷ(u) is the one with the highest I, and the *threshold* is the B at and below which that I is
-zero. The *storage* U is a Lyapunov function for constant u: zero at ŷ, positive elsewhere, and
-never rising. An epidemic states f, and all else can be found from that; a closed form is a
-shortcut.
+point* ŷ(u) is the one with the highest I. That I is the *endemic level*, and the *threshold* is the
+B at and below which it is zero. The *storage* U is a Lyapunov function for constant u: zero at ŷ,
+positive elsewhere, and never rising. An epidemic states f, and all else can be found from that; a
+closed form is a shortcut.
 
 To add a built-in epidemic
 --------------------------
@@ -49,20 +49,20 @@ from epgcontrol.symbolic.tracing.user_code import UserCode
 IndexedRoute = tuple[int, int]
 Flows = dict[IndexedRoute, ca.SX]
 
-# Rates within this share of the threshold may count as lying on either side of it.
+# A transmission rate within this relative distance of the threshold may count as on either side.
 THRESHOLD_TOLERANCE = 1e-6
 # A state's fractions may sum to this much more than 1, by rounding.
 _SUM_TOLERANCE = 1e-9
 # Below these sizes, which are close to underflow, the disease is absent and a compartment is empty.
 _LEAST_INFECTED = 1e-270
 _LEAST_POSITIVE = 1e-280
-# A compartment that is carried as a logarithm, and given as empty, starts at this share of I.
+# One of the `positive_states` that is given as empty starts at this times the largest carrier.
 _SEED_SHARE = 1e-9
-# More endemic points than this repay the cost of a tangent to start from.
+# For more endemic points than this, it pays to start each from a linear prediction, the `Tangent`.
 _MANY_POINTS = 32
-# Two endemic levels are different ones if they are further apart than this share, plus this much.
-_DISTINCT_SHARE = 1e-4
-_DISTINCT_LEVEL = 1e-9
+# Two endemic levels are distinct if they differ by more than these two tolerances together.
+_LEVEL_RELATIVE_TOLERANCE = 1e-4
+_LEVEL_ABSOLUTE_TOLERANCE = 1e-9
 
 
 class _Symbols(NamedTuple):
@@ -104,9 +104,9 @@ class EpidemicContract(SetOnce, ABC):
     has_storage : bool
         Whether `storage_of` gives U.
     is_proven : bool
-        Vouches for the storage, below the threshold too. It must then be a convex sum of one term
-        for each compartment. For a given I, it must be least when the other compartments stand in
-        their resting proportions.
+        Whether U is proven to be a storage, below the threshold too. U must then be a sum of one
+        convex term for each compartment. For a given I, it must be least when the other
+        compartments stand in the proportions that they have at ŷ.
     """
 
     states: tuple[str, ...]
@@ -195,7 +195,10 @@ class EpidemicContract(SetOnce, ABC):
         return points
 
     def checked_threshold(self, params: Params | None) -> float | None:
-        """Return the threshold of an only input B, if a method other than Newton's checks it."""
+        """Return a threshold against which to check the endemic points from Newton's method.
+
+        It is None unless B is the only input, and a `GrowthScan` has confirmed the threshold.
+        """
         return None
 
     def endemic_points_or_nan(self, inputs: Array, params: Params | None) -> tuple[Array, Array]:
@@ -227,7 +230,7 @@ class EpidemicContract(SetOnce, ABC):
         return self._solver.highest(self._with_params_appended(inputs, params))
 
     def lowest_stable_equilibria(self, inputs: Array, params: Params | None = None) -> Array:
-        """Return the attracting states of rest with the lowest I, which may be 0, likewise."""
+        """Return the attracting states of rest with the lowest I, which may be 0; NaN if none."""
         return self._solver.lowest(self._with_params_appended(inputs, params))
 
     def is_bistable_at(self, inputs: Array, params: Params | None = None) -> Array:
@@ -273,7 +276,8 @@ class EpidemicContract(SetOnce, ABC):
             for source, target in self.infection_routes(flows):
                 gains[target] += flows[source, target]
         else:
-            # Without flows, infections are what a compartment gains through transmission.
+            # Without flows, infections are what a compartment gains through transmission. If no
+            # input is called B, the first is taken for the transmission rate.
             no_transmission = ca.SX(u)
             no_transmission[self.transmission or [0]] = 0
             difference = self.rates_of(y, u, params) - self.rates_of(y, no_transmission, params)
@@ -285,7 +289,10 @@ class EpidemicContract(SetOnce, ABC):
         return np.add.reduceat(states, [group.start for group in self.groups], axis=-1)
 
     def checked_state(self, state: Array) -> Array:
-        """Return the state, with empty `positive_states` seeded. Raise if it cannot occur."""
+        """Raise if the state cannot occur. Otherwise return it, changed in place if need be.
+
+        Each of the `positive_states` that is empty gets a tiny value, so that it has a logarithm.
+        """
         for name, value in zip(self.states, state, strict=True):
             if value < 0:
                 raise ValueError(
@@ -320,6 +327,7 @@ class EpidemicContract(SetOnce, ABC):
             return
         threshold = self.checked_threshold(params)
         rate = disease_free_inputs.max()
+        # The check is skipped for None, and for 0, which says that the disease lasts at every rate.
         if threshold and rate > threshold * (1 + THRESHOLD_TOLERANCE):
             raise SolverError(
                 f"the disease can last at B = {show(rate)}, above the threshold {show(threshold)}, "
@@ -330,15 +338,20 @@ class EpidemicContract(SetOnce, ABC):
             )
 
     def _rest_from(self, start: ca.SX, u: ca.SX, params: Params) -> ca.SX:
+        """Build the state of rest that Newton's method reaches from the state `start`."""
         values = [column(params[name]) for name in self.params]
         return self._solver(start, stack([u, *values]))
 
     def _continued_from_mean(self, rows: Array) -> Array | None:
-        """Return each ŷ, found from the tangent at the mean input; None if that misses a branch."""
+        """Return ŷ for each row of inputs, starting from a linear prediction about their mean.
+
+        Return None if a check finds a state of rest with a higher I than the one reached so.
+        """
         mean = np.nan_to_num(rows).mean(axis=0)
         rest, rest_by_inputs = evaluate(self._rest_and_jacobian, mean)
         (points,) = evaluate(self._rest_from_tangent, rows, mean, rest, rest_by_inputs)
-        # The tangent is followed up to twice the level, and a higher branch would show at that end.
+        # The prediction is used up to twice the endemic level at the mean. The highest point in
+        # that range is solved again from the high start, to see if a higher state of rest exists.
         levels = points @ self.prevalence
         farthest = np.where(levels <= 2 * rest @ self.prevalence, levels, 0).argmax()
         (highest,) = evaluate(self._endemic_function, rows[farthest], self._packed(None))
@@ -421,11 +434,11 @@ class EpidemicContract(SetOnce, ABC):
 
 
 def _is_clearly_above(levels: Array, others: Array) -> Array:
-    return levels - others > _DISTINCT_SHARE * levels + _DISTINCT_LEVEL
+    return levels - others > _LEVEL_RELATIVE_TOLERANCE * levels + _LEVEL_ABSOLUTE_TOLERANCE
 
 
 def net_rates(flows: Flows, size: int) -> ca.SX:
-    """Return inflow less outflow for the first `size` compartments. The others are left out."""
+    """Return inflow less outflow for the `size` states. Higher indices are those left out."""
     last_index = max([size, *(max(route) for route in flows)])
     rates = [ca.SX(0)] * (last_index + 1)
     for (source, target), flow in flows.items():

@@ -16,10 +16,11 @@ from epgcontrol.epidemics.base import THRESHOLD_TOLERANCE, EpidemicContract
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.text import show
 
-# So many halvings tell a fold from an ordinary threshold, and so many more give the printed digits.
+# This many bisections tell a fold from an ordinary threshold.
 _HALVINGS_TO_DETECT = 16
+# This many more give the digits that are printed.
 _HALVINGS_TO_PRINT = 30
-# If a small outbreak dies out even at this factor, it does so at any.
+# If a small outbreak dies out even at this factor, it is taken to die out at every factor.
 _LARGEST_FACTOR = 2.0**10
 
 
@@ -31,7 +32,10 @@ class BistableRange(NamedTuple):
 
 
 def second_rest_note(epidemic: EpidemicContract, inputs: Array, params: Params | None) -> str:
-    """Return what a result at these endemic inputs must say of other states of rest, if any."""
+    """Return a note on any second state of rest and any backward bifurcation; empty if neither.
+
+    The disease must be endemic at the `inputs`, which are one vector.
+    """
     if epidemic.is_proven:
         return ""
     sentences = []
@@ -96,12 +100,13 @@ def _bistable_range(
 
     def invades(factor: float) -> bool:
         (lowest,) = epidemic.lowest_stable_equilibria(scaled(factor), params)
-        return bool(lowest @ epidemic.prevalence != 0)
+        return bool(lowest @ epidemic.prevalence != 0)  # A NaN, from a failed solve, counts too.
 
     below, above = _bisected(lasts, 0.0, 1.0, _HALVINGS_TO_DETECT)
     threshold = epidemic.checked_threshold(params)
     if threshold and threshold < below * inputs[0] * (1 - THRESHOLD_TOLERANCE):
-        # Newton's method has missed the last of the endemic points.
+        # Newton's method has missed the endemic points just above the fold, but the scan behind
+        # the threshold has not. A threshold of None or 0 gives no fold.
         fold = threshold / inputs[0]
     elif invades(above) or not epidemic.is_bistable_at(scaled(above), params)[0]:
         return None
@@ -118,7 +123,7 @@ def _bistable_range(
 def _bisected(
     holds: Callable[[float], bool], below: float, above: float, halvings: int
 ) -> tuple[float, float]:
-    """Narrow the range in which a condition starts to hold."""
+    """Narrow the range by bisection. The condition fails at `below`, and holds at `above`."""
     for _ in range(halvings):
         middle = (below + above) / 2
         if holds(middle):

@@ -27,7 +27,7 @@ from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 # Trial states are scaled by factors from 1 down to this, so that like groups differ in them.
 _LEAST_TRIAL_FACTOR = 0.9
-# A flow of infections must equal its mass-action form to within this share.
+# A flow of infections must equal its mass-action form to this relative tolerance.
 _MASS_ACTION_TOLERANCE = 1e-7
 
 
@@ -86,6 +86,7 @@ class CoupledEpidemic(EpidemicContract):
         return weights
 
     def _refuse_unmatched_spreaders(self) -> None:
+        """Raise unless the compartments that infect others have the same names in every group."""
         spreaders = {
             group: _spreaders(self._members[group], routes)
             for group, routes in self._contact_routes.items()
@@ -167,7 +168,11 @@ def _infectivities(epidemic: Epidemic, route: IndexedRoute, u: ca.SX, params: Pa
 def _mass_action(
     epidemic: Epidemic, route: IndexedRoute, y: ca.SX, met: ca.SX, u: ca.SX, params: Params
 ) -> ca.SX:
-    """Return a flow of infections, for people who meet the fractions `met` instead of their y."""
+    """Return a flow of infections: its source compartment times the force of infection.
+
+    The source is read from the group's state y. The force comes from `met`, which has the fraction
+    of the group's contacts that are with each compartment.
+    """
     source, _ = route
     with_left_out = ca.vertcat(y, 1 - ca.sum1(y))
     force_of_infection = ca.dot(_infectivities(epidemic, route, u, params), met[epidemic.carriers])

@@ -40,14 +40,15 @@ from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 # The names of a flow's source and target. None is the compartment that is left out.
 Route = tuple[str | None, str | None]
 
+# The most states, and the most inputs, that an epidemic may have.
 _MAX_NAMES = 24
-# What code raises that indexes, unpacks or multiplies a number as if it were a vector.
+# The errors that a user's code raises if it treats a number as a vector.
 _NOT_A_VECTOR = (IndexError, TypeError, ValueError)
 # Code is tried around this transmission rate, until the threshold is known.
 _USUAL_RATE = 0.1
-# A formula for the endemic point is tried before that, and so at rates of every size.
+# A formula for the endemic point is needed to find the threshold, so it is tried at every scale.
 _FORMULA_TRIAL_RATES = np.geomspace(1e4, 1e-4, 9)
-# Its other inputs are then this share of the rate.
+# Its other inputs are then about this multiple of the transmission rate.
 _FORMULA_TRIAL_SHARE = 1e-3
 
 
@@ -239,6 +240,8 @@ class Epidemic(EpidemicContract):
             rows = np.reshape(inputs, (-1, len(self.inputs)))
             return rows, self._endemic_formula.at(rows, params=params or self._params)
         rows, points = super().endemic_points_or_nan(inputs, params)
+        # If people never leave some compartment, the disease burns out. The solver then has no
+        # isolated root to find, so its NaN is no failure.
         if np.isnan(points).any() and self._has_a_dead_end(params or self._params):
             return rows, np.zeros_like(points)
         return rows, points
@@ -249,9 +252,9 @@ class Epidemic(EpidemicContract):
         return self._threshold_for(params)
 
     def _formula_threshold(self, params: Params | None) -> float | None:
-        """Return the threshold that guards a formula in the one input B, and otherwise None.
+        """Return the threshold if the endemic point is a formula in one input; otherwise None.
 
-        Far below the threshold, a formula for I may turn positive again.
+        Callers ignore the formula below it, since far below, its I may turn positive again.
         """
         if not self._endemic_formula or len(self.inputs) > 1:
             return None
@@ -372,7 +375,10 @@ class Epidemic(EpidemicContract):
         return UserFunction(name, code, points, size, self._params, labels=labels)
 
     def _move_trials_above_threshold(self) -> None:
-        """Move the trial points to where the disease is endemic."""
+        """Move the trial points to where the disease is endemic.
+
+        An only input that is not called B may have no threshold, so its points stay as they are.
+        """
         if self.transmission or len(self.inputs) > 1:
             self._typical_rate = self.threshold if 0 < self.threshold < math.inf else 1.0
 

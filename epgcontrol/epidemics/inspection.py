@@ -11,9 +11,9 @@ from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
-# Rates that sum to less than this share of their sizes cancel, but for rounding.
+# Rates cancel, but for rounding, if their sum is below this fraction of the sum of their sizes.
 _CANCELLATION = 1e-12
-# At an endemic point, each rate must be below this share of the size of its terms.
+# At an endemic point, each rate must be below this fraction of the size of its terms.
 _REST_TOLERANCE = 1e-7
 # A compartment is fed if its rate is above this.
 _LEAST_INFLOW = 1e-300

@@ -37,15 +37,15 @@ _NOBODY = 1e-13
 _NEARLY_EMPTY = 1e4 * _NOBODY
 # A fraction may be this far below 0, and a sum of them this far above 1, by rounding.
 _RANGE_TOLERANCE = 1e-9
-# The Jacobian's diagonal is lowered by this share of its size, plus this much, lest it be singular.
+# The Jacobian's diagonal is lowered by a relative and an absolute amount, lest it be singular.
 _RELATIVE_SHIFT = 1e-15
 _ABSOLUTE_SHIFT = 1e-100
-# A step this small beside its compartment, or beside everybody, is the last.
+# The iteration stops when each step is within this relative tolerance plus this absolute one.
 _CONVERGED = 1e-8
 _ROUNDING = 1e-15
-# Where g is not concave, I falls by at most this share in a step, so as not to pass over a root.
+# Where g is not concave, I falls by at most this fraction in a step, lest it pass over a root.
 _CAUTIOUS_FALL = 0.2
-# A step that overshoots zero by less than this share of I is converging to the disease-free point.
+# A step that overshoots zero by less than this fraction of I is nearing the disease-free point.
 _SLIGHT_OVERSHOOT = 0.02
 # The trust radius must regrow more slowly than it shrinks, or a cycle could keep it up.
 _SHRINKING = 0.5
@@ -56,13 +56,14 @@ _FIRST_RADIUS = -1.0
 _LEAST_RADIUS = 1e-6
 # The carriers of an outbreak that is too small to change the other compartments.
 _FEW = 1e-9
-# The high start has this I in each group. Each other compartment gets a part of the second number.
+# The descent to the highest root starts with this I in each group: the `high_start`.
 _NEARLY_EVERYBODY = 0.98
+# Each other compartment starts at this, divided by the number of states in its group.
 _SPREAD_OVER_OTHERS = 0.01
 
 
 class Tangent(NamedTuple):
-    """The state of `rest` at some `inputs`, and its `jacobian` by them, column after column."""
+    """A linearization of ŷ(u): ŷ is `rest` at the `inputs`, and ∂ŷ/∂u is `jacobian`, by columns."""
 
     inputs: ca.SX
     rest: ca.SX
@@ -75,7 +76,7 @@ class RestSolver:
     The data are the inputs and the parameters. The other arguments are as in `EpidemicContract`.
 
     The iteration carries one more unknown, whose own equation holds it at zero in the result. It
-    is the trust radius, as a share of I, with the sign of the last step.
+    is the trust radius, as a fraction of I, with the sign of the last step.
     """
 
     def __init__(
@@ -114,8 +115,8 @@ class RestSolver:
     def predicted_start(self, u: ca.SX, tangent: Tangent) -> ca.SX:
         """Return a start for the inputs u, from a tangent at other inputs.
 
-        The tangent is trusted at an endemic point, until it halves or doubles a compartment.
-        Otherwise the start is the high one.
+        The linear prediction is used if the tangent is at an endemic point, and no compartment is
+        predicted to halve or to double. Otherwise the result is the `high_start`.
         """
         rest = tangent.rest
         step = ca.reshape(tangent.jacobian, rest.numel(), -1) @ (u - tangent.inputs)
@@ -131,7 +132,7 @@ class RestSolver:
         empty = nearly_empty(self._groups)
         empty[self._carriers] = 0
         disease_free = self._reached(empty[None], data)
-        # A flow such as a root of I has no Jacobian without the disease.
+        # That solve fails if a flow, such as one in √I, has no derivative at I = 0.
         starts = np.where(np.isnan(disease_free), empty, disease_free)
         starts[:, self._carriers] += _FEW
         return self._reached(starts, data)
@@ -143,14 +144,14 @@ class RestSolver:
         roots, _ = evaluate(self._root.iterate, unknowns, data)
         return roots[:, :-1]
 
-    def _regularised(self, jacobian: ca.SX, guarded: Scalar) -> ca.SX:
-        """Return the Jacobian with its diagonal lowered if `guarded` is 1, and as it is if 0."""
+    def _regularised(self, jacobian: ca.SX, switch: Scalar) -> ca.SX:
+        """Return the Jacobian with its diagonal lowered if `switch` is 1, and as it is if 0."""
         # A compartment that nobody leaves, or an input at the very threshold, makes it singular.
         shift = _RELATIVE_SHIFT * ca.norm_1(ca.diag(jacobian)[:-1]) + _ABSOLUTE_SHIFT
-        return jacobian - guarded * shift * ca.SX.eye(jacobian.size1())
+        return jacobian - switch * shift * ca.SX.eye(jacobian.size1())
 
-    def _factorise(self, jacobian: ca.SX, guarded: Scalar) -> Factors:
-        return factorise(self._regularised(jacobian, guarded), self._order)
+    def _factorise(self, jacobian: ca.SX, switch: Scalar) -> Factors:
+        return factorise(self._regularised(jacobian, switch), self._order)
 
     def _advance(self, jacobian: ca.SX) -> tuple[ca.SX, ca.SX]:
         """Return the unknowns after one step, and whether the present ones have converged."""
@@ -190,16 +191,16 @@ def _updated_radius(radius: ca.SX, turns_back: ca.SX) -> ca.SX:
     return ca.if_else(turns_back, smaller, larger)
 
 
-def _limited(change: ca.SX, level: ca.SX, radius: ca.SX, is_repelling: ca.SX) -> ca.SX:
-    """Return what is taken of a Newton step that would add `change` to an I at `level`."""
-    overshoot = -(level + change)
-    is_convex = ca.logic_or(is_repelling, overshoot > _SLIGHT_OVERSHOOT * level)
+def _limited(change: ca.SX, I: ca.SX, radius: ca.SX, is_repelling: ca.SX) -> ca.SX:
+    """Return Newton's `change` of I, cut to the trust radius and so that I stays positive."""
+    overshoot = -(I + change)
+    is_convex = ca.logic_or(is_repelling, overshoot > _SLIGHT_OVERSHOOT * I)
     # A slight overshoot is reflected at zero, which keeps the convergence quadratic.
-    largest_fall = ca.if_else(is_convex, _CAUTIOUS_FALL * level, level - ca.fmax(overshoot, 0))
-    reach = radius * level
+    largest_fall = ca.if_else(is_convex, _CAUTIOUS_FALL * I, I - ca.fmax(overshoot, 0))
+    reach = radius * I
     within = ca.fmin(ca.fmax(change, -ca.fmin(largest_fall, reach)), reach)
-    # fmin and fmax would hide a NaN, which must reach the result.
-    return ca.if_else(ca.logic_and(level > 0, overshoot <= np.inf), within, change)
+    # The test against infinity fails only for NaN, which fmin and fmax would hide from the result.
+    return ca.if_else(ca.logic_and(I > 0, overshoot <= np.inf), within, change)
 
 
 def is_possible(y: ca.SX, groups: Sequence[slice]) -> ca.SX:

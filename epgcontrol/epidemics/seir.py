@@ -13,7 +13,7 @@ from epgcontrol.support.validation import as_positive
 class SEIR(Epidemic):
     """dS/dt = θ − B S I − θ S,  dE/dt = B S I − (ε + θ) E,  dI/dt = ε E − (γ + θ) I.
 
-    The states are S, E and I. The rest have recovered.
+    The states are S, E and I. Everybody else has recovered.
 
     Parameters
     ----------

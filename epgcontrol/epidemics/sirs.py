@@ -107,7 +107,7 @@ def _infectious_to_recovered(y: Traceable, B: Traceable, params: Params) -> Trac
 
 
 def _infectious_to_susceptible(y: Traceable, B: Traceable, params: Params) -> Traceable:
-    """Return the natural deaths that newborns make up, and the fraction that S gains likewise."""
+    """Return the natural deaths that newborns replace, and what S gains as the disease kills."""
     I, R = y
     return (params["birth_rate"] + params["death_rate"] * (1 - I - R)) * I
 

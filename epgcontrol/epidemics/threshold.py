@@ -25,9 +25,9 @@ _FIRST_GRID = np.geomspace(1e-12, 1e6, 181)
 # So many grids of so many points narrow the threshold down to rounding.
 _REFINEMENTS = 13
 _GRID_POINTS = 17
-# Within this share of a fold, rounding can keep Newton's method from settling on either side.
+# Within this relative distance of a fold, rounding can keep Newton's method from converging.
 _AT_THE_FOLD = 1e-9
-# A corrected threshold is found to within this share.
+# A corrected threshold is found to this relative tolerance.
 _CORRECTION_TOLERANCE = 1e-12
 
 
@@ -61,11 +61,13 @@ def _corrected(threshold: float, scan: GrowthScan) -> float:
 def _last_rate_without_endemic_point(
     epidemic: EpidemicContract, params: Params, has_formula: bool
 ) -> float:
+    """Return the threshold as the epidemic's endemic points give it, before any correction."""
     rates = _FIRST_GRID
     for _ in range(_REFINEMENTS):
         inputs = inputs_with_transmission(epidemic, rates)
         _, points = epidemic.endemic_points_or_nan(inputs, params)
         levels = points[:, epidemic.infectious[0]]
+        # A formula's NaN means that the disease dies out. The solver's NaN is a failure.
         dies_out = ~(levels > 0) if has_formula else levels <= 0
         if dies_out[-1]:
             _refuse_a_missing_threshold(epidemic, levels, has_formula)
@@ -74,7 +76,7 @@ def _last_rate_without_endemic_point(
         is_narrow = rates[1] - rates[0] < _AT_THE_FOLD * rates[0]
         if np.isnan(levels[first_lasting]) and not is_narrow:
             raise epidemic.no_equilibrium_error(inputs[first_lasting])
-        if first_lasting == 0:
+        if first_lasting == 0:  # On a narrow grid, rounding has moved the fold just below it.
             return float(rates[0]) if is_narrow else 0.0
         rates = np.linspace(rates[first_lasting - 1], rates[first_lasting], _GRID_POINTS)
     return float(rates[0])

@@ -103,9 +103,10 @@ class GameContract(SetOnce, ABC):
 
     @abstractmethod
     def costs_at(self, levels: Array, params: Params | None = None) -> Array:
-        """Return c̃(I) with a row for each of `levels`, and a column for each strategy.
+        """Return c̃(I) with a row for each case, and a column for each strategy.
 
-        `levels` is a vector, whose I holds in all groups, or has a column for each group.
+        `levels` are the infectious fractions I: a vector with one for each case, which then holds
+        in all groups, or a matrix with a row for each case and a column for each group.
         """
 
     @abstractmethod
@@ -243,7 +244,7 @@ class GameContract(SetOnce, ABC):
         return self.risk_at(self.params)
 
     def risk_at(self, params: Params) -> Risk:
-        """Return the order of the shares, with the risk above which the disease is endemic."""
+        """Return the `Risk` that orders the shares, with its threshold for these parameters."""
         risk = Risk(self.relative_risks(), self.populations, threshold=0)
         return replace(risk, threshold=self._search_threshold(risk, params))
 
@@ -277,7 +278,7 @@ class GameContract(SetOnce, ABC):
     def computed_once(self, compute: Callable[[GameContract], Value]) -> Value:
         """Return ``compute(game)``, which is run only the first time that it is asked for.
 
-        `compute` must be a module's function, so that its result is pickled with the game.
+        `compute` must be a module-level function, since it is pickled with its result and the game.
         """
         results = vars(self).setdefault("_computed", {})
         if compute not in results:
@@ -302,6 +303,9 @@ def _describe_shape(game: GameContract) -> str:
 
 
 def _pure_strategies(populations: Populations) -> Array:
-    """Return shares for each strategy: all of its group take it, and other groups spread evenly."""
+    """Return a row of shares for each strategy, in which everybody in its group takes it.
+
+    The other groups spread evenly over their strategies.
+    """
     in_other_group = 1 - populations.membership.T @ populations.membership
     return np.eye(populations.strategies) + in_other_group * populations.even_shares

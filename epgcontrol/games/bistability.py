@@ -28,6 +28,7 @@ def bistable_level(game: GameContract) -> float:
     bistable = trials[is_bistable(trials)]
     if not len(bistable):
         return 0.0
+    # Follow each bistable trial toward the riskiest shares, to where bistability ends.
     riskiest = np.tile(game.riskiest_shares, (len(bistable), 1))
     _, just_beyond = bisect_shares(is_bistable, bistable, riskiest)
     return float(game.endemic_levels(game.inputs_at(just_beyond)).max())

@@ -15,7 +15,7 @@ from epgcontrol.symbolic.expressions.building import column
 from epgcontrol.symbolic.tracing.user_code import UserFunction
 
 # The infectious fractions at which a function's trace is verified. An ordinary one comes first.
-_TRIAL_LEVELS = (0.02, 0, 1e-9, 1e-6, 1e-4, 1e-3, 0.005, 0.01, *np.linspace(0.05, 1, 20))
+_TRIAL_FRACTIONS = (0.02, 0, 1e-9, 1e-6, 1e-4, 1e-3, 0.005, 0.01, *np.linspace(0.05, 1, 20))
 # The order is not checked this close below I = 1: beside a zero there, a cost is lost in rounding.
 _GAP_BELOW_ONE = 1e-4
 # At I = 1, costs count as equal within this fraction of the first strategy's cost at I = 0.
@@ -39,7 +39,7 @@ class Costs:
         self._source: UserFunction | Array
         self.user_code: tuple[UserFunction, ...] = ()
         if callable(cost):
-            points = [(float(level),) for level in _TRIAL_LEVELS]
+            points = [(float(infectious),) for infectious in _TRIAL_FRACTIONS]
             self._source = UserFunction(
                 "cost", cost, points, None, function_params, must_trace=True, labels=labels
             )
@@ -69,10 +69,10 @@ def check_costs(game: GameContract, function_params: Params, must_decrease: bool
 
     Return whether they are strictly decreasing, from the first strategy to the last.
     """
-    levels = game.cost_landmarks(function_params).grid
-    levels = levels[(levels < 1 - _GAP_BELOW_ONE) | (levels == 1)]
-    costs = game.costs_at(levels, function_params)
-    is_decreasing = _is_decreasing(costs, levels)
+    infectious = game.cost_landmarks(function_params).grid
+    infectious = infectious[(infectious < 1 - _GAP_BELOW_ONE) | (infectious == 1)]
+    costs = game.costs_at(infectious, function_params)
+    is_decreasing = _is_decreasing(costs, infectious)
     is_allowed = np.isfinite(costs).all(axis=1)
     if must_decrease:
         is_allowed &= is_decreasing
@@ -80,7 +80,7 @@ def check_costs(game: GameContract, function_params: Params, must_decrease: bool
         return bool(is_decreasing.all())
 
     row = is_allowed.argmin()
-    where = f" at I = {show(levels[row])}" if game.cost_code else ""
+    where = f" at I = {show(infectious[row])}" if game.cost_code else ""
     if function_params:
         where += f", with {show(function_params)},"
     if not must_decrease:
@@ -88,6 +88,7 @@ def check_costs(game: GameContract, function_params: Params, must_decrease: bool
             f"cost is {show(costs[row])}{where.rstrip(',')}; let it be finite for every I "
             "from 0 to 1."
         )
+    # A fault at the lowest I is one of listing; a later one means that the costs cross.
     advice = HOW_TO_ORDER if row == 0 else _HOW_TO_LEVEL_OFF
     raise ValueError(
         f"cost must be finite and strictly decreasing, but{where} it is "
@@ -95,10 +96,10 @@ def check_costs(game: GameContract, function_params: Params, must_decrease: bool
     )
 
 
-def _is_decreasing(costs: Array, levels: Array) -> Array:
-    """Say for each row of costs, taken at one of `levels`, whether it decreases strictly."""
+def _is_decreasing(costs: Array, infectious: Array) -> Array:
+    """Say for each row of costs whether it decreases strictly. `infectious` has each row's I."""
     differences = np.diff(costs, axis=1)
     # With everybody infectious there is nobody left to protect, so costs may meet there.
     is_tie = differences <= _TIE_TOLERANCE * np.abs(costs[0, 0])
-    is_tie_at_one = is_tie & (levels == 1)[:, None]
+    is_tie_at_one = is_tie & (infectious == 1)[:, None]
     return ((differences < 0) | is_tie_at_one).all(axis=1)

@@ -100,11 +100,11 @@ class Effects:
     Attributes
     ----------
     defaults : dict
-        An input that is given as values becomes a parameter. These are the values, by its name.
+        Each input that is given as values becomes a parameter. This maps its name to the values.
     arguments : dict
         For each of those parameters, the argument that the user gave it as.
     user_code : tuple of UserFunction
-        The inputs that are given as functions.
+        The user's functions, for the inputs that are not given as values.
     takes_params : bool
         Whether any of those functions takes parameters.
     """

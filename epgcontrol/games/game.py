@@ -124,6 +124,7 @@ class Game(GameContract):
         self.cost_code = self._costs.user_code
 
         costs_at_zero = self._costs.at(np.zeros(1), self._function_params)[0]
+        # With betas the last must be the cheapest, which `check_costs` then confirms.
         self._cheapest = (
             self.strategies - 1 if self._given_as_betas else int(costs_at_zero.argmin())
         )
@@ -210,10 +211,10 @@ class Game(GameContract):
         if is_traced(infectious):
             costs = self.costs_of(as_expression("infectious", infectious, 1), self.params)
             return stand_in(costs, (self.strategies,))
-        level = as_number("infectious", infectious)
-        if not 0 <= level <= 1:
-            raise ValueError(f"infectious = {show(level)} is no fraction; pass one from 0 to 1.")
-        return with_strategy_names(self.costs_at(np.array([level]))[0], self.names)
+        I = as_number("infectious", infectious)
+        if not 0 <= I <= 1:
+            raise ValueError(f"infectious = {show(I)} is no fraction; pass one from 0 to 1.")
+        return with_strategy_names(self.costs_at(np.array([I]))[0], self.names)
 
     def checked_params(self, params: Params) -> Params:
         defaults = self._function_params
@@ -238,7 +239,7 @@ class Game(GameContract):
 
     def costs_at(self, levels: Array, params: Params | None = None) -> Array:
         costs = self._costs.at(levels, params or self._function_params)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore"):  # `check_costs` reports a cost that is not finite.
             return costs - costs[:, [self._cheapest]]
 
     def relative_risks(self) -> Array:
@@ -265,7 +266,7 @@ class Game(GameContract):
         if not self.is_scalar:
             return super().risk_at(params)
         if all(params[name] is default for name, default in self.epidemic.params.items()):
-            threshold = self.epidemic.threshold
+            threshold = self.epidemic.threshold  # It is cached, and a new one may take a search.
         else:
             threshold = self.epidemic.threshold_at(params)
         return Risk(np.asarray(params["betas"]), self.populations, threshold)
@@ -281,7 +282,7 @@ class Game(GameContract):
 
 
 def checked_target(game: GameContract, name: str, value: float) -> float:
-    """Return the argument `name` as a transmission rate that some shares hold, while endemic."""
+    """Return the argument `name`, a target for B. Raise unless it is reachable and endemic."""
     target = as_number(name, value)
     low, high = game.risk.endemic_range
     if not low < target < high:

@@ -32,7 +32,7 @@ class Risk:
     threshold: float
 
     def __call__(self, shares: Array) -> Array:
-        """Return the risk of a vector of shares, or of each row. Rates of shares give its rate."""
+        """Return the risk of a vector of shares, or of each row. For dx/dt it gives d(risk)/dt."""
         return shares @ (self.of_strategies * self.populations.weights)
 
     @property
@@ -74,7 +74,10 @@ class Risk:
         return mixed
 
     def best_shares(self, risk: float, payoffs: Array) -> Array:
-        """Return, for each group, the shares with the best mean payoff that have this risk."""
+        """Return the shares that give each group this risk, at its highest mean payoff.
+
+        The risk must be at least `low`, and below `high`.
+        """
         shares = np.zeros(len(self.of_strategies))
         for group in self.populations.slices:
             shares[group] = _best_mix(self.of_strategies[group], payoffs[group], risk)
@@ -85,6 +88,7 @@ def _mix_in_place(shares: Array, strategy_risks: Array, wanted: Array) -> None:
     """Move each row of one group's shares toward an extreme strategy, to the `wanted` risk."""
     present = shares @ strategy_risks
     extreme = np.where(wanted < present, strategy_risks.argmin(), strategy_risks.argmax())
+    # A wanted risk of NaN gives the weight 0, and so does the 0/0 of a row already at its extreme.
     with np.errstate(all="ignore"):
         weights = (wanted - present) / (strategy_risks[extreme] - present)
         weights = np.nan_to_num(weights).clip(0, 1)

@@ -28,7 +28,8 @@ _FRACTION_MOVED = 0.7
 class Scope:
     """The shares whose risk lies from `low` to `high`, and whose endemic I exceeds `floor`.
 
-    A `floor` of None sets no condition on I. `params` are those of the game, if not its defaults.
+    A `floor` of None sets no condition on I, and one of 0 asks that the disease is endemic.
+    `params` are the values of the game's parameters; None stands for its defaults.
     """
 
     game: GameContract
@@ -49,6 +50,7 @@ class Scope:
         # The endemic I rises with B, so the floor on I becomes a lower limit on B.
         above_threshold = risk.threshold + _THRESHOLD_CLEARANCE * (risk.high - risk.threshold)
         low = max(risk.low, above_threshold)
+        # A floor of 0 is met just above the threshold, and needs no solve.
         if (
             floor
             and low < risk.high
@@ -65,8 +67,8 @@ class Scope:
     def shares(self, cube: Array) -> Array:
         """Map rows of coordinates in the unit cube to rows of shares in the scope.
 
-        Each group's risk has a coordinate to itself. As the mean over many random shares, it would
-        hardly ever come near an end of its range.
+        The first coordinates set each group's risk, and the others its shares. Without the former,
+        the risk would be a mean over many random shares, and hardly ever near an end of its range.
         """
         populations = self.game.populations
         risk_coordinates, share_coordinates = np.split(cube, [len(populations)], axis=1)
@@ -125,7 +127,10 @@ class Scope:
 def bisect_shares(
     is_inside: Callable[[Array], Array], inside: Array, outside: Array
 ) -> tuple[Array, Array]:
-    """Narrow each pair of rows, one inside a set and one outside it, onto the edge of the set."""
+    """Bisect between each row of shares `inside` a set and the matching row `outside` it.
+
+    Return the shares just inside the edge of the set, and those just outside.
+    """
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         middle_is_inside = is_inside(middle)[:, None]

@@ -141,14 +141,15 @@ class RuleContract(Block):
         return None
 
     def storage_unit(self, params: Params) -> Scalar:
-        """Return the size of the terms that cancel in S where it is zero, or 0 if none do.
+        """Return the scale against which the rounding error of S is judged.
 
-        The rounding error of S is judged against it. `params` may be numbers or symbols.
+        Where S is zero, it may be a difference of terms that cancel. This is their size, or 0 if S
+        has no such terms. `params` may be numbers or symbols.
         """
         return 0.0
 
     def simplex_safeguards(self, values: Array) -> dict[int, float] | None:
-        """Return None if the equations themselves keep the shares on the simplex.
+        """Say what a solver must do to keep the shares on the simplex; None if it need do nothing.
 
         A rule of imitation, under which a share grows only in proportion to itself, must name such
         shares as `Replicator` does, so that they are integrated as logarithms. `values` are the

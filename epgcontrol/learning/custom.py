@@ -121,7 +121,7 @@ class LearningRule(RuleContract):
         return as_parameters_like(params, self.defaults)
 
     def simplex_safeguards(self, values: Array) -> dict[int, float] | None:
-        if not self.user_code:
+        if not self.user_code:  # A built-in rule needs none, or overrides this method.
             return None
         # Every simulation asks, so the answer for the latest parameters is kept.
         probed = self._last_probed

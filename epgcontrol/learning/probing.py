@@ -24,7 +24,7 @@ _ROUNDING_TOLERANCE = 1e-9
 _PROBED_PAYOFFS = np.array([5, -5, 0, 1e6])
 # The other shares are then multiples of 1 over this, so that their sums are exact.
 _SHARE_DENOMINATOR = 2**20
-# Its growth rate is compared at these two sizes,
+# The tiny share's growth rate ẋ_i / x_i is compared at these two sizes,
 _TINY_SHARE = 1e-150
 _TINIER_SHARE = 1e-200
 # and if it vanishes there, at this size and four times it. A share that a rule writes as 1 minus
@@ -109,7 +109,7 @@ def _growth_rates(rates: ca.Function, values: Array, strategies: int, size: floa
 
 
 def _rounded_to_sum_exactly_one(weights: Array) -> Array:
-    """Scale the last axis to round binary fractions, so that 1 minus their sum is exactly 0."""
+    """Turn the last axis into shares that are exact in binary, so that they sum to exactly 1."""
     running_sums = weights.cumsum(axis=-1)
     numerators = np.round(running_sums / running_sums[..., -1:] * _SHARE_DENOMINATOR)
     return np.diff(numerators, axis=-1, prepend=0) / _SHARE_DENOMINATOR

@@ -56,8 +56,8 @@ class MechanismContract(SetOnce, ABC):
         The labels of further states, which follow them in q. These settle by themselves, have no
         limits, and start at 0 if a start leaves them out.
     zero_sum_ranges : sequence of slice
-        Ranges of q whose sum changes nobody's choice, and stays zero if it starts so. If there are
-        any, all the `states` start at 0 if a start leaves them out.
+        Slices of q in which a common shift changes nobody's choice, and whose sum stays zero if it
+        starts so. If there are any, all the `states` start at 0 if a start leaves them out.
     game : GameContract or None
         The planner's model of the game, if it has one. The true game may differ from it.
     user_code : tuple of UserCode
@@ -70,7 +70,7 @@ class MechanismContract(SetOnce, ABC):
     floor : float or None
         𝒮 is claimed to be a storage only for inputs whose endemic I exceeds this. None claims it
         for all inputs, even those at which the disease dies out.
-    tilts_by_betas : bool
+    pays_q_times_betas : bool
         Whether there is one state q, which adds q β to the rewards, and 𝒮 depends on the shares
         through B = β'x alone.
     limits_confine_input : bool
@@ -128,7 +128,7 @@ class MechanismContract(SetOnce, ABC):
     def state_scale(self, game: GameContract, params: Params) -> float:
         """Return a typical size of the `states`, for tolerances and searches.
 
-        By default it is the q at which a reward of q β rivals the costs of the true `game`.
+        By default it is the q at which the rewards q β differ as much as the true `game`'s costs.
         """
         return game.cost_scale / game.span
 
@@ -184,7 +184,8 @@ class MechanismContract(SetOnce, ABC):
     ) -> float | None:
         """Return the highest I at which 𝒮 ≤ `level` and B lies in the range `inputs`.
 
-        This is a shortcut. None leaves the answer to a general search.
+        `level` is a value of V, and `inputs` are the lowest and the highest B. This is a shortcut:
+        None leaves the answer to a general search.
         """
         return None
 

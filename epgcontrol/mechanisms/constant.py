@@ -37,7 +37,7 @@ class ConstantReward(Mechanism):
     _game: GameContract
 
     def __init__(self, r_bar: MaybeLabelled) -> None:
-        # Labels are kept until `for_game`, since only a game tells in which order they stand.
+        # The labels are kept for `for_game`, since only a game knows the strategies' order.
         labelled_copy = copy.deepcopy(r_bar)
         default = labelled_copy if _is_by_group(r_bar) else _as_named_array(r_bar)
         self.defaults = {"r_bar": default}

@@ -33,7 +33,7 @@ _MAX_STATES = 1000
 _TRIAL_STATE_SIZES = (0.01, 0.1, 1.0, 10.0)
 # This many of the first points have q ≥ 0, for a law that has no value at a negative q.
 _POSITIVE_TRIALS = 6
-# The last points are endemic, at shares that lie so far from the even ones toward the riskiest.
+# The last points are endemic. Their shares are these fractions of the way from even to riskiest.
 _ENDEMIC_TRIAL_WEIGHTS = (0.5, 0.9)
 
 
@@ -78,10 +78,10 @@ class CustomMechanism(Mechanism):
     ) -> None:
         self.states = _state_labels(states)
         self.defaults = as_parameters(params)
-        # Labels are kept until `for_game`, since only a game tells in which order they stand.
+        # The labels are kept for `for_game`, since only a game knows the strategies' order.
         self._labelled_params = {} if params is None else copy.deepcopy(dict(params))
 
-        # The user's functions by the names of their arguments: as given, and as `for_game` traces.
+        # The user's functions by argument name. `for_game` traces the sources into `_functions`.
         self._sources = {"reward": reward}
         self._functions: dict[str, UserFunction] = {}
         if self.states:
@@ -167,6 +167,6 @@ def _endemic_points(game: GameContract, state_count: int) -> list[Point]:
     for weight in _ENDEMIC_TRIAL_WEIGHTS:
         x = (1 - weight) * game.populations.even_shares + weight * game.riskiest_shares
         _, (y,) = game.epidemic.endemic_points_or_nan(game.inputs_at(x), None)
-        if (y > 0).all():
+        if (y > 0).all():  # Otherwise the disease dies out there, or no endemic point was found.
             points.append((y, x, np.zeros(state_count)))
     return points

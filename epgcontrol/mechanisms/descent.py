@@ -1,4 +1,4 @@
-"""What the laws share that move the rewards down the gradient of the epidemic's storage U.
+"""The common part of the laws that move the rewards down the gradient of the epidemic's storage U.
 
 Such a law is driven by g = −∂U/∂u, where u are the epidemic's inputs. A wrong model keeps g from
 zero at the target. A washout filter with the time constant τ then takes the slow part of g away. It
@@ -58,6 +58,7 @@ class DescentMechanism(TargetedMechanism):
             return Drive(downhill, offset_rates=ca.SX(0, 1))
         offsets = q[len(self.states) :]
         drive = downhill - offsets
+        # With κ = 0 the law is switched off, and its offsets stand still.
         offset_rates = ca.if_else(params["kappa"] > 0, drive / params["washout"], 0)
         return Drive(drive, offset_rates)
 
@@ -72,6 +73,7 @@ class DescentMechanism(TargetedMechanism):
 
     def guards_of(self, y: ca.SX, x: ca.SX, q: ca.SX, params: Params) -> list[Guard]:
         epidemic = self.game.epidemic
+        # With κ = 0 the law takes no logarithm, so each guard's margin is the constant 1.
         return [
             Guard(
                 ca.if_else(params["kappa"] > 0, y[index], 1),
@@ -84,5 +86,8 @@ class DescentMechanism(TargetedMechanism):
 
 
 def washout_params(days: float | None) -> Params:
-    """Return ``washout`` as a parameter, or nothing for None: a law with one has more states."""
+    """Return the parameter ``washout``, or no parameter if `days` is None.
+
+    A washout adds states, so a law that is built without one cannot gain it through `params`.
+    """
     return {} if days is None else {"washout": days}

@@ -35,6 +35,7 @@ class EpidemicStorage:
         self.floor = self._find_floor()
 
     def _find_floor(self) -> float | None:
+        """Return the `floor`. A user's storage gets 0: it is claimed wherever the disease lasts."""
         if self.found_storage is not None:
             floor = self.found_storage.lowest_level
         elif self._game.epidemic.is_proven:
@@ -43,6 +44,7 @@ class EpidemicStorage:
             floor = 0.0
         # Whatever a search or a user says, U is no storage where there is a second state of rest.
         highest_bistable = bistable_level(self._game)
+        # That is 0 if no second state is found, and a floor of None must then stay None.
         return highest_bistable if highest_bistable > (floor or 0) else floor
 
     def value_of(self, y: ca.SX, u: ca.SX, target: ca.SX) -> ca.SX:
@@ -76,13 +78,14 @@ class EpidemicStorage:
         u_symbol = ca.SX.sym("u", u.numel())
         storage = self.value_of(y_symbol, u_symbol, target)
         if game.populations.groups:
-            # Reverse mode is far quicker for many inputs, and no branch of a user's is in its way.
+            # Reverse mode is far quicker for many inputs. It is safe here: groups always use a
+            # storage from `find_storage`, so no untaken branch of a user's can give it a NaN.
             gradient = ca.gradient(storage, u_symbol)
         else:
             gradient = jacobian(storage, u_symbol).T
 
-        may_lack_a_value = self.found_storage is None and self.floor is not None
-        if may_lack_a_value:
+        is_users_storage = self.found_storage is None and self.floor is not None
+        if is_users_storage:
             is_endemic = game.epidemic.is_endemic_of(u_symbol, game.params)
             is_finite = ca.norm_1(gradient) < math.inf
             gradient = ca.if_else(ca.logic_or(is_endemic, is_finite), gradient, 0)

@@ -127,6 +127,7 @@ class GradientMechanism(DescentMechanism):
             [gradient[group] - _mean(gradient[group]) for group in populations.slices]
         )
 
+        # With κ = 0 the gradient may have no value, and 0 times NaN would be NaN.
         descent = ca.if_else(params["kappa"] > 0, -params["kappa"] * projected, 0)
         leakage = params["leak"] * q[: x.numel()]
         return ca.vertcat(descent - leakage, drive.offset_rates)
@@ -187,10 +188,10 @@ def _mean(vector: ca.SX) -> ca.SX:
 
 
 def _centred_on_used(q: ca.SX, target_shares: ca.SX) -> ca.SX:
-    """Shift one group's q so that its mean over the strategies that the target uses is that of q.
+    """Shift one group's q, so that its mean over the used strategies equals its old overall mean.
 
-    Nothing pulls back the q of an unused strategy. As q sums to zero, that would leave the others'
-    raised, and add to the spend.
+    A strategy is used if its target share is positive. Nothing pulls back the q of an unused one
+    once it has fallen. As q sums to zero, the others' q would stay raised, and add to the spend.
     """
     is_used = target_shares > 0
     mean_of_used = ca.dot(is_used, q) / ca.sum1(is_used)

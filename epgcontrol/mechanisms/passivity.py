@@ -26,7 +26,7 @@ from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_nonnegative, as_vector
 from epgcontrol.symbolic.expressions.building import column
 
-# A level is rounded up to this many binary digits before a scan for the peak. The steps of a
+# A level of V is rounded up to this many binary digits before a scan for the peak. The steps of a
 # gradual revision, which are all at one level but for rounding errors, then share one cached scan.
 _LEVEL_BITS = 24
 
@@ -114,6 +114,7 @@ class PassivityMechanism(DescentMechanism, TiltingMechanism):
         rate = params["kappa"] * (pull_to_target + drive.value)
 
         is_held = _is_pushed_past_a_limit(q[0], rate, params["q_limits"])
+        # With κ = 0 the drive may have no value, and 0 times NaN would be NaN.
         is_moving = ca.logic_and(params["kappa"] > 0, ca.logic_not(is_held))
         return ca.vertcat(ca.if_else(is_moving, rate, 0), drive.offset_rates)
 
@@ -151,7 +152,7 @@ class PassivityMechanism(DescentMechanism, TiltingMechanism):
     def peak_within(
         self, level: float, inputs: tuple[float, float], params: Params
     ) -> float | None:
-        if not self.game.epidemic.is_proven:
+        if not self.game.epidemic.is_proven:  # The scan needs the convexity that this promises.
             return None
         level_set = LevelSet(_rounded_up(level), params["beta_bar"], params["upsilon"])
         # As U ≥ 0, B lies within this distance of β̄ wherever 𝒮 ≤ level.
@@ -253,7 +254,10 @@ def _is_finite(limit: ca.SX) -> ca.SX:
 
 
 def _all_of(*conditions: ca.SX) -> ca.SX:
-    """Join conditions as a product, which CasADi drops once an infinite limit makes a factor 0."""
+    """Return the logical AND of the conditions, as their product.
+
+    CasADi drops a product once a factor is known to be 0, so an infinite limit costs nothing.
+    """
     return math.prod(conditions)
 
 

@@ -27,9 +27,9 @@ _STEPS_PER_CALL = 6
 _MAX_CALLS = 15
 # Newton's method stops when its last step is below this fraction of I.
 _STEP_TOLERANCE = 1e-8
-# Added to I in that fraction, since I may be 0.
+# That test divides by I plus this, since I may be 0.
 _SMALLEST_DIVISOR = 1e-12
-# It starts no higher than this: at I = 1, the other compartments would be empty.
+# Newton's method starts no higher than this I: at I = 1, the other compartments would be empty.
 _HIGHEST_START = 1 - 1e-13
 # A peak above this is as good as 1, and is not refined.
 _TRIVIAL_PEAK = 1 - 1e-12
@@ -122,6 +122,7 @@ def newton_iteration(
     arguments = [infectious, rate, level_set]
 
     (index,) = game.epidemic.infectious
+    # Below the threshold the epidemic rests without the disease, as it does at the threshold.
     endemic = game.epidemic.endemic_of(ca.fmax(rate, game.epidemic.threshold), game.params)
     state = _state_of_least_storage(infectious, endemic, index)
     residual = storage_of(state, rate, {"beta_bar": beta_bar, "upsilon": upsilon}) - level

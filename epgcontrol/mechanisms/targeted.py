@@ -1,4 +1,4 @@
-"""What the built-in laws that steer toward a target share.
+"""The common part of the built-in laws that steer toward a target.
 
 ȳ is the endemic point of the target in the planner's model, and c̃ are that model's costs.
 """

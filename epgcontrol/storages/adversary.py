@@ -37,9 +37,10 @@ _ROUNDING = 1e-14
 # Log-ratios are clipped to this range.
 _LOWEST_LOG_RATIO = -70
 _HIGHEST_LOG_RATIO = 30
-# If every compartment is within this share of its rest plus the floor, each term is rounding error.
-_AT_REST_SHARE = 1e-5
-_AT_REST_FLOOR = 1e-4
+# A state counts as at rest if |y − ŷ| ≤ tolerance · (ŷ + offset) in every compartment. The terms of
+# U are then mostly rounding error, so the state is not scored.
+_AT_REST_TOLERANCE = 1e-5
+_AT_REST_OFFSET = 1e-4
 
 # The distributions of the random samples, each as probabilities and the quantiles at them.
 # One compartment's log-ratio is mostly moderate, and sometimes at an edge of the domain.
@@ -57,8 +58,9 @@ _THOROUGH_BATCH = 64
 # A thorough search runs Rprop this many times, and moves the inputs in between.
 _THOROUGH_STAGES = 3
 _RPROP_ROUNDS = 25
-# Rprop's first step is this share of the log-ratios' mean size, which counts up to a limit.
+# Rprop's first step is this multiple of the log-ratios' mean size,
 _FIRST_STEP_SHARE = 0.2
+# or of this, if that is less.
 _LARGEST_COUNTED_SIZE = 2
 # The inputs move in rounds of so many trials, with steps of these standard deviations.
 _TRIALS_PER_ROUND = 4
@@ -116,6 +118,7 @@ class Adversary:
         for condition, count in ((self._decrease, starts), (self._positivity, starts // 4)):
             worst = self._ascend(condition, coefficients, count, thorough)
             rows.append(self._rows_at(worst.log_ratios, worst.settings, coefficients))
+            # A quarter of the settings go into the pool, and a quarter are tried beside rest.
             self._add_to_pool(worst, count // 4)
             log_ratios, settings = self._worst_beside_rest(coefficients, worst.settings[::4])
             rows.append(self._rows_at(log_ratios, settings))
@@ -140,7 +143,7 @@ class Adversary:
         state = self._state_of(log_ratios, rest)
         unscaled = ca.substitute([derivative(terms, y, rates), -terms], [y], [state])
         rows = [row / ca.norm_1(row) for row in unscaled]
-        is_off_rest = ca.mmax(ca.fabs(state - rest) / (rest + _AT_REST_FLOOR)) > _AT_REST_SHARE
+        is_off_rest = ca.mmax(ca.fabs(state - rest) / (rest + _AT_REST_OFFSET)) > _AT_REST_TOLERANCE
         self._rows = function("rows", [log_ratios, setting], [*rows, is_off_rest, state])
 
         def condition_of(row: ca.SX) -> _Condition:
@@ -154,7 +157,7 @@ class Adversary:
         self._decrease, self._positivity = map(condition_of, rows)
 
     def _state_of(self, log_ratios: ca.SX, rest: ca.SX) -> ca.SX:
-        """Return the state with these log-ratios to `rest`, with each group rescaled to 1."""
+        """Return the state with these log-ratios to `rest`, scaled so that each group sums to 1."""
         clipped = ca.fmin(ca.fmax(log_ratios, _LOWEST_LOG_RATIO), _HIGHEST_LOG_RATIO)
         amounts = ca.fmax(self._form.with_left_out(rest), _EMPTY) * ca.exp(clipped)
         amounts_left_out = ca.vertsplit(amounts[rest.numel() :])
@@ -224,7 +227,7 @@ class Adversary:
     ) -> tuple[_Points, Array]:
         """Return the worst point in each of `count` random batches, and its score.
 
-        The worst of all the samples together would tend to be neighbours.
+        Batches keep the starts apart: the worst of all the samples would tend to be neighbours.
         """
         log_ratios = self._random_log_ratios(count * batch)
         places = self._generator.integers(_POOL_SIZE, size=count * batch)
@@ -252,7 +255,7 @@ class Adversary:
         return _Points(points.log_ratios, cube_points, self._settings_at(cube_points))
 
     def _random_steps(self, count: int, dimension: int, deviation: float) -> Array:
-        """Draw steps in a few coordinates each. One in many at once is hardly ever uphill."""
+        """Draw steps that each move a few coordinates. A step in many is hardly ever uphill."""
         shape = (count, _TRIALS_PER_ROUND, dimension)
         moved_share = max(_LEAST_MOVED_SHARE, _MOVED_COORDINATES / dimension)
         is_moved = self._generator.random(shape) < moved_share
@@ -273,10 +276,10 @@ class Adversary:
         products = jacobians.reshape(-1, size, size) @ hessians
         rests = np.maximum(settings[:, None, :size], _EMPTY)
         units = np.sqrt(rests * rests.swapaxes(1, 2))
-        forms = np.nan_to_num([products + products.swapaxes(1, 2), -hessians]) * units
+        quadratic_forms = np.nan_to_num([products + products.swapaxes(1, 2), -hessians]) * units
 
         # From here on, the axes are the condition, the setting, the direction and the compartment.
-        eigenvectors = np.linalg.eigh(forms).eigenvectors.swapaxes(2, 3)
+        eigenvectors = np.linalg.eigh(quadratic_forms).eigenvectors.swapaxes(2, 3)
         deviations = eigenvectors[:, :, -2:] * np.sqrt(rests)
         rests_left_out = np.maximum(1 - epidemic.totals(rests), _EMPTY)
         deviations_left_out = -epidemic.totals(deviations)
@@ -292,7 +295,8 @@ class Adversary:
     ) -> Array:
         """Return the rows of dU/dt and then those of −U, at the points that are off rest.
 
-        Points at which these `coefficients` fail by rounding alone are dropped too.
+        If `coefficients` are given, a point is also dropped if they make dU/dt positive there while
+        a compartment that is left out is so small that its sign is rounding error.
         """
         decrease_rows, positivity_rows, off_rest, states = evaluate(
             self._rows, log_ratios, settings

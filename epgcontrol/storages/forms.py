@@ -14,7 +14,7 @@ level. The polynomial is in Bernstein's form, so that c is not negative if its c
 
 A rate that saturates in I needs terms that bend where it does. So a form may have further terms in
 I + s, for a few constants s. They are h(I + s, Î + s), and the products of ln((I + s)/(Î + s)) with
-its like and with y − ŷ.
+y − ŷ and with the same logarithm for each s.
 """
 
 import math
@@ -36,7 +36,7 @@ _SHIFT = 1e-3
 # U is divided by the weights of I. If those vary, they must stay away from zero for all inputs.
 _LEAST_WEIGHT_OF_I = 0.01
 # In the quadratic, a compartment is scaled as if it held at least this much.
-_LEAST_LEVEL = 0.1
+_LEAST_SCALING_FRACTION = 0.1
 # This keeps the logarithm of an empty compartment finite.
 _TINY = 1e-300
 
@@ -45,9 +45,9 @@ class Family(NamedTuple):
     """A kind of form, for any epidemic.
 
     `degree` is that of the polynomials, and 0 if c and P are constant. `bends` are the constants s,
-    as shares of a typical endemic I. A form with more than `most_terms` would take too long to
-    search. A search gives up below the `least_margin`, which is wider for more terms, since those
-    can hide a failure between the points that are tried.
+    as multiples of a typical endemic I. A form with more than `most_terms` would take too long to
+    search. A search gives up if the linear program's margin is below `least_margin`. That is higher
+    for a form with more terms, which can hide a failure between the points that are tried.
     """
 
     name: str
@@ -95,12 +95,12 @@ class StorageForm:
 
     @cached_property
     def scales(self) -> Array:
-        """What the shapes of c, and then those of P, are multiplied by."""
+        """The factors that make the shapes alike in size: for those of c, and then those of P."""
         sizes = self.epidemic.sizes
         state_sizes = sizes[self._state_groups]
         first, second = np.transpose(self.pairs)
-        levels = np.maximum(self.typical_rest, _LEAST_LEVEL)
-        pair_scales = state_sizes[first] / np.sqrt(levels[first] * levels[second])
+        fractions = np.maximum(self.typical_rest, _LEAST_SCALING_FRACTION)
+        pair_scales = state_sizes[first] / np.sqrt(fractions[first] * fractions[second])
         return np.concatenate([state_sizes, sizes, pair_scales])
 
     @cached_property
@@ -108,7 +108,7 @@ class StorageForm:
         """A lower bound for the coefficient of each term. The upper bound is 1."""
         lowest = np.full(len(self._shape_groups), -1.0)
         lowest[: self.compartment_count] = 0
-        if self.family.degree:
+        if self.family.degree:  # The weights vary.
             lowest[self.epidemic.infectious] = _LEAST_WEIGHT_OF_I
         return np.tile(lowest, self.family.degree + 1)
 
@@ -141,7 +141,7 @@ class StorageForm:
     def _basis_of(self, rest: ca.SX) -> list[ca.SX]:
         """Return each polynomial of the basis times the group's weight, with an entry per shape."""
         degree = self.family.degree
-        if not degree:
+        if not degree:  # The weights are constant.
             return [ca.SX.ones(len(self._shape_groups))]
         epidemic = self.epidemic
         weights = balanced_weights(epidemic, rest, self.typical_inputs) / ca.DM(epidemic.sizes)
@@ -174,7 +174,7 @@ class StorageForm:
         """Return the further shapes in one group's I + s."""
         places = self.epidemic.groups[group]
         infectious = self.epidemic.infectious[group]
-        units = np.sqrt(np.maximum(self.typical_rest[places], _LEAST_LEVEL))
+        units = np.sqrt(np.maximum(self.typical_rest[places], _LEAST_SCALING_FRACTION))
         deviations = ca.vertsplit((y - rest)[places] / ca.DM(units))
         shapes = []
         for bend in self.family.bends:

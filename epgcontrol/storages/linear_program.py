@@ -26,24 +26,24 @@ _FIRST_POINTS_PER_TERM = 2
 # Only this many of the tightest rows go on to the next round, plus so many for each term.
 _KEPT_ROWS = 100
 _KEPT_ROWS_PER_TERM = 6
-# A candidate has this share of the program's margin at the known points.
+# A candidate is moved until it has this fraction of the program's margin at the known points.
 _AIMED_SHARE = 0.6
-# It must keep this share at new ones.
+# It is accepted if it keeps this fraction at the new points that the adversary finds.
 _REQUIRED_SHARE = 0.2
 # At least this many thorough searches must find nothing.
 _CLEAN_SEARCHES = 3
-# With few terms they are cheap, and there are this many divided by the number of terms.
+# Searches are cheap for a form with few terms, so it gets this number divided by its term count.
 _SEARCHES_TIMES_TERMS = 120
-# A solution with a thinner margin than this can fail in pockets that one search in ten finds. It
-# must stand so many more.
+# A solution with a thinner margin than this can fail in pockets that one search in ten finds.
 _THIN_MARGIN = 2e-3
+# It must therefore pass this many further searches.
 _CONFIRMING_SEARCHES = 48
 # The status by which linprog says that not even a margin of 0 can be had.
 _INFEASIBLE = 2
 
 
 class Solution(NamedTuple):
-    """Coefficients that stood every search, with their least `margin` at so many `samples`."""
+    """Coefficients that passed every search, their least margin, and the count of points tried."""
 
     coefficients: Array
     margin: float
@@ -73,7 +73,7 @@ def solve_for_storage(form: StorageForm, adversary: Adversary) -> Solution | Non
 
 
 def is_refuted(solution: Solution, adversary: Adversary) -> bool:
-    """Say whether an adversary that had no part in finding a solution has a counterexample."""
+    """Say whether a fresh adversary finds a counterexample. Only a thin margin is searched so."""
     if solution.margin >= _THIN_MARGIN:
         return False
     for _ in range(_CONFIRMING_SEARCHES):
@@ -86,9 +86,10 @@ def is_refuted(solution: Solution, adversary: Adversary) -> bool:
 def _challenge(
     candidate: Array, adversary: Adversary, rows: Array, margin: float
 ) -> tuple[float, Array]:
-    """Search once quickly and then thoroughly, until the candidate fails or has stood enough.
+    """Search once quickly and then thoroughly, until the candidate fails or passes every search.
 
-    Return its least margin, and the `rows` with the new ones that cut into the program's `margin`.
+    `margin` is that of the linear program. Return the candidate's least margin, and the `rows`
+    together with the new ones at which it has less than `margin`.
     """
     least_margin = float(-(rows @ candidate).max())
     thorough_searches = max(_CLEAN_SEARCHES, _SEARCHES_TIMES_TERMS // len(candidate))

@@ -29,7 +29,7 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 # The inputs that the strategies reach are surveyed at this many Sobol points.
 _SURVEY_POINTS = 256
 # The margin vanishes at the threshold. In turn, inputs are left out whose endemic I is below these
-# shares of the highest.
+# fractions of the highest.
 _FLOOR_SHARES = (0.02, 0.1, 0.3)
 _STILL_AVAILABLE = (
     "Without one there is no PassivityMechanism or GradientMechanism, and no V. optimal_design, "
@@ -82,7 +82,7 @@ def _search(game: GameContract) -> Storage:
     searchable = [form for form in forms if form.term_count <= form.family.most_terms]
     refuted_forms = []
     for form, floor in _attempts(searchable, floors):
-        if form in refuted_forms:
+        if form in refuted_forms:  # It gave a false solution, and is not tried at a higher floor.
             continue
         scope = Scope.above(game, game.risk, floor)
         inputs_at = partial(_inputs_in_scope, game, scope)
@@ -104,7 +104,8 @@ def _checked_floors(
 ) -> list[float | None]:
     """Return the floors to try, lowest first, and raise if no storage can exist above any.
 
-    `inputs` are rows from all that the strategies reach, and `levels` are their endemic I.
+    `inputs` are samples of what the strategies reach, one to a row, and `levels` are their endemic
+    I. `highest_level` is the endemic I where everybody takes the riskiest strategy.
     """
     if not highest_level > 0:
         raise NotApplicableError(
@@ -125,7 +126,7 @@ def _checked_floors(
         floors.append(None)
     for share in _FLOOR_SHARES:
         floor = highest_bistable + share * (highest_level - highest_bistable)
-        if floor > levels.min():
+        if floor > levels.min():  # A lower floor would leave nothing out.
             floors.append(floor)
     return floors
 

@@ -20,6 +20,7 @@ class SetOnce:
         super().__setattr__(name, value)
 
     def __deepcopy__(self, memo: object) -> Self:
+        # It never changes, so it can stand for its own copy.
         return self
 
     def _is_annotated(self, name: str) -> bool:

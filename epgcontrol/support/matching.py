@@ -17,7 +17,7 @@ def labels_of(value: MaybeLabelled) -> tuple[Hashable, ...]:
 
 
 def in_order_of(labels: Sequence[Hashable], name: str, value: MaybeLabelled) -> MaybeLabelled:
-    """Return the argument `name` in the order of `labels`, if it carries exactly those labels.
+    """Return `value` in the order of `labels`, if it has exactly those. `name` is for messages.
 
     Other labels are refused when both sets include text. Otherwise the value is returned as it is,
     to be read by position.

@@ -181,7 +181,7 @@ class Populations(tuple[Population, ...]):
         return all(np.ndim(row) > 0 for row in value) and len(value) == len(self)
 
     def as_shares(self, name: str, value: Array) -> Array:
-        """Return the argument `name` without rounding errors, if it is shares in every group."""
+        """Return the argument `name` rescaled to sum to 1 in each group; raise if it is far off."""
         vector = as_vector(name, value, self.strategies)
         shares = [
             as_shares(suffixed(name, population.group), vector[group_slice], population.strategies)

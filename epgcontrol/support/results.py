@@ -52,9 +52,9 @@ class Result:
         label_width = max((len(label) for label, _ in rows), default=0)
         lines = [self.printed_title()]
         for label, text in rows:
-            margin = f"  {label:<{label_width}}  "
+            indent = f"  {label:<{label_width}}  "
             lines += textwrap.wrap(
-                text, _LINE_WIDTH, initial_indent=margin, subsequent_indent=" " * len(margin)
+                text, _LINE_WIDTH, initial_indent=indent, subsequent_indent=" " * len(indent)
             )
         return printable("\n".join(lines))
 

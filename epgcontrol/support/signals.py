@@ -96,6 +96,7 @@ def relayed_signals(holding: bool = False) -> Iterator[None]:
             if signal.getsignal(number) is relay:  # The user's code may have set another.
                 signal.signal(number, relays[number].handler)
         from_signal = deferred.from_signal
+        # An inner context leaves the exception on record, for the outer one to raise again.
         is_outermost = any(not isinstance(relay.handler, _Relay) for relay in relays.values())
         if is_outermost:
             deferred.error = None

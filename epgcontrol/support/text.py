@@ -59,7 +59,7 @@ def show(value: object) -> str:
 
 def _show_sequence(entries: Sequence[object]) -> str:
     if len(entries) > _MOST_ENTRIES_SHOWN:
-        # Most of a long list is left out, and need not be formatted.
+        # Most of a long list need not be formatted. Enough is kept for `_bracketed` to shorten it.
         entries = [*entries[:_MOST_ENTRIES_SHOWN], *entries[-_LAST_ENTRIES_SHOWN:]]
     return _bracketed([show(entry) for entry in entries])
 

@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread for a while. On small matrices, its others only wait for a busy core."""
+"""Keep BLAS to one thread for a while. On small matrices, more threads only compete for cores."""
 
 import threading
 from collections.abc import Iterator

@@ -31,7 +31,7 @@ _MAX_INNOVATION = 1
 _MAX_LOG_FACTOR = 2.0
 # The step of the forward differences that give the Jacobian.
 _DIFFERENCE_STEP = 1e-4
-# The share of a compartment's own size that is added to the scale on which it is measured.
+# A compartment such as R is measured against the infected fraction plus this share of itself.
 _OWN_SHARE_OF_SCALE = 0.05
 # Keeps a logarithm or a ratio defined when nobody is infected.
 _TINY = 1e-300
@@ -97,8 +97,8 @@ def _measurement_function(epidemic: EpidemicContract, reading: Array) -> Callabl
     A measurement has the logarithm of the infected fraction of the whole population, then the
     compartments of those who are not infected, such as R, and then the shares.
 
-    Those who recover tell recovery from infection, as long as they are many beside those who have
-    recovered before. So R is measured against the infected fraction plus a small share of R itself.
+    I alone cannot tell faster infection from slower recovery. The change in R can, as long as it is
+    not tiny beside R itself. So R is divided by the infected fraction plus a small share of R.
     """
     compartment_count = len(epidemic.states)
     infected = epidemic.carriers

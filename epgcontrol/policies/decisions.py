@@ -19,8 +19,8 @@ from epgcontrol.policies.plan_search import ROOM_BELOW_LIMIT, PlanSearch
 from epgcontrol.simulation.sampled_observer import ExpectedCourse
 from epgcontrol.support.aliases import Array
 
-# The steps for the timing of infections are this many times shorter than those of a plan, because
-# the observer takes each step's infections as evenly spread.
+# The steps of `expected_course` are this many times shorter than those of a plan, because the
+# observer takes each step's infections as evenly spread.
 _COURSE_REFINEMENT = 4
 
 
@@ -42,7 +42,7 @@ class Decision(NamedTuple):
 
 
 class Decider:
-    """Makes a decision every `period` days, with a plan for so many `periods`."""
+    """Makes a decision every `period` days. `periods` is the number of periods in a plan."""
 
     def __init__(self, forecast: Forecast, period: float, periods: int) -> None:
         self._forecast = forecast
@@ -113,7 +113,7 @@ class Decider:
         return np.vstack([memory.plan[1:], memory.plan[-1]]) / self._forecast.reward_unit
 
     def _shortfall(self, plan: Plan, past_paths: list[Path], aims: Array, limits: Array) -> float:
-        """Return the largest share by which a limit is passed, on the past paths or in the plan."""
+        """Return the largest share by which a limit is exceeded, in the past or in the plan."""
         stretches = [path.constraints for path in past_paths]
         stretches.append(plan.path.constraints[: self._periods])
         worst = np.max([constraints.max(axis=(0, 1)) for constraints in stretches], axis=0)

@@ -1,9 +1,9 @@
 """The predictive policy's model of the population, in the form that direct shooting needs.
 
 Its state is the compartments y and then the shares x. Its inputs are the rewards r, divided by a
-reward unit so that they are about 1. Its values are the running cost, and then a constraint for
-each limited signal. The constraint is at most zero while the signal is at most its aim, which is
-the level, a little below the limit, that the policy plans for.
+reward unit so that they are about 1. Its *values* are the running cost, and then a constraint for
+each limited signal. The policy plans for each such signal to stay at or below its *aim*, which lies
+a little below its limit. The constraint is at most zero while it does.
 """
 
 import math
@@ -35,7 +35,7 @@ _MIN_STEPS = 4
 _STEPS_PER_EPIDEMIC_TIME = 5
 # The steps in one time constant of the fastest mode, so that they are stable.
 _STEPS_PER_FASTEST_TIME = 1.2
-# A run is compiled for each number of periods, so a long history is replayed in pieces.
+# Each number of periods needs a run compiled for it, so a history is replayed in pieces this long.
 _PERIODS_AT_ONCE = 32
 
 
@@ -85,6 +85,7 @@ class Forecast:
         # The expressions may call back into the rule and the cost, so both must stay alive.
         self._rule = rule
         self._rule_params = rule_params
+        # A rule may have no payoff scale of its own, and then gives None.
         self.reward_unit = rule.payoff_scale(rule_params) or game.cost_scale / 4
         epidemic = game.epidemic
         self.is_compartment = np.isin(
@@ -137,6 +138,7 @@ class Forecast:
         epidemic = self.game.epidemic
         params = self.game.params
         no_transmission = ca.SX(u)
+        # If no input is known as a transmission rate B, the first is taken for it.
         no_transmission[epidemic.transmission or [0]] = 0
         nobody_infected = ca.SX(y)
         nobody_infected[epidemic.carriers] = 0
@@ -191,14 +193,17 @@ class Forecast:
         return signals
 
     def scales_of(self, levels: Array) -> Array:
-        """Return what a miss of each limited signal's level, a limit or an aim, is a share of."""
+        """Return the scale against which each limited signal's excess over `levels` is measured.
+
+        The `levels` are the signals' limits, or their aims.
+        """
         money_scales = np.maximum(np.abs(levels), _LEAST_MONEY_SCALE * self.game.cost_scale)
         return np.where(self.is_compartment, levels, money_scales)
 
     def steps_for(self, period: float, points: Array, data: ForecastData) -> int:
-        """Return the steps in a period that resolve an outbreak, and the fastest mode at `points`.
+        """Return how many steps a period needs, to resolve both an outbreak and the fastest mode.
 
-        Each row of `points` is a state followed by an input.
+        The modes are those at the rows of `points`. Each row is a state followed by an input.
         """
         size = self.shooting.size
         state_jacobians = self.shooting.jacobians_at(points, data.packed())[..., :size, :size]
@@ -209,7 +214,7 @@ class Forecast:
         return max(_MIN_STEPS, math.ceil(period * steps_per_day))
 
     def replay(self, state: Array, paid: Payments, steps: int, data: ForecastData) -> Path:
-        """Return the path from a state under one or more payments, each in so many `steps`."""
+        """Return the path from a state under one or more payments, with `steps` steps in each."""
         packed_data = data.packed()
         pieces = []
         for first in range(0, len(paid.days), _PERIODS_AT_ONCE):
@@ -241,7 +246,10 @@ class Forecast:
         return data._replace(corrections=corrections)
 
     def course_along(self, path: Path, days: Array, data: ForecastData) -> ExpectedCourse:
-        """Return what an observer needs to know of a path whose periods last so many `days`."""
+        """Return a path's mean shares and incidence in each step, and its last compartments.
+
+        They are for an observer. `days` has the length of each of the path's periods.
+        """
         people = self.game.populations
         labels = [*people.signals("x"), *people.signal_per_group("incidence")]
         states = path.points[..., : self.shooting.size].reshape(-1, self.shooting.size)

@@ -15,9 +15,10 @@ from epgcontrol.support.labelled import indexed_labels
 
 # The oldest data that the policy can use, in days, unless that is less than two periods.
 _MAX_DATA_AGE = 56
-# Each remembered reward is a state, so their number needs a limit. It binds below 0.01 days.
+# Each remembered reward is a state, so their number needs a limit. It binds only if the period is
+# below 0.01 days.
 _MAX_PERIODS = 5600
-# A share of a period that is only rounding error.
+# A reward that was in force for less than this share of a period is left out, as rounding error.
 _ROUNDING = 1e-9
 
 
@@ -65,7 +66,10 @@ class Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class MemoryLayout:
-    """Where the fields of a `Memory` lie in the state of a policy that plans so many `periods`."""
+    """Where the fields of a `Memory` lie in the policy's state.
+
+    `period` is the days between decisions, and `periods` the number of periods in a plan.
+    """
 
     game: GameContract
     period: float
@@ -73,7 +77,10 @@ class MemoryLayout:
 
     @property
     def periods_of_delay(self) -> int:
-        """How many periods old the data may be. One more is kept, for the reading before."""
+        """How many periods old the data may be.
+
+        The rewards of one more period are remembered, to reach back to the previous reading.
+        """
         periods = max(2, math.ceil(_MAX_DATA_AGE / self.period))
         return min(periods, _MAX_PERIODS)
 

@@ -4,7 +4,8 @@ The problem is not convex in the rewards, so a search that gets stuck or misses 
 from other guesses. The best plan is then simulated again in steps half as long. If that changes its
 peaks, the whole search is repeated in the shorter steps.
 
-All inputs here are rewards in the forecast's unit, with a row for each period.
+All inputs here are rewards in the forecast's unit, with a row for each period. A plan's *merit* is
+its cost plus the penalties on its violations, so lower is better.
 """
 
 import math
@@ -28,11 +29,11 @@ ROOM_BELOW_LIMIT = 5e-4
 _COMPARTMENT_PENALTY = 1e5
 _OTHER_PENALTY = 1e7
 
-# A lockdown favours one strategy by so many reward units: a firm one to start a search from, and
-# the strictest to follow each plan.
+# A lockdown favours one strategy by this many reward units. A search may start from the firm
+# lockdown, and the strictest follows each plan.
 _FIRM_ADVANTAGE = 4.0
 _STRICTEST_ADVANTAGE = 12.0
-# Costs may depend on prevalence. A lockdown makes up for the highest at these levels of it.
+# Costs may depend on I. A lockdown makes up for each strategy's highest cost at these values of I.
 _PREVALENCES = (0, 0.01, 0.1)
 # A plan is followed by a lockdown that shows whether the limits can still be held. An outbreak can
 # grow for months under it, so it lasts this long even after a short horizon, if the cap on its
@@ -46,7 +47,7 @@ _MAX_STEPS = 4096
 _CHECKED_PERIODS = 2
 # Halving the steps may move a peak by this much, which is most of the room below the limit.
 _PEAK_TOLERANCE = 0.8 * ROOM_BELOW_LIMIT
-# Further below its aim than this, the error of a signal does not matter.
+# A constraint below this is so far from binding that its error does not matter.
 _FAR_BELOW = -0.1
 
 # Two local optima whose merits are within this share of each other count as the same.
@@ -56,9 +57,10 @@ _EQUALLY_GOOD = 1e-3
 
 
 class _Lockdown(NamedTuple):
-    """Inputs that pay for one strategy in each group, at which `favoured` is 1.
+    """Inputs that pay for one strategy in each group.
 
-    `firm` is a guess to start a search from, and `tail` follows each plan.
+    `favoured` is 1 for those strategies, and 0 for the others. The `firm` inputs are a guess to
+    start a search from, and the stricter `tail` follows each plan.
     """
 
     favoured: Array
@@ -67,7 +69,7 @@ class _Lockdown(NamedTuple):
 
 
 class PlanSearch:
-    """Finds the best plan for so many `periods`, each of which lasts `period` days."""
+    """Finds the best plan. `periods` counts its periods, and `period` is the days in each."""
 
     def __init__(self, forecast: Forecast, period: float, periods: int) -> None:
         self._forecast = forecast
@@ -202,7 +204,10 @@ class PlanSearch:
     def _multistart(
         self, problem: ControlProblem, warm_start: Array | None, lockdown: _Lockdown
     ) -> Plan:
-        """Search from one guess after another until a plan will do, and return the best."""
+        """Search from one guess after another, and return the best plan.
+
+        It stops early at an optimum that holds the limits, or when two optima agree.
+        """
         design_plan = problem.plan_with(self._design)
         if self._has_default_cost and (design_plan.constraints <= 0).all():
             # It holds the limits at a cost of zero.
@@ -224,7 +229,7 @@ class PlanSearch:
         guesses = []
         if warm_start is not None:
             guesses.append(warm_start)
-        if self._is_money.any():
+        if self._is_money.any():  # The other guesses may all break a limit on money.
             no_reward = np.zeros_like(self._design)
             guesses.append(no_reward)
         return [*guesses, lockdown.firm, self._design]

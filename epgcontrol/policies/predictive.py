@@ -32,7 +32,7 @@ from epgcontrol.symbolic.tracing.user_code import UserFunction, review_user_code
 
 # The most rewards in a plan. Each is a variable of a dense quadratic program.
 MAX_REWARDS = 1500
-# A horizon that exceeds a whole number of periods by less than this share of one is not rounded up.
+# The horizon is rounded up to whole periods, but an excess below this share of a period is ignored.
 _ROUNDING = 1e-9
 # In an input, rounding may leave a compartment this far below 0, and their total this far above 1.
 _NEGATIVE_TOLERANCE = 1e-9
@@ -40,7 +40,7 @@ _TOTAL_TOLERANCE = 1e-6
 
 
 class _CachedDecision(NamedTuple):
-    """A decision, and as its `key` the bytes of all that it was made from."""
+    """A decision. Its `key` is the bytes of the memory, the reading and the settings behind it."""
 
     key: bytes
     decision: Decision
@@ -51,15 +51,16 @@ class PredictivePolicy(ct.NonlinearIOSystem):
 
     At each decision it plans non-negative rewards for every period of the horizon, so that the
     limits hold at all times, and so that a lockdown could then hold them for another horizon or
-    182 days, whichever is longer. It pays the first. Pass it to `simulate_sampled`, `sweep` or
-    `compare` as their policy, or connect it to a discrete-time plant with `control.interconnect`.
+    182 days (but at most 200 periods), whichever is longer. It pays the first period's rewards.
+    Pass it to `simulate_sampled`, `sweep` or `compare` as their policy, or connect it to a
+    discrete-time plant with `control.interconnect`.
 
     Its inputs are the compartments and the shares x[i]. Its outputs are the rewards r[i], then
-    ``shortfall`` and ``stuck``. The first is the largest share by which a limit is passed, as far
-    as the policy can tell, from its previous reading to the end of its plan. A plan passes a limit
-    only if none was found that holds them all, and it then misses by the least. ``stuck`` is 1 if
-    the search ended short of an optimum. Its states start at 0. They hold its last plan, what it
-    has seen and paid, and the corrections with which it keeps its model close to that.
+    ``shortfall`` and ``stuck``. ``shortfall`` is the largest share by which a limit is exceeded, as
+    far as the policy can tell, from its previous reading to the end of its plan. If no plan is
+    found that holds all the limits, it takes the one that exceeds them least. ``stuck`` is 1 if the
+    search ended short of an optimum. The policy's states start at 0. They hold its last plan, what
+    it has seen and paid, and the corrections that keep its model close to what it has seen.
 
     Its `params` are ``margin``, one such as ``limit_I`` for each limit, and ``data_age``, which
     `simulate_sampled` sets to its delay. That may be up to 56 days or two periods, whichever is
@@ -151,7 +152,7 @@ class PredictivePolicy(ct.NonlinearIOSystem):
         return MappingProxyType(self.limits_at(self.params))
 
     def limits_at(self, params: Params) -> dict[str, float]:
-        """Return the limits, as these overrides of the `params` leave them."""
+        """Return the limit on each signal, with the policy's parameters overridden by `params`."""
         params = {**self.params, **params}
         limited = self._objective.limited
         limits = {signal: params[f"limit_{signal}"] for signal in limited}
@@ -203,7 +204,8 @@ class PredictivePolicy(ct.NonlinearIOSystem):
     def _decide(self, state: Array, reading: Array, params: Params) -> Decision:
         """Return the decision in this state, at this reading.
 
-        python-control asks for the output and the next state in turn, so the last one is kept.
+        python-control asks for the output and the next state in turn, and both come from one
+        decision, so the last decision is cached.
         """
         settings = self._settings(params)
         memory = self._memory(state)
@@ -264,7 +266,7 @@ def _periods_in(horizon: float, period: float, strategies: int) -> int:
 def _design_reward(
     loop: LoopParts, reward: PerStrategy | Mapping[str, PerStrategy] | None
 ) -> Array:
-    """Return the user's `reward`, or else the mechanism's at rest, with no negative entry.
+    """Return the user's `reward`, or else the mechanism's reward at rest, with no negative entry.
 
     Where a population has a negative reward, all its rewards are raised by the same amount.
     """

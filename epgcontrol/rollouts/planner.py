@@ -19,7 +19,7 @@ from epgcontrol.loop.storage import loop_storage
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
-# Without a usable estimate, polls are designed for a mu this many times below the cautious one.
+# Without a usable estimate, polls are designed for `Planner.mu` divided by this.
 _POLL_CAUTION = 3
 # The tolerances on the share of a move: for the one with the least V, and for the longest.
 _MINIMUM_TOLERANCE = 1e-8
@@ -78,7 +78,10 @@ class Planner:
 
     @property
     def mu(self) -> float:
-        """The noise scale to plan with: the estimate, or the cautious end if that is degenerate."""
+        """The noise scale to plan with: the estimate, or `mu_upper` before the first poll.
+
+        For an estimate of 0 or infinity, it is the interval's upper end, but at most `mu_upper`.
+        """
         if self.estimate is None:
             return self.mu_upper
         if 0 < self.estimate.mu < math.inf:
@@ -87,7 +90,11 @@ class Planner:
 
     @property
     def mu_to_poll_for(self) -> float:
-        """The noise scale to design a poll for. It errs low, since unanimous answers say little."""
+        """The noise scale to design a poll for.
+
+        Without a usable estimate it errs low. Too high a guess gives wide gaps between the payoffs,
+        and so unanimous answers, which say little.
+        """
         if self.estimate is not None and self.mu == self.estimate.mu:
             return self.mu
         return self.mu / _POLL_CAUTION

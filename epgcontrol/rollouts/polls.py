@@ -16,7 +16,8 @@ from epgcontrol.support.matching import in_order_of
 from epgcontrol.support.text import show
 from epgcontrol.support.validation import as_count, as_generator, as_number
 
-# From the day and the payoffs shown to the counts, or to None when there are no more answers.
+# A function of the day and of the payoffs shown. It returns how many chose each strategy, or None
+# when there are no more answers.
 Respondents = Callable[[float, Array], ArrayLike | None]
 
 
@@ -31,7 +32,7 @@ class PollSchedule(NamedTuple):
 def read_poll_days(
     timeline: Timeline, poll_days: ArrayLike, switch_day: float | None
 ) -> tuple[list[float], float | None]:
-    """Return the days of the polls, up to the `switch_day` if there is one, and that day."""
+    """Return the days of the polls, none of them after `switch_day`, and that day, checked."""
     days = timeline.read_days("poll_days", poll_days)
     if switch_day is None:
         return days, None
@@ -43,7 +44,7 @@ def read_poll_days(
 
 
 def simulated_respondents(true_choice: ChoiceFunction, respondents: int, seed: Seed) -> Respondents:
-    """Return so many respondents, who each choose at random by the true choice function."""
+    """Return a poll of `respondents` people, who each choose at random by the true choice."""
     count = as_count("respondents", respondents, 1, MAX_RESPONDENTS)
     generator = as_generator(seed)
     return lambda day, payoffs: generator.multinomial(count, true_choice(payoffs))
@@ -84,14 +85,14 @@ def poll_until_switch(
     if switch_day is None:
         is_narrow = _poll_until_narrow(polls, timeline, planner, width)
         return timeline.day if is_narrow else None
-    _poll_until_narrow(polls, timeline, planner, width=0)
+    _poll_until_narrow(polls, timeline, planner, width=0)  # This runs every poll.
     return None if planner.estimate is None else switch_day
 
 
 def _poll_until_narrow(
     polls: PollSchedule, timeline: Timeline, planner: Planner, width: float
 ) -> bool:
-    """Poll until (upper − lower) / mu ≤ `width`, and return whether it got so.
+    """Poll until (upper − lower) / mu ≤ `width`, and return whether that happened.
 
     Unless the payoffs are fixed, each poll shows those that tell most about the mu expected so far.
     """
@@ -110,6 +111,7 @@ def _poll_until_narrow(
         estimate = planner.add_poll(payoffs, counts)
         believed_loop = planner.believed_loop(timeline.loop.params)
         timeline.record("poll", believed_loop, estimate, planner.doubts)
+        # An infinite estimate would make any interval seem narrow.
         if estimate.upper - estimate.lower <= width * estimate.mu < np.inf:
             return True
     return False

@@ -37,8 +37,8 @@ class Event(Result):
     r_bar : ndarray
         The target and the reward in force from then on.
     level, bound : float
-        V and the bound on I that follows from it, were that policy kept. In a `rollout` both
-        take the estimate for the true mu.
+        The Lyapunov function V, and the bound on I that follows from it if that target and reward
+        are kept. In a `rollout`, both are computed with the estimate of mu.
     note : str
         Anything amiss, such as a level that could not be met.
 
@@ -97,7 +97,7 @@ class Rollout(TabularResult):
         return next((event.day for event in self.events if event.kind == "switch"), None)
 
     def printed_columns(self) -> Mapping[str, Sequence[str]]:
-        """Return the cells of each field of the events, unless they are all empty."""
+        """Return a column for each field of the events, but none that is empty throughout."""
         columns = {}
         for field in dataclasses.fields(Event):
             cells = [_as_cell(getattr(event, field.name)) for event in self.events]

@@ -85,8 +85,8 @@ def rollout(
         Real answers instead: a row of counts for each poll, with `poll_payoffs`; or a function
         ``answers(day, payoffs)`` that returns the counts.
     method, confidence
-        As for `estimate_mu`. Of the narrow intervals, only ``"sequential"`` keeps its level when
-        the planner stops at the first that suits it.
+        As for `estimate_mu`. Of the methods that give narrow intervals, only ``"sequential"`` keeps
+        its confidence when polling stops at the first interval that is narrow enough.
     width : float, optional
         Switch after the first poll with (upper − lower) / mu at most this.
     switch_day : float, optional
@@ -95,8 +95,9 @@ def rollout(
         The target always changes at once. The reward does too, with q kept or reset as in
         `revise`; or it moves every `step_days` as far as V ≤ `level` allows.
     level, step_days : float, optional
-        For a gradual transition. `max_level` turns an overshoot into a level. If no move meets
-        the level, the one with the least V is made, and the event's note says so.
+        For a gradual transition. The level is a value of the Lyapunov function V, and `max_level`
+        finds it for an overshoot. If no move meets the level, the one with the least V is made, and
+        the event's note says so.
 
     Examples
     --------

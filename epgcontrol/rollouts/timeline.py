@@ -33,7 +33,8 @@ class Timeline:
     """The true loop, advanced from one event to the next.
 
     `day` and `state` are the present ones, and `loop` has the parameters now in force. `times` are
-    those at which the user wants outputs.
+    those at which the user wants outputs. A *leg* runs from one event to the next, and a *stretch*
+    is all the consecutive outputs under the same parameters.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Timeline:
         self.state = self.loop.read(state, "initial_state")
 
         self._settings = SolverSettings()
-        # A row for each of the times, of which so many are filled.
+        # A row for each of the times. The first `_rows_filled` of them have been simulated.
         self._states = np.empty((len(self.times), system.nstates))
         self._rows_filled = 0
         self._stretches: list[Stretch] = []
@@ -80,7 +81,11 @@ class Timeline:
         return np.minimum(days, self.times[-1]).tolist()
 
     def advance_to(self, day: float, inclusive: bool = False) -> None:
-        """Simulate until `day`. Its own output is left for after the event, unless `inclusive`."""
+        """Simulate until `day`.
+
+        An output at `day` itself is to show the state after that day's event, so it is left for the
+        next call, unless `inclusive`.
+        """
         stop = int(np.searchsorted(self.times, day, side="right" if inclusive else "left"))
         rows = slice(self._rows_filled, stop)
         grid = np.unique(np.concatenate([[self.day], self.times[rows], [day]]))
@@ -101,7 +106,7 @@ class Timeline:
         return integrate(compiled, self.state, grid, self._settings)
 
     def _add_stretch(self, rows: slice) -> None:
-        """Note that these rows belong to the loop now in force, by extending its stretch if any."""
+        """Add these rows to the last stretch, or start a new one if the loop has changed since."""
         if self._stretches:
             last_compiled, last_rows = self._stretches[-1]
             if last_compiled is self.loop.compiled:
@@ -122,7 +127,11 @@ class Timeline:
         estimate: Estimate | None = None,
         note: str = "",
     ) -> None:
-        """Add an event today. Its level and its bound are those of the `believed_loop`, if any."""
+        """Add an event today.
+
+        Its V and its bound on I are computed for the `believed_loop`, which is the loop as the
+        planner takes it to be. Without one, they are None.
+        """
         level = None
         bound = None
         if believed_loop is not None:

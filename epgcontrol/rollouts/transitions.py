@@ -12,7 +12,7 @@ from epgcontrol.support.validation import as_positive, refuse_unknown
 
 
 class Transition(NamedTuple):
-    """How the reward changes, as `rollout` describes. Only a gradual transition has a `level`."""
+    """How the reward changes, as `rollout` describes. Only a gradual one has a `level` of V."""
 
     kind: str
     level: float | None

@@ -41,6 +41,7 @@ class Rates(NamedTuple):
     """How a `PopulationState` changes, with a first index for the replicate.
 
     `compartments` and `strategies` are generator matrices, and `planner` is a time derivative.
+    `mechanism_has_value` is false where the mechanism is outside its domain, or is not finite.
     """
 
     compartments: Array
@@ -107,7 +108,11 @@ class AgentChains:
 
 
 def _as_generators(flat_rates: Array, size: int, between: str, day: float) -> Array:
-    """Return a generator matrix for each row, which is a flat matrix of rates, diagonal 0."""
+    """Return a generator matrix for each row of `flat_rates`; raise if a rate cannot occur.
+
+    A row is a flattened square matrix of rates, with a zero diagonal. `between` and `day` are only
+    for the message of the error.
+    """
     if not (flat_rates >= 0).all() or not np.isfinite(flat_rates).all():
         raise SimulationError(
             f"a rate of moving between {between} is negative or not finite on day {day:.4g}; "
@@ -188,9 +193,9 @@ def _compile(loop: LoopParts) -> _Functions:
 
 
 def _planner_equations(loop: LoopParts, symbols: _Symbols, params: Params) -> Equations:
-    """Return the planner's equations, with the mechanism safe from empty compartments.
+    """Return the planner's equations, changed so that an empty compartment does not break them.
 
-    It may take the logarithms of some compartments, so it reads those as at least half an agent.
+    The mechanism may take the logarithms of some, so it reads those as at least half an agent.
     """
     planner = loop.population.system.planner
     epidemic = loop.game.epidemic

@@ -1,6 +1,7 @@
 """Simulate a finite population, in which switching and falling ill are random.
 
-This module chooses the lengths of the leaps, and `tau_leaping` takes them.
+Time advances in random steps, called *leaps*. This module chooses their lengths, and `tau_leaping`
+takes them.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ MAX_LEAPS = 1_000_000
 _SHORTEST_LEAP_FRACTION = 1e-5
 # An output time is reached when the time left is below this fraction of it.
 _TIME_ROUNDING = 1e-12
-# A stretch that is a whole number of steps, but for this rounding error, needs no further leap.
+# The time left is rounded up to whole steps, but an excess below this share of a step is ignored.
 _LEAP_COUNT_ROUNDING = 1e-9
 
 # The default step is judged at up to this many states of the deterministic run, most of them early.
@@ -75,8 +76,8 @@ def simulate_agents(
     replicates : int, optional
     seed : int or numpy.random.Generator, optional
     step : float, optional
-        The longest leap, in days. By default a quarter of the loop's fastest time constant, and
-        at most a twentieth of the time between infections at the highest beta; less if the loop
+        The longest time step, in days. By default a quarter of the loop's fastest time constant,
+        and at most a twentieth of the time between infections at the highest beta; less if the loop
         rings for long.
 
     Examples

@@ -47,7 +47,8 @@ class Comparison(TabularResult):
     infections, total_spend : mapping
         Per person, over the whole run.
     settling_time : mapping
-        From when I stays within 2% of where it ends: infinite unless that is within 80% of the run.
+        The time from which I stays within 2% of its last value. It is infinite unless that time is
+        in the first 80% of the run.
     responses : mapping
 
     Examples
@@ -110,9 +111,9 @@ def compare(
 ) -> Comparison:
     """Run several policies on the loop's population, and tabulate what each achieves and costs.
 
-    It always runs ``"nothing"``, which pays no reward; ``"constant reward"``, which pays the one
-    that the loop's mechanism is meant to pay at rest, if it names one; and that ``"mechanism"``
-    itself.
+    Beside the `policies`, it runs up to three of its own. ``"nothing"`` pays no reward.
+    ``"constant reward"`` pays what the loop's mechanism is meant to pay at rest, if it names such a
+    reward. ``"mechanism"`` is that mechanism itself, unless it is just the constant reward.
 
     Parameters
     ----------
@@ -157,7 +158,7 @@ def compare(
 
 
 def _baselines(loop: LoopParts) -> dict[str, Mechanism]:
-    """Return the mechanisms that are always compared, by name."""
+    """Return the mechanisms that are compared without being asked for, by name."""
     baselines: dict[str, Mechanism] = {"nothing": ConstantReward(np.zeros(loop.game.strategies))}
     reward = loop.mechanism.rest_reward(loop.params)
     if reward is not None:
@@ -192,6 +193,7 @@ class _Setting:
         system = self.loop.compiled.system
         if policy is self.loop.mechanism:
             return self._run_loop(system, self.start, dict(self.loop.params))
+        # The old mechanism's values must not override the new policy's parameters of the same name.
         params = {
             name: value
             for name, value in self.loop.params.items()

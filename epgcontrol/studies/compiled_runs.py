@@ -28,8 +28,8 @@ _GAINS = ("kappa", "upsilon", "damping", "r_bar")
 def are_valid_throughout(loop: System, params: Params, cases: Cases, names: Sequence[str]) -> bool:
     """Return whether the varied parameters `names` are valid in every case, and need no checks.
 
-    That is taken to hold if they are single numbers, and valid at each corner of their ranges. But
-    the corners say nothing of a parameter that the user's functions for the game read.
+    That is taken to hold if they are single numbers, and valid at each corner of their ranges. It
+    is never assumed if a user's function for the game reads one, since that may fail in between.
     """
     if _are_read_by_user_code(LoopParts.of(loop, params), names):
         return False
@@ -50,7 +50,8 @@ def _are_read_by_user_code(loop: LoopParts, names: Sequence[str]) -> bool:
     game = loop.game
     functions = (*game.user_code, *game.cost_code, *game.epidemic.user_code)
     names_read = tuple(name for function in functions for name in function.parameter_names)
-    return any(name.startswith(names_read) for name in names)  # A group's name may follow.
+    # A group's own parameter has the group's name as a suffix.
+    return any(name.startswith(names_read) for name in names)
 
 
 def _are_numbers(values: Values) -> bool:
@@ -99,7 +100,7 @@ class CompiledRuns:
     ) -> tuple[Performance, Array] | None:
         """Return the run's performance, and a row for each of the `outputs`.
 
-        None means that the run has to take the ordinary path.
+        None means that the run has to be simulated without machine code.
         """
         if self._native is None:
             return None
@@ -123,7 +124,7 @@ class CompiledRuns:
 
 
 def _endemic_level_near(compiled: Compiled, state: Array) -> float | None:
-    """Return I at the equilibrium near that state; None if there is none at which it would stay."""
+    """Return I at the equilibrium near that state; None if there is none that resists invasion."""
     loop = LoopParts(compiled)
     equilibrium = equilibrium_near(loop, state)
     if equilibrium is None or not resists_invasion(loop, equilibrium):

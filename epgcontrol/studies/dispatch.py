@@ -30,7 +30,8 @@ IndexedOutcomes: TypeAlias = Generator[tuple[int, Outcome], None, None]
 def usable_cores(job: Job, trial_case: Case) -> int:
     """Return how many processes to share a job among when the user has not said.
 
-    It is 0 unless a trial run ends in another process as it does in this one.
+    0 means that it stays in this process. That is so unless `trial_case` has the same error, or
+    none, in a worker as it has here.
     """
     import loky
 
@@ -50,7 +51,7 @@ def usable_cores(job: Job, trial_case: Case) -> int:
 def dispatch(
     job: Job, cases: Cases, indices: range, get_executor: Callable[[], Executor], workers: int
 ) -> IndexedOutcomes:
-    """Yield the outcome of each of these runs as it arrives, even if the executor could not run it.
+    """Yield each run's index and outcome as it arrives. One that the executor loses twice fails.
 
     `get_executor` is called for each batch, so that it can replace an executor that has broken.
     """

@@ -9,7 +9,8 @@ from epgcontrol.loop.parts import LoopParts
 from epgcontrol.numerics.jit.native import Native
 from epgcontrol.support.aliases import Array
 
-# A loop has settled if it stays within this relative distance of an equilibrium for half a stage.
+# The simulation goes in ever longer stages. A loop has settled if it stays within this relative
+# distance of an equilibrium for the later half of one.
 _SETTLED_DISTANCE = 0.02
 
 
@@ -19,9 +20,9 @@ class Outcome(NamedTuple):
     # The highest I, and the highest spend, at any time.
     peak: float
     highest_spend: float
-    # The spend at rest. Without rest, it is the last stage's mean, or infinite if it runs away.
+    # The spend at rest. If the loop does not settle: the last stage's mean, or ±∞ if it runs away.
     final_spend: float
-    # The growth rate of the slowest mode at rest; infinite without rest.
+    # The growth rate of the slowest mode at rest; infinite if the loop does not settle.
     growth: float
     runs_away: bool = False
     # Why the loop was not seen to settle; empty if it was.
@@ -31,7 +32,10 @@ class Outcome(NamedTuple):
 def long_run_outcome(
     loop: LoopParts, start: Array, evaluations: int, native: Native | None
 ) -> Outcome:
-    """Simulate from `start`, with so many `evaluations` a stage, and by `native` code if any."""
+    """Simulate from `start`, in the machine code `native` if there is any.
+
+    `evaluations` limits how often the loop's rates are evaluated in a stage.
+    """
     run = MonitoredSimulation(loop, start, [loop.signal("I"), loop.spend], evaluations, native)
     outcome = run.run_until(_outcome_if_settled)
     return _unsettled_outcome(run) if outcome is None else outcome
@@ -46,7 +50,7 @@ def _outcome_if_settled(run: MonitoredSimulation) -> Outcome | None:
     if loop.relative_distance(run.late_states, equilibrium) > _SETTLED_DISTANCE:
         return None
     growth_rate = growth_rate_at(loop, equilibrium)
-    if not growth_rate <= 0:
+    if not growth_rate <= 0:  # NaN does not count as stable either.
         return None
     prevalence, spend = run.records
     final_prevalence = float(loop.call(prevalence.signal, equilibrium)[0])

@@ -16,7 +16,11 @@ _IMPORTING_PROCESS = os.getpid()
 
 
 class _PoolKey(NamedTuple):
-    """A forked child inherits its parent's pools without their threads, and must not use them."""
+    """Who owns a pool, and its size.
+
+    It names the process because a forked child inherits its parent's pools without their threads,
+    and must not use them.
+    """
 
     process: int
     thread: int | None
@@ -52,7 +56,10 @@ def worker_pool(workers: int) -> Executor:
 
 
 def release_pool(workers: int) -> None:
-    """End a sweep's use of a pool. A child closes it, or its exit would wait for the workers."""
+    """End a sweep's use of a pool.
+
+    The main process keeps it. A child process closes it, or its exit would wait for the workers.
+    """
     if is_child_process():
         pool = _pools.pop(_key_for(workers), None)
         if pool is not None:
@@ -66,6 +73,7 @@ def _key_for(workers: int) -> _PoolKey:
 
 
 def _is_broken(pool: Executor) -> bool:
+    """Return whether the pool refuses a trivial task."""
     try:
         pool.submit(int).cancel()
     except RuntimeError:

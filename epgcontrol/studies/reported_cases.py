@@ -33,11 +33,11 @@ class CaseReporter:
         self._total_days = 0.0
 
     def count_leap(self, transitions: Array, scaled_generator: Array) -> None:
-        """Count the infections among the `transitions[r, i, j]` agents who went from i to j.
+        """Count the infections in a leap. In replicate r, `transitions[r, i, j]` went from i to j.
 
-        An agent may fall ill and recover in one leap, and never be seen among the carriers. So
-        each is infected by the chance that its way from i to j led through an infection.
-        `scaled_generator` is the τQ from which the transitions were drawn.
+        An agent may fall ill and recover in one leap, and never be seen among the carriers. So each
+        counts as infected with the probability that its way from i to j led through an infection.
+        The transitions were drawn from `scaled_generator`: the leap's length times the generator Q.
         """
         by_any_way = transition_probabilities(scaled_generator)
         with np.errstate(all="ignore"):
@@ -63,6 +63,7 @@ class CaseReporter:
 
     def take_mean_rate(self) -> Array:
         """Return the reports per person per day since the last call; zero if no time has passed."""
+        # Without any days there are no reports either, and dividing by 1 avoids 0 / 0.
         mean_rate = self._total_reported / (self._total_days or 1)
         self._total_reported = np.zeros_like(mean_rate)
         self._total_days = 0.0

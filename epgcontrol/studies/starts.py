@@ -19,7 +19,7 @@ def start_vector(loop: LoopParts, start: StateLike, changes: StateChanges) -> Ar
 
 
 def with_changes(loop: LoopParts, start: StateLike, changes: StateChanges) -> StateLike:
-    """Return the start with these changes, as a mapping by label; or itself if there are none.
+    """Return the start with these changes, as a mapping by label. With none, return it as it is.
 
     It is not checked as a whole, so the start may lack the states that the changes give.
     """

@@ -123,9 +123,9 @@ def sweep(
     metrics : sequence or mapping, optional
         Any of ``"peak"``, ``"peak_day"``, ``"highest_spend"``, ``"final_spend"``,
         ``"settling_time"`` (these five by default) and ``"slowest_eigenvalue"``, or functions from
-        a `Response` to a number. A mapping gives them names. The settling time is when I enters
-        2% of its endemic level for good: infinite unless that is within 80% of the run. If a block
-        reads the time, as a season does, the I at the run's end stands for that level.
+        a `Response` to a number. A mapping gives them names. The settling time is that from which I
+        stays within 2% of its endemic level. It is infinite unless it is in the first 80% of the
+        run. If a block reads the time, as a season does, the last I stands for that level.
     trajectories : sequence of str, optional
         Outputs to keep whole, such as ``["I", "spend"]``.
     workers : int, optional
@@ -184,7 +184,7 @@ def sweep(
 
 
 def _varied_parameters(loop: LoopParts, cases: Cases, sampling: Sampling | None) -> frozenset[str]:
-    """Return the varied names that are parameters. Raise on one that is not a state's either."""
+    """Return the varied names that are parameters. Raise if another is not part of the start."""
     parameters = sampling.parameter_names(loop) if sampling else loop.compiled.names
     known = [*sorted(parameters), *state_names(loop.compiled), "initial_state"]
     refuse_unknown("name to vary:", cases.names, known)
@@ -198,7 +198,7 @@ def _read_times_and_outputs(
     trajectories: Sequence[str],
     run_count: int,
 ) -> tuple[Array, list[str]]:
-    """Return the output times and the outputs to keep, unless they would take too much memory."""
+    """Return the output times and the outputs to keep; raise if they would take too much memory."""
     system = loop.compiled.system
     labels = list(system.output_labels)
     if policy is not None:
@@ -307,7 +307,10 @@ def _collect(outcomes: IndexedOutcomes, builder: TableBuilder, progress: bool | 
 
 
 def _progress_bar(progress: bool | None, total: int) -> AbstractContextManager[Any]:
-    """Return a context that gives a tqdm bar, or None. By default, a bar if it can be seen."""
+    """Return a context manager that gives a tqdm bar, or gives None if no bar is to be shown.
+
+    With `progress` None, a bar is shown only in a terminal or a notebook.
+    """
     is_in_notebook = "ipykernel" in sys.modules
     is_watched = is_in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     is_shown = is_watched if progress is None else progress

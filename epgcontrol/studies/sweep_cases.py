@@ -111,7 +111,7 @@ def _grid_values(name: str, values: MaybeLabelled) -> Values:
 
 
 def _is_ready_draws(source: Distribution) -> bool:
-    """Return whether it is an array with a value for each run. Two numbers are a range instead."""
+    """Return whether a source is an array with a value for each run. Two numbers are a range."""
     return hasattr(source, "__array__") and np.ndim(source) > 0 and np.shape(source) != (2,)
 
 

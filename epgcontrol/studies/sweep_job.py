@@ -105,7 +105,10 @@ class Job:
         return Outcome(np.full(len(self.metrics), np.nan), None, _describe(error))
 
     def in_order_used(self, name: str, value: MaybeLabelled) -> MaybeLabelled:
-        """Return a labelled value of `name` in the order that a run uses; as it is if invalid."""
+        """Return a labelled value of `name` with its entries in the order that a run uses.
+
+        An invalid value is returned as it is.
+        """
         with suppress(ValueError, TypeError):
             if name in self.varied_params:
                 loop = LoopParts.of(self.loop, {**self.params, name: value})
@@ -140,7 +143,10 @@ class Job:
         return self._compiled_runs.loop.read(self.start, "initial_state")
 
     def _try_machine_code(self, case: Case) -> _Run | None:
-        """Return the run, or None to send it down the ordinary path, which alone may fail it."""
+        """Return the run from machine code, or None to leave it to `_simulate`.
+
+        Any error gives None too, so that only `_simulate` decides whether a run has failed.
+        """
         if not self.tries_machine_code:
             return None
         try:
@@ -166,7 +172,7 @@ class Job:
         return compiled, start_vector(self._compiled_runs.loop, *self._start_and_changes(case))
 
     def _simulate(self, case: Case) -> _Run:
-        """Run the case on the ordinary path."""
+        """Run the case without machine code."""
         params = self._params_of(case)
         if self.sampling:
             loop = LoopParts.of(self.loop, self.sampling.loop_params(self.loop, params))

@@ -184,7 +184,7 @@ class TableBuilder:
 
 
 def _changes(column: Array) -> bool:
-    """Return whether the entries differ as they are printed. They may be of any type."""
+    """Return whether the entries differ. They may be of any type, so their text is compared."""
     return len({show(entry) for entry in column}) > 1
 
 

@@ -38,7 +38,7 @@ from epgcontrol.support.errors import NotApplicableError
 
 # A leap is so short that no agent is expected to move more often than this, at its first rates.
 _MOST_EXPECTED_MOVES = 0.25
-# If the rates at the midpoint are over this many times too high, the leap is as many times shorter.
+# If the rates at the midpoint exceed that limit by this factor, the leap is shortened by it.
 _RETRY_FACTOR = 4
 # Rare moves are drawn one at a time in a replicate that has at most this many infectious agents.
 _FEW_INFECTIOUS = 12
@@ -50,12 +50,12 @@ class _RareMoves(NamedTuple):
     """The replicates that are still drawing a leap's rare moves, with a first index for each.
 
     `is_rare[k, i, j]` says whether the move from compartment i to j is drawn singly in the k-th of
-    them. `half_of_leap` is half the change of the counts that the other moves made.
+    them. `half_of_common_change` is half of what the leap's other moves did to the counts.
     """
 
     replicates: Array
     is_rare: Array
-    half_of_leap: Array
+    half_of_common_change: Array
     time_left: Array
 
     def only(self, kept: Array) -> "_RareMoves":
@@ -73,7 +73,7 @@ class Replicates:
     extinction_day : ndarray
         Since when the disease has been extinct in each replicate; infinite if it is not.
     held_days : ndarray
-        For how long the mechanism has had no value in each, while the disease lasted.
+        For how long the mechanism has been outside its domain in each, while the disease lasted.
     """
 
     def __init__(
@@ -116,7 +116,7 @@ class Replicates:
         self._record_extinctions(self._chains.rates(self._state(), day), day)
 
     def leap(self, day: float, longest: float) -> float:
-        """Advance from `day` by `longest` or a whole fraction of it, and return by how much."""
+        """Advance from `day` by `longest` days over a whole number, and return the days taken."""
         start = self._state()
         start_rates = self._chains.rates(start, day)
         self._record_extinctions(start_rates, day)
@@ -194,9 +194,9 @@ class Replicates:
             self._reporter.count_leap(transitions, scaled_generator)
 
         if len(near_extinction):
-            half_of_leap = (self._compartments[near_extinction] - before[near_extinction]) / 2
+            common_change = self._compartments[near_extinction] - before[near_extinction]
             time_left = np.full(len(near_extinction), length)
-            moves = _RareMoves(near_extinction, is_rare, half_of_leap, time_left)
+            moves = _RareMoves(near_extinction, is_rare, common_change / 2, time_left)
             self._draw_rare_moves(moves, shares)
 
     def _take_out_rare_moves(self, scaled_generator: Array, replicates: Array) -> Array:
@@ -227,7 +227,7 @@ class Replicates:
         """Return the rate of each rare move among all its agents, as a flat row per replicate."""
         counts = self._compartments[moves.replicates]
         # The rare moves are spread over the leap, so they see the common ones half done.
-        fractions = np.maximum(counts - moves.half_of_leap, 0) / self._compartment_totals
+        fractions = np.maximum(counts - moves.half_of_common_change, 0) / self._compartment_totals
         per_agent = self._chains.compartment_rates(fractions, shares[moves.replicates])
         rare_per_agent = np.where(moves.is_rare, per_agent.reshape(moves.is_rare.shape), 0.0)
         return (rare_per_agent * counts[:, :, None]).reshape(len(counts), -1)
@@ -249,6 +249,7 @@ def _arrivals(transitions: Array) -> Array:
 
 
 def _require_flows(loop: LoopParts, start: Array) -> None:
+    """Raise unless the epidemic is given as flows between its compartments."""
     epidemic = loop.game.epidemic
     any_inputs = np.ones(len(epidemic.inputs))
     if not epidemic.flows_of(start[loop.y], any_inputs, loop.params):

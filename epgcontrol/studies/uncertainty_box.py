@@ -14,7 +14,7 @@ from epgcontrol.symbolic.systems.state_names import state_names
 
 MAX_DIMENSION = 24
 
-# A point of the unit cube. Each coordinate takes one number from its low end (0) to its high (1).
+# A point of the unit cube. A coordinate is one uncertain number: 0 at its low end, 1 at its high.
 Point: TypeAlias = tuple[float, ...]
 
 
@@ -29,7 +29,8 @@ class Scenario(NamedTuple):
 class UncertaintyBox:
     """The `ranges` of `worst_case`, around a loop with the overrides `params` and a start.
 
-    `base` is that loop's parts. The box has a dimension for each number whose two ends differ.
+    `loop` is the user's system, and `base` is its parts under those overrides. The box has a
+    dimension for each number whose two ends differ.
     """
 
     def __init__(
@@ -92,6 +93,6 @@ def _read_range(name: str, ends: MaybeLabelled, loop: LoopParts) -> tuple[Array,
     """Return a range's two ends, matched by label to the groups or to the strategies."""
     labels = loop.game.labels or loop.game.populations.groups
     for population in loop.game.populations:
-        if name.endswith(f"_{population.group}"):
+        if name.endswith(f"_{population.group}"):  # A group's own parameter ends in its name.
             labels = population.labels
     return as_range(f"ranges[{name!r}]", ends, labels)

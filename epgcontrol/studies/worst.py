@@ -37,7 +37,7 @@ _BOUND_QUANTITIES = {"peak": "peak", "highest_spend": "spend"}
 
 # A box with more corners than this has only this many of them tried.
 _MOST_CORNERS = 64
-# The number of first points inside a box of one or two dimensions, and inside a larger one.
+# The number of Sobol points inside a box of one or two dimensions, and inside a larger one.
 _INNER_POINTS_IN_A_PLANE = 32
 _INNER_POINTS = 64
 # The compass search starts from this many of the worst points.
@@ -158,8 +158,9 @@ def worst_case(
 ) -> WorstCase:
     """Search a box for the highest peak, the highest spend, and a loop that does not settle.
 
-    It tries the corners and points spread over the inside, and climbs from the worst of each kind.
-    Each point is simulated until it settles, so no horizon has to be chosen.
+    It tries the corners and points spread over the inside. For each finding, it then searches
+    locally from the worst of them. Each point is simulated until it settles, so no horizon has to
+    be chosen.
 
     Parameters
     ----------
@@ -286,7 +287,10 @@ class _Search:
         return outcome
 
     def _worst(self, objective: str) -> Extreme:
-        """Return the objective's highest value, refined as a bound is if the loop settles there."""
+        """Return the point with the objective's highest value.
+
+        If the loop settles there, a peak of I or of the spend is raised to its `refined_bound`.
+        """
         point = max(self._outcomes, key=lambda point: getattr(self._outcomes[point], objective))
         outcome = self._outcomes[point]
         value = getattr(outcome, objective)

@@ -52,7 +52,10 @@ class BudgetCurve(TabularResult):
         }
 
     def plot(self, ax: AxesLike = None, label: str | None = None) -> ct.ControlPlot:
-        """Draw the optimal transmission rate against the budget; with several inputs, the level."""
+        """Draw the optimal transmission rate against the budget.
+
+        If the epidemic has several inputs, the endemic level is drawn instead.
+        """
         if any(len(design.inputs) > 1 for design in self.designs):
             values = [design.infectious for design in self.designs]
             y_label = "Lowest endemic level I*"

@@ -22,7 +22,8 @@ from epgcontrol.support.errors import SolverError
 
 # How many of the cheapest points on the edge a program starts from.
 _STARTS = 4
-# The disease must be gone this share of the way from a fold to shares that are known to end it.
+# A fold is tested by a step past it, of this share of the way to its ray's end. The disease must
+# be gone there.
 _BEYOND_THE_FOLD = 1e-5
 # The random search draws this many rays in each round.
 _RAYS_PER_ROUND = 16
@@ -67,7 +68,10 @@ def cheapest_eradication(
 
 
 def _least_spend_at_a_fold(formulation: StateFormulation, starts: Array, ends: Array) -> float:
-    """Solve the fold's program from each start, and search at random if any of them fails."""
+    """Return the least spend from the fold's program, and from a random search if a start fails.
+
+    Each row of `starts` lies just on the endemic side of a fold, on the ray to that row of `ends`.
+    """
     steady = formulation.steady
     program = FoldProgram(formulation)
     spends = []
@@ -78,7 +82,7 @@ def _least_spend_at_a_fold(formulation: StateFormulation, starts: Array, ends: A
             # Past the fold of one group, the disease may live on in another.
             if not steady.is_endemic(just_beyond)[0]:
                 prevalences = fold.state[None, formulation.epidemic.infectious]
-                rewards = np.maximum(fold.reward, 0)[None]  # Rounding may leave one just below 0.
+                rewards = np.maximum(fold.reward, 0)[None]  # Drop an unused strategy's penalty.
                 spends.append(
                     steady.eradication_spends(rewards, fold.shares[None], prevalences).item()
                 )
@@ -88,7 +92,10 @@ def _least_spend_at_a_fold(formulation: StateFormulation, starts: Array, ends: A
 
 
 def _random_search(steady: SteadyStates, ends: Array) -> float:
-    """Return the least spend along the rays to `ends`, and along ever closer ones to the best."""
+    """Return the least spend that ends the disease, on the rays to `ends` or on random ones.
+
+    Each round draws rays around the best so far, with a smaller spread than the round before.
+    """
     generator = np.random.default_rng(0)
     spends = _spends_along(steady, ends)
     best_end = ends[spends.argmin()]

@@ -1,7 +1,8 @@
 """The nonlinear program of every design, which IPOPT solves.
 
 Group k has the infectious fraction I_k, the weight w_k, the relative costs c̃_k(I_k) and the choice
-function C_k. The program chooses its reward r_k, and so its shares x_k:
+function C_k. The shares x set the epidemic's inputs b(x). The program chooses each group's reward
+r_k, and so its shares x_k:
 
     minimise    the harm Σ w_k I_k
     subject to  x_k = C_k(r_k − c̃_k),  r ≥ 0,  spend ≤ budget,
@@ -15,9 +16,11 @@ program adds its variables for the epidemic, with the last constraint and the ha
 - `rate_program` has the transmission rate B as its one variable, and the endemic I as a function
   of it. That serves a game that is ordered by B, where the scan along B supplies the start.
 
-Each of the two also checks the last constraint afterwards, in its own variables. The check of B is
-to 1e-8 of its range, and that of the groups' I to 1e-6 of a typical level. One check would either
-loosen that of a global optimum, or need a single B, which other games do not have.
+Each of the two also checks the last constraint afterwards, in its own variables. B must be right to
+1e-8 of its range, and the groups' I to 1e-6 of their typical size. They cannot share one check:
+that on I would be too loose for a global optimum, and other games have no single B.
+
+Throughout this folder, a *level* is an infectious fraction, and never a value of V.
 """
 
 from dataclasses import dataclass
@@ -50,7 +53,10 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True)
 class Constraints:
-    """Expressions that must be `zero` or `nonnegative`, and the spend and the epidemic's inputs."""
+    """Expressions that must be `zero`, and those that must be `nonnegative`.
+
+    With them come the `spend`, which the budget limits, and the epidemic's `inputs` b(x).
+    """
 
     zero: ca.SX
     nonnegative: ca.SX
@@ -59,7 +65,7 @@ class Constraints:
 
 
 class Solver(NamedTuple):
-    """A program whose variables are those for the epidemic, followed by the decisions."""
+    """A program whose variables are those for the epidemic, then a `Formulation`'s decisions."""
 
     program: Program
     constraint_limits: Box
@@ -68,7 +74,8 @@ class Solver(NamedTuple):
     def solve(self, start: Array, bounds: Box, decisions: Array) -> tuple[Array, Array]:
         """Return the epidemic's variables and the decisions at a local optimum.
 
-        `start` and `bounds` are those of the epidemic's variables, and `decisions` start the rest.
+        `start` and `bounds` are the first guess and the bounds for the epidemic's variables.
+        `decisions` is the first guess for the decisions.
         """
         lower = np.append(bounds.lower, self.decision_bounds.lower)
         upper = np.append(bounds.upper, self.decision_bounds.upper)
@@ -118,7 +125,7 @@ class Formulation:
         for choice, group, offset in zip(
             self.steady.choices, populations.slices, offsets, strict=True
         ):
-            if choice:
+            if choice:  # It is None in a group without noise.
                 group_reward = self.reward_unit * self.decisions[group]
                 group_shares = choice.shares_of((group_reward - costs[group]) / choice.mu)
                 zero.append(offset)
@@ -160,7 +167,9 @@ class Formulation:
         return Solver(program, limits, self._decision_bounds(budget))
 
     def _decision_bounds(self, budget: float) -> Box:
-        highest_reward = np.inf if budget else 0
+        """Return the bounds: a reward is 0 or more, a share is at most 1, and an offset is free."""
+        # With noise every strategy is in use, so a budget of 0 can pay for none.
+        highest_reward = 0 if budget == 0 else np.inf
         highest = np.where(self.steady.has_noise, highest_reward, 1)
         unbounded = np.full(len(self.steady.populations), np.inf)
         return Box(np.append(np.zeros(len(highest)), -unbounded), np.append(highest, unbounded))

@@ -21,7 +21,7 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 from epgcontrol.support.text import show
 
-# The search for a reward that overspends multiplies it by this factor, at most so many times.
+# The search for a reward that overspends multiplies it by this factor, at most this many times.
 _GROWTH_FACTOR = 4
 _MOST_GROWTH_STEPS = 100
 
@@ -62,7 +62,7 @@ def scaled_to_budget(choice: ChoiceFunction, shapes: Array, costs: Array, budget
         return (rewards * choice(rewards - costs[rows])).sum(axis=1) / budget - 1
 
     rows = np.arange(len(costs))
-    # Nobody is paid more than the size, so this one underspends.
+    # A reward's size is its largest entry. Nobody is paid more, so half the budget underspends.
     lower_size = budget / 2
     upper_sizes = np.full(len(costs), budget + costs.max() + choice.mu * choice.spread)
     for _ in range(_MOST_GROWTH_STEPS):

@@ -11,24 +11,24 @@ from scipy.optimize import brentq, minimize_scalar
 
 from epgcontrol.support.aliases import Array
 
-# An answer keeps this share of the range away from a jump.
+# An answer keeps this share of the searched interval away from a jump.
 JUMP_CLEARANCE = 1e-9
 
-# The grid, in shares of the range, is even, with more points toward both ends.
+# The grid, in shares of the interval, is even, with more points toward both ends.
 _NEAR_AN_END = np.geomspace(1e-6, 0.05, 12)
 _GRID = np.unique(np.concatenate([np.linspace(0, 1, 129), _NEAR_AN_END, 1 - _NEAR_AN_END]))
-# A change of sign is a jump if it leaves more than this share of the function's range.
+# A change of sign is a jump if the value there exceeds this share of the range of the values.
 _JUMP_RESIDUAL = 1e-9
-# A bracket narrower than this share of the range is taken to have been put around its jump.
+# A bracket narrower than this share of the interval is taken for two extra points around a jump.
 _NARROW_BRACKET = 1e-6
-# A dip cannot reach zero if it is more than so many times its depth above it.
+# A dip is skipped if its height above zero is over this many times its depth below a neighbour.
 _DIP_REACH = 10
 
 
 def lowest_root(
     excess: Callable[[Array], Array], low: float, high: float, extra_points: Array
 ) -> float:
-    """Return the least point from `low` to `high` at which `excess` is not positive, or `high`.
+    """Return the least point from `low` to `high` at which `excess` ≤ 0; `high` if there is none.
 
     `excess` takes an array of points, and the grid includes the `extra_points`. If the answer is
     at a jump, `excess` may be well below zero there.
@@ -96,7 +96,8 @@ def _crossing(
     root = float(brentq(excess_at, below, above, xtol=1e-16 * span, rtol=1e-15))
     if abs(excess_at(root)) <= _JUMP_RESIDUAL * value_range:
         return root
-    # The extra points bracket a step in the costs, but not a jump of the endemic level.
+    # It is a jump. At a step in the costs, the caller's extra points already bracket it tightly.
+    # A jump of the endemic level has no such points, so the clearance is added here.
     if above - below < _NARROW_BRACKET * span:
         return float(above)
     return float(min(root + JUMP_CLEARANCE * span, above))

@@ -18,9 +18,9 @@ from epgcontrol.games.base import GameContract
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 
-# So many starts are those with the least harm.
+# The starts lie on rays. This many are taken for having the least harm.
 _BEST_STARTS = 4
-# So many more are those on the first rays, whatever their harm.
+# This many rays from the top of `ray_ends` give starts too, whatever their harm.
 _OTHER_STARTS = 4
 # A start has reached the best optimum if its harm is within this share of that one's.
 _SAME_HARM = 1e-6
@@ -62,7 +62,7 @@ def multistart_design(
 
 
 def _promising_starts(formulation: StateFormulation, ends: Array, has_fold: bool) -> list[Bracket]:
-    """Return the shares at which the budget runs out, on a few of the rays to `ends`."""
+    """Bracket the shares at which the budget runs out, on a few of the rays to `ends`."""
     steady = formulation.steady
 
     def is_allowed(shares: Array) -> Array:
@@ -73,6 +73,7 @@ def _promising_starts(formulation: StateFormulation, ends: Array, has_fold: bool
         return is_affordable
 
     edge = bracket_edge(steady, ends, is_allowed)
+    # The middle of a bracket may lie beyond a fold, where the harm would seem to be 0.
     shares = edge.inside if has_fold else edge.middle
     by_harm = np.argsort(steady.endemic_levels(shares) @ formulation.harm_weights)
     distinct_rays = dict.fromkeys([*by_harm[:_BEST_STARTS], *range(_OTHER_STARTS)])

@@ -65,7 +65,7 @@ def optimal_design(
     by_group = game.populations.split_by_group("choice_or_rule", choice_or_rule)
     choices = list(map(_choice_function, by_group, game.populations))
     harm_weights = _harm_weights(game, weights)
-    if game.risk.threshold >= game.risk.high:
+    if game.risk.threshold >= game.risk.high:  # It dies out even under the riskiest strategies.
         raise eradication_error(game, budget, 0.0)
     if not game.is_ordered:
         return multistart_design(game, choices, budget, harm_weights)

@@ -32,14 +32,14 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.text import show
 
-# Where the scan is not exact, the polish also starts from up to so many other hinges.
+# Where the scan is not exact, the polish also starts from up to this many other hinge rewards.
 _OTHER_HINGES = 4
 # The polish must lower B by this share of its range. Where the shares saturate, many rewards give
 # one rate, and the scan's is kept because it spends the whole budget.
 _LEAST_IMPROVEMENT = 1e-10
 # A rate within this share of the range from the threshold counts as eradication.
 _AT_THE_THRESHOLD = 1e-8
-# At a step, the riskiest strategy is paid at most so many times the scale of the costs.
+# At a step in the costs, the riskiest strategy is paid at most this many times their scale.
 _MOST_REWARD_FOR_RISK = 1e6
 
 
@@ -55,6 +55,7 @@ def best_response_design(game: Game, budget: float) -> Design:
         return np.array([spend_at(rate) for rate in rates]) - budget
 
     if game.betas[0] <= game.risk.threshold:
+        # At a fold these two rates have different costs, and eradication must pay for both.
         eradication_spend = max(spend_at(game.risk.threshold), spend_at(lowest_rate))
         if eradication_spend <= budget:
             raise eradication_error(game, budget, eradication_spend)
@@ -71,7 +72,7 @@ def best_response_design(game: Game, budget: float) -> Design:
 def _cheapest_shares_and_costs(game: Game, rate: float) -> tuple[Array, Array]:
     """Return the shares of least mean cost that give this rate, and the costs at that rate."""
     (costs,) = endemic_costs(game, rate)
-    if rate >= game.risk.high:
+    if rate >= game.risk.high:  # `best_shares` needs a strategy that is riskier than the rate.
         return np.eye(game.strategies)[-1], costs
     return game.risk.best_shares(rate, -costs), costs
 
@@ -116,7 +117,7 @@ class _NoisyScan:
         if self._is_at_a_step(rate):
             return self._held_at_a_step(rate, costs[0], reward)
         scanned = self._verified(rate, reward)
-        if self._budget == 0:
+        if self._budget == 0:  # Nothing is paid, so there is nothing to polish.
             return scanned
 
         best = self._polished(scanned, costs)
@@ -145,21 +146,27 @@ class _NoisyScan:
             raise eradication_error(self._game, self._budget, spend)
 
     def _spend_to_hold(self, rate: float) -> float:
+        """Return the least spend whose best reward brings transmission down to this rate."""
+
         def margin(spend: float) -> float:
             return -self._excess_rates(np.array([rate]), spend)[0]
 
-        first_step = self._budget or 1
+        first_step = self._budget or 1  # A step of 0 would never leave the start.
         return increasing_root(margin, first_step, limits=(0, np.inf))
 
     def _is_at_a_step(self, rate: float) -> bool:
         """Return whether the scan stopped at a jump of the excess, and not at a root."""
         risk = self._game.risk
-        if rate <= risk.endemic_range[0]:
+        if rate <= risk.endemic_range[0]:  # The scan stopped where it began, which is no jump.
             return False
         return bool(self._excess_rates(np.array([rate]))[0] < -RATE_TOLERANCE * risk.span)
 
     def _held_at_a_step(self, rate: float, costs: Array, full_reward: Array) -> HeldRate:
-        """Hold a rate just past a step down in the costs, where `full_reward` is too strong."""
+        """Return the reward and the shares that hold a rate just past a step down in the costs.
+
+        There `full_reward`, which spends the whole budget, would push B below the rate, so it is
+        scaled by a strength below 1. A negative strength pays for the riskiest strategy instead.
+        """
         game = self._game
         riskiest = np.eye(game.strategies)[-1]
 
@@ -209,7 +216,10 @@ class _NoisyScan:
         return best
 
     def _rewards_at_other_hinges(self, costs: Array) -> Array:
-        """Return rewards that spend the budget at one row of costs, with hinges spread over β."""
+        """Return rows of hinge rewards that spend the budget, with hinges at some of the rates β.
+
+        `costs` has a single row.
+        """
         betas = self._game.betas
         strategies = np.unique(np.linspace(1, len(betas) - 1, _OTHER_HINGES, dtype=int))
         shapes = hinge_shapes(betas, betas[strategies])

@@ -3,7 +3,8 @@
 The values of a compartment at which a cost or a flow changes its formula are *walls*. They cut the
 states into *cells*, in each of which the design's program is smooth. It is solved in one cell, and
 then in those beyond the walls that it ends at, for as long as that lowers the harm. Within a cell,
-a trust region on the carriers keeps the optimiser from crossing a fold to the unstable branch.
+a trust region keeps the optimiser from crossing a fold to the unstable branch. It limits the
+*carriers*, which are the compartments from which the disease can spread or return.
 """
 
 from collections.abc import Iterator
@@ -22,14 +23,14 @@ from epgcontrol.symbolic.expressions.switches import switches_of
 
 # A cell keeps this share away from its walls, which is more than the optimiser's error.
 _CLEARANCE = 1e-7
-# An interior point ends within this share of a bound that is active.
+# An interior-point method stops just short of an active bound. Within this share, it touches it.
 _TOUCHING = 1e-5
 # The trust radius is the logarithm of the factor by which a carrier may change.
 _FIRST_RADIUS = 0.7
 # A failed step shrinks the radius by this factor, down to the least.
 _SHRINK_FACTOR = 0.25
 _LEAST_RADIUS = 1e-4
-# The search in one cell gives up after so many steps.
+# The search in one cell gives up after this many steps.
 _MOST_TRUST_STEPS = 60
 # A neighbouring cell must lower the harm by this share.
 _LEAST_IMPROVEMENT = 1e-9
@@ -95,6 +96,7 @@ class PiecewiseSearch:
     def _across_the_walls(self, state: Array) -> Iterator[Array]:
         """Yield the state moved just beyond each wall that it touches, and beyond all of them."""
         cell = self._cell_around(state)
+        # One clearance reaches the wall, a second the next cell, and a third its interior.
         beyond = np.where(_touches(state, cell.lower), cell.lower * (1 - 3 * _CLEARANCE), state)
         beyond = np.where(_touches(state, cell.upper), cell.upper * (1 + 3 * _CLEARANCE), beyond)
         touching = np.flatnonzero(beyond != state)

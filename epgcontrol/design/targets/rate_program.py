@@ -38,7 +38,7 @@ class HeldRate(NamedTuple):
 
 
 class RateProgram:
-    """The program for a positive budget. Its variable runs from 0 to 1 over the endemic rates."""
+    """The program for a positive budget. Its variable is B, with the endemic range as 0 to 1."""
 
     def __init__(
         self, game: Game, choice: ChoiceFunction, budget: float, reward_unit: float

@@ -16,11 +16,12 @@ from epgcontrol.support.aliases import Array
 
 # How many ends are taken from a Sobol sequence.
 _SOBOL_ENDS = 128
-# Rewards have no grip on a share of 0, so every end is mixed with this much of the even shares.
+# Under noise no finite reward gives a share of 0, so each end is mixed with this much of the even
+# shares, in which all strategies are used alike.
 _EVEN_PART = 0.001
 # One more end is mixed with only this much, to come as near to the safest shares as it can.
 _LEAST_EVEN_PART = 1e-9
-# A ray is scanned in so many strides before it is bisected.
+# A ray is scanned in this many strides before it is bisected.
 _STRIDES = 6
 
 
@@ -36,7 +37,11 @@ class Bracket(NamedTuple):
 
 
 def ray_ends(steady: SteadyStates) -> Array:
-    """Return the ends of many rays: the safest shares, the even ones, and a spread of others."""
+    """Return the ends of many rays, as rows of shares.
+
+    In order, they are the safest shares, the even ones, a Sobol sample, those in which one group
+    alone is at its safest, and last the safest again, mixed less with the even ones.
+    """
     scope = Scope.above(steady.game, steady.game.risk, None)
     even = steady.populations.even_shares
     safest = scope.risk.shares_with(np.array([scope.low]))
@@ -51,7 +56,10 @@ def ray_ends(steady: SteadyStates) -> Array:
 def bracket_edge(
     steady: SteadyStates, ends: Array, is_allowed: Callable[[Array], Array], bisections: int = 9
 ) -> Bracket:
-    """Bracket the farthest shares that are allowed on the ray to each of `ends`."""
+    """Bracket the farthest shares that are allowed on the ray to each of `ends`.
+
+    `is_allowed` takes rows of shares, and returns a flag for each.
+    """
     origin = steady.unrewarded_shares
     directions = ends - origin
     # The whole ray is scanned, since costs that fall with I can make far shares cheaper than near.

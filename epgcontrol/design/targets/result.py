@@ -42,7 +42,7 @@ class Design(Result):
     inputs : mapping
         The value of each of the epidemic's inputs.
     note : str
-        What is known of a second state of rest, as under a backward bifurcation; otherwise empty.
+        What is known of a second equilibrium, as under a backward bifurcation; otherwise empty.
 
     Examples
     --------
@@ -89,7 +89,8 @@ def build_design(
 ) -> Design:
     """Return the design with this reward and these shares, and with any warning that it needs.
 
-    `rate` is the transmission rate B, if that is known more exactly than from the shares.
+    `rate` is the transmission rate B, if that is known more exactly than from the shares. `caveat`
+    is printed in place of "global" if the optimum is not known to be so.
     """
     populations = game.populations
     epidemic = game.epidemic
@@ -127,8 +128,11 @@ def eradication_error(game: GameContract, budget: float, spend: float) -> Eradic
 
 
 def fold_remark(game: GameContract) -> str:
-    """Return what a message about eradication must add if the threshold is a fold; or nothing."""
-    if not game.risk.threshold < game.risk.high:
+    """Return a sentence on the second equilibrium, to end a message about eradication; or "".
+
+    There is one if the endemic level ends in a fold, as under a backward bifurcation.
+    """
+    if not game.risk.threshold < game.risk.high:  # No shares keep the disease endemic.
         return ""
     note = game.second_rest(game.riskiest_shares)
     return f" {note}" if note else ""

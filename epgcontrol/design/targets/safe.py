@@ -120,7 +120,10 @@ def safe_design(game: Game, choice: ChoiceFunction, budget: float, mu_upper: flo
 
 
 class _SpendBound:
-    """The bound on the spend, as a function of the unit tilt ℓ."""
+    """The bound on the spend, as a function of the unit tilt ℓ.
+
+    `untilted_rate` is the transmission rate at ℓ = 0, where all payoffs are equal.
+    """
 
     def __init__(self, game: Game, unit_choice: ChoiceFunction, mu_upper: float) -> None:
         self.game = game
@@ -140,6 +143,7 @@ class _SpendBound:
         return float(self.at_each(np.array([tilt]))[0])
 
     def at_each(self, tilts: Array) -> Array:
+        """Return the bound at each unit tilt, by the formula at the top of this module."""
         game = self.game
         shares = self._unit_choice(tilts[:, None] * game.betas)
         rates = shares @ game.betas
@@ -156,7 +160,7 @@ class _SpendBound:
 
 
 def _lowest_endemic_tilt(bound: _SpendBound, budget: float) -> float:
-    """Return the lowest unit tilt whose bound meets the budget, unless that ends the disease."""
+    """Return the lowest unit tilt whose bound meets the budget; raise if that ends the disease."""
     game = bound.game
     extra_tilts = _tilts_resolving_costs(bound)
 
@@ -174,7 +178,7 @@ def _lowest_endemic_tilt(bound: _SpendBound, budget: float) -> float:
     if bound.untilted_rate > lowest_rate:
         tilt = bound.tilt_for(lowest_rate)
         eradication_spend = bound.with_or_without_disease(tilt)
-    else:
+    else:  # Equal payoffs are enough to end the disease.
         eradication_spend = bound.at(0.0)
     has_fold = lowest_rate != game.risk.threshold
     if eradication_spend <= budget or not has_fold:
@@ -189,7 +193,7 @@ def _lowest_endemic_tilt(bound: _SpendBound, budget: float) -> float:
 
 
 def _tilts_resolving_costs(bound: _SpendBound) -> Array:
-    """Return negative unit tilts that resolve every step, kink and dip of the endemic costs."""
+    """Return the negative unit tilts that give the rates of `rates_resolving_costs`."""
     game = bound.game
     rates = rates_resolving_costs(game)
     least_rate = game.betas[0] + _SAFEST_RATE_CLEARANCE * game.risk.span

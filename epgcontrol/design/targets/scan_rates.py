@@ -7,16 +7,20 @@ from epgcontrol.games.game import Game
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.polyline import polyline_corners
 
-# A scan keeps away from a fold by the first of these shares of B that exceeds the fold's error.
+# A fold is located only roughly. A scan begins above it by the first of these shares of B at which
+# the endemic point is found.
 _FOLD_CLEARANCES = np.array([1e-11, 1e-8])
 # The tolerance of the polyline through the costs, whose corners a scan visits.
 _POLYLINE_TOLERANCE = 1e-3
-# So many bisections find the rate for an endemic level to within rounding.
+# This many bisections find the rate for an endemic level to within rounding.
 _BISECTIONS = 52
 
 
 def lowest_endemic_rate(game: Game) -> float:
-    """Return the rate at which a scan begins: just above a fold, where the level drops to zero."""
+    """Return the rate at which a scan begins: the threshold, or the safest rate if that is higher.
+
+    If the threshold is a fold, where the endemic level drops to zero, it begins just above it.
+    """
     low, high = game.risk.endemic_range
     if low > game.risk.threshold:
         return low
@@ -28,7 +32,7 @@ def lowest_endemic_rate(game: Game) -> float:
 
 
 def rates_resolving_costs(game: Game) -> Array:
-    """Return transmission rates that resolve every step, kink and dip of the endemic costs.
+    """Return rates for a scan to visit, so that it misses no step, kink or dip of the costs.
 
     There is one on each side of every level at which a cost changes its formula (a switch), and one
     at every corner of a polyline through the costs.

@@ -1,8 +1,8 @@
 """The design's programs for any game, with the epidemic's state y among the variables.
 
 They add the constraint f(y, b(x)) = 0 to `formulation`, where f is the epidemic's rates. The rates
-of the disease's carriers are divided by the carriers' sum s, which removes the disease-free point.
-The programs differ in how they write y:
+of the *carriers*, the compartments from which the disease can spread or return, are divided by the
+carriers' sum s. That removes the disease-free point. The programs differ in how they write y:
 
 - `ProportionProgram` writes the carriers as s times their proportions, and so is smooth up to the
   threshold. There, at s = 0, the least spend is that at which eradication begins.
@@ -34,7 +34,7 @@ _SPEND_TOLERANCE = 1e-8
 # The bound on a proportion lies a little above 1, so that a proportion of 1 is in the interior.
 _HIGHEST_PROPORTION = 1 + 1e-3
 
-# The levels below are shares of the typical level, which is that under the riskiest strategies.
+# The levels below are shares of the typical level: the endemic s under the riskiest strategies.
 # The disease counts as gone at this level.
 _GONE = 1e-8
 # A solution's I may differ by this much from the endemic I of its shares.
@@ -97,6 +97,7 @@ class StateFormulation(Formulation):
         return np.fmax(self.epidemic.endemic_points(inputs)[0], 0)
 
     def starting_decisions(self, shares: Array, state: Array) -> Array:
+        """Return a first guess for the decisions that hold these shares at this state."""
         return self.decisions_for_shares(shares, state[self.epidemic.infectious])
 
     def solution(self, decisions: Array, state: Array) -> Solution:
@@ -117,7 +118,11 @@ class StateFormulation(Formulation):
 
 
 class ProportionProgram:
-    """Its variables are s over the typical level, and the state with proportions for carriers."""
+    """The program that stays smooth as the disease fades out.
+
+    Its first variable is the carriers' sum s, over the typical level. The others are the
+    compartments, with each carrier divided by s.
+    """
 
     def __init__(self, formulation: StateFormulation) -> None:
         self._formulation = formulation
@@ -141,7 +146,7 @@ class ProportionProgram:
         return self._formulation.least_spend_solver(self._variables, self._constraints)
 
     def optimum(self, shares: Array) -> Solution:
-        """Return the local optimum that is reached from these shares, unless it is eradication."""
+        """Return the local optimum that is reached from these shares; raise if it eradicates."""
         formulation = self._formulation
         solution = self._solve(self._least_harm_solver, shares, highest_level=np.inf)
         claimed_levels = solution.state[formulation.epidemic.infectious]
@@ -163,7 +168,10 @@ class ProportionProgram:
         return self._formulation.spend_at(without_penalties)
 
     def _true_level(self, solution: Solution) -> float:
-        """Return the highest endemic I under the solution's shares, over the typical level."""
+        """Return the groups' highest endemic I, over the typical level.
+
+        It is computed from the solution's shares alone, whatever state the program claims.
+        """
         levels = self._formulation.steady.endemic_levels(solution.shares)
         return float(levels.max() / self._formulation.typical_level)
 
@@ -171,7 +179,7 @@ class ProportionProgram:
         """Solve from these shares, with s at most `highest_level` times the typical level."""
         formulation = self._formulation
         carriers = self._carriers
-        # A trace of the disease gives it proportions even where it dies out.
+        # A trace of the disease is added, so that the proportions are defined where it dies out.
         start_state = formulation.endemic_state(shares)
         start_state[carriers] += _GONE * formulation.worst_state[carriers]
         decisions = formulation.starting_decisions(shares, start_state)
@@ -204,7 +212,7 @@ class _CompartmentProgram:
 
 
 class BoxedProgram(_CompartmentProgram):
-    """It keeps the state in a box, outside which IPOPT never evaluates the equations."""
+    """The program for the least harm in a box of states. IPOPT evaluates nothing outside it."""
 
     @cached_property
     def _solver(self) -> Solver:
@@ -222,7 +230,10 @@ class BoxedProgram(_CompartmentProgram):
 
 
 class FoldProgram(_CompartmentProgram):
-    """Its further variables are the null vector v of the Jacobian, which has length 1."""
+    """The program for the least spend at a fold.
+
+    After the compartments, its variables include the Jacobian's null vector v, of length 1.
+    """
 
     def __init__(self, formulation: StateFormulation) -> None:
         super().__init__(formulation)

@@ -88,9 +88,9 @@ class SteadyStates:
         return np.hstack([part - part.min(axis=-1, keepdims=True) for part in by_group])
 
     def eradication_spends(self, rewards: Array, shares: Array, fold_levels: Array) -> Array:
-        """Return what the shares cost to hold at a fold, or after the disease has gone if more.
+        """Return the higher of two spends that hold the shares: at a fold, and without the disease.
 
-        `rewards` hold them at the fold, where the groups' I are `fold_levels`.
+        The `rewards` are those at the fold, where the groups' I are `fold_levels`.
         """
         change_in_costs = self.game.costs_at(0 * fold_levels) - self.game.costs_at(fold_levels)
         rewards_afterwards = self.less_least_reward(rewards + change_in_costs)

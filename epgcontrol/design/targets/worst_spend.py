@@ -27,10 +27,10 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 _GRID_POINTS = 49
 _REFINED_PEAKS = 2
 # These multiples of a typical mu stand for 0 and for infinity. So far from the scale of the costs,
-# the spend has reached its limit or is running off.
+# the spend has reached its limit or is growing without one.
 _NEARLY_ZERO = 1e-8
 _NEARLY_INFINITE = 1e6
-# The spend is running off if the grid's last step adds this share of the scale of the payoffs.
+# The spend grows without limit if the grid's last step adds this share of the payoffs' scale.
 _RUNAWAY_GROWTH = 1e-3
 
 
@@ -83,8 +83,8 @@ def worst_spend(
     typical_mu = max(game.cost_scale, np.ptp(base_reward)) / choice.spread
     grid = _log_mu_grid(lowest_mu, highest_mu, typical_mu)
     spends = np.array([spend_at(log_mu) for log_mu in grid])
-    is_running_off = spends[-1] - spends[-2] > _RUNAWAY_GROWTH * typical_mu * choice.spread
-    if highest_mu == math.inf and is_running_off:
+    is_unbounded = spends[-1] - spends[-2] > _RUNAWAY_GROWTH * typical_mu * choice.spread
+    if highest_mu == math.inf and is_unbounded:
         return math.inf
     return _refined_maximum(spend_at, grid, spends)
 

@@ -25,7 +25,7 @@ from epgcontrol.support.aliases import Array, Options
 
 # The number of collocation points in an interval, which is the degree of its polynomial.
 _DEGREE = 3
-# After the peak the rewards are free; this faint price on their squares settles them.
+# After the peak the objective ignores the rewards. This small weight on their squares fixes them.
 _REGULARISATION = 1e-5
 # The squares of their changes from knot to knot count this many times as much.
 _CHANGE_WEIGHT = 10
@@ -99,7 +99,7 @@ class _Transcription:
         return bounds
 
     def schedule_from(self, solution: Array) -> Schedule:
-        """Unpack values of the variables."""
+        """Return the schedule that these values of the variables stand for."""
         by_knot = solution[: self._rewards.numel()].reshape(len(self._knots), -1)
         ceiling = solution[-1]
         return Schedule(self._knots, self._spend_limit * by_knot.T, peak=float(np.exp(ceiling)))

@@ -2,7 +2,7 @@
 
 The mechanism's state q moves the shares x, and x feeds back into the law of q. That block of the
 Jacobian is kappa (E + upsilon² T), where E is the epidemic's term and T the pull toward the target.
-The gains come from the size of each term's return around that loop, at one frequency.
+The gains come from the loop gain of each term, from q back to q, at one frequency.
 """
 
 from __future__ import annotations
@@ -52,9 +52,11 @@ def first_gains(loop: System, params: Params | None = None) -> dict[str, float]:
     equilibrium = chosen_equilibrium(parts)
     jacobian = _jacobian_with_upsilon(loop, params, equilibrium, upsilon=1)
     with_doubled_pull = _jacobian_with_upsilon(loop, params, equilibrium, upsilon=2**0.5)
+    # The two blocks are E + 2T and E + T.
     target_term = with_doubled_pull[parts.q, parts.x] - jacobian[parts.q, parts.x]
     epidemic_term = jacobian[parts.q, parts.x] - target_term
 
+    # The crossover is to be at twice the speed of the epidemic's slowest mode.
     frequency = 2 * np.abs(np.linalg.eigvals(jacobian[parts.y, parts.y])).min()
     response = _response_of_shares(parts, jacobian, frequency)
     target_gain = _spectral_radius(response @ target_term)

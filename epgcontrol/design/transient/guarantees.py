@@ -21,10 +21,10 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # An answer is multiplied by this, to put it on the safe side of the root.
 _SAFE_SIDE = 1 - 1e-7
-# The search for the logarithm of a level starts here, and goes no further from 0 than the limit.
+# The search for the largest log V starts here, and goes no further from 0 than the limit.
 _FIRST_LOG_LEVEL = -8
 _LOG_LEVEL_LIMIT = 60
-# The values of upsilon that are scanned, for an epidemic whose pace is 1: eight to a decade.
+# The values of upsilon that are scanned, eight to a decade, if the highest transmission rate is 1.
 _UPSILON_GRID = np.geomspace(1e-4, 1e5, 73)
 # To see whether a larger kappa would help, it is multiplied by this.
 _HUGE_KAPPA_FACTOR = 1e6
@@ -112,7 +112,7 @@ def max_upsilon(
 
 
 def _peak_ratio(bound: Bound) -> float:
-    """Return a peak bound over the endemic level. Only other bounds have no such ratio."""
+    """Return a peak bound over the endemic I. For a peak, that ratio is never None."""
     return cast(float, bound.ratio)
 
 

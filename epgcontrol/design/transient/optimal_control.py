@@ -27,13 +27,13 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 
 # The knots are spaced like sinh from 0 to this, so that the intervals are shortest at the start.
 _KNOT_GRADING = 5
-# The replay has so many times in each interval.
+# The replay has this many output times in each interval.
 _TIMES_PER_INTERVAL = 24
 # The replay's peak must be within this share of the program's.
 _PEAK_TOLERANCE = 1e-3
-# A replay that overspends is repeated with lower rewards, up to so many times in all.
+# A replay that overspends is repeated with lower rewards, up to this many times in all.
 _MOST_REPLAYS = 12
-# After the first so many, rewards are lowered at all times, and not only where they overspend.
+# This many corrections lower the rewards only where they overspend. Later ones lower them all.
 _LOCAL_CORRECTIONS = 4
 # They are lowered by this share more than the overspend.
 _SPEND_MARGIN = 1e-6

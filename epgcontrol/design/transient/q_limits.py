@@ -67,6 +67,7 @@ def q_limits_for(
         """Return the q at which B stands still at this rate; infinite if B never gets there."""
         if not risk.low < rate < risk.high:
             return math.copysign(math.inf, rate - target)
+        # With equal payoffs, this is just some mix of the strategies that has the rate.
         state[parts.x] = risk.best_shares(rate, np.zeros(parts.game.strategies))
         return balancing_q(parts, state)
 

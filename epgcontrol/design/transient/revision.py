@@ -34,8 +34,8 @@ class Revision(Result):
     state : dict
         The state just after the revision.
     level : float or None
-        V there, under the new design. With a washout or an observer there is none, and the bound is
-        a refined one.
+        The Lyapunov function V there, under the new design. With a washout or an observer it is
+        None, and `peak` is a refined bound.
     peak : Bound
         The bound on the infectious fraction from then on.
 
@@ -71,7 +71,7 @@ def revise(
     bumpless: bool = False,
     params: Params | None = None,
 ) -> Revision:
-    """Find the level and the peak bound for putting a new design in force.
+    """Find the value of V, and the bound on the peak, just after a new design is put in force.
 
     Parameters
     ----------
@@ -111,9 +111,9 @@ def revise(
 
 
 def as_overrides(name: str, design: Design | Params, loop: LoopParts) -> Params:
-    """Return the argument `name` as the values of the mechanism's parameters that it sets."""
+    """Return the overrides that put a design in force. `name` is its argument, for a message."""
     if isinstance(design, Design):
-        if loop.zero_sum_ranges:
+        if loop.zero_sum_ranges:  # Only a GradientMechanism has these.
             return {"shares": design.shares, "reward": design.reward}
         return {"beta_bar": design.beta, "r_bar": design.reward}
     if not isinstance(design, Mapping):

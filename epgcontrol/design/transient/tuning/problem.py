@@ -23,9 +23,9 @@ from epgcontrol.support.errors import SolverError
 from epgcontrol.support.validation import as_positive
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 
-# The default horizon is so many of the epidemic's slowest time constants.
+# The default horizon is this many of the epidemic's slowest time constants.
 _HORIZON_IN_TIME_CONSTANTS = 20
-# It is at least this, divided by the epidemic's pace.
+# It is at least this, divided by the highest transmission rate (the loop's `pace`).
 _LEAST_SCALED_HORIZON = 300
 # A trial's relative tolerance, and the evaluations of its rates after which it counts as failed.
 _TRIAL_RTOL = 1e-7
@@ -35,8 +35,8 @@ _EVALUATIONS_PER_TRIAL = 60_000
 class TuningProblem:
     """What the search and the verification share.
 
-    `parts` is the loop as the user gave it, and `equilibrium` its state of rest, or a guess.
-    `has_fixed_equilibrium` says that no settings move it. Every simulation covers the `times`.
+    `parts` is the loop as the user gave it. `equilibrium` is its equilibrium, or a guess if none is
+    found. `has_fixed_equilibrium` says that no settings move it. Simulations cover the `times`.
     """
 
     def __init__(
@@ -57,6 +57,7 @@ class TuningProblem:
         except SolverError:
             self.equilibrium = next(initial_guesses(self.parts))
         start = self.parts.read(state)
+        # This is used only if q is a single state. The sum gives a number for any other mechanism.
         equilibrium_q = float(self.equilibrium[self.parts.q].sum())
         self.space = SearchSpace(loop, params, start, equilibrium_q=equilibrium_q, vary=vary)
         # Under the theory no gain moves the equilibrium, but a user's range may be for a target.

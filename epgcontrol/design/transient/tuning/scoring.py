@@ -22,7 +22,7 @@ _INFEASIBLE_RANK = 1e3
 _FAILED_SCORE = 1e9
 # The weight of the constraint violation in the penalty function.
 _PENALTY_WEIGHT = 3
-# A second aim gets this little weight, which only decides between equals.
+# A secondary objective gets this small weight, so that it only breaks ties.
 _TIE_BREAK_WEIGHT = 1e-3
 # An I that does not settle adds at most this to the constraint violation.
 _MOST_SETTLING_VIOLATION = 10
@@ -32,7 +32,8 @@ _ALLOWED_SPEND_DRIFT = 0.1
 _LEAST_SPEND_SIZE = 0.1
 # The objective for the total spend is asinh(this × the mean spend / the scale of the costs).
 _SPEND_MAGNIFICATION = 100
-# Once the first wave is over, fewer times will do: after so many, only one in `_THINNING` is kept.
+# Once the first wave is over, fewer output times will do. This many are kept from the start, and
+# after them only one in `_THINNING`.
 _UNTHINNED_TIMES = 1500
 _THINNING = 8
 
@@ -121,7 +122,10 @@ class Scorer:
         return _Run(performance, problem.settling_level(trial, last_state), highest)
 
     def _constraint_violation(self, run: _Run) -> float:
-        """Return by how much a run misses the limits, and fails to settle in half the horizon."""
+        """Return the sum of a run's excess over the limits and of its failure to settle.
+
+        It has settled if I and the spend are steady over the second half of the horizon.
+        """
         excesses = self._problem.relative_excesses(run.highest).values()
         over_limits = sum(max(0, excess + _LIMIT_MARGIN) for excess in excesses)
         late_infectious = run.performance.infectious[run.performance.times > self._horizon / 2]
@@ -130,7 +134,10 @@ class Scorer:
         return over_limits + (unsettled + self._spend_drift(run.performance))
 
     def _spend_drift(self, performance: Performance) -> float:
-        """Return by how much the late spend varies too much: it can run away with I settled."""
+        """Return how far the late spend's relative variation exceeds what is allowed, or 0.
+
+        The spend can run away while I is settled, unless the theory fixes the equilibrium.
+        """
         if self._problem.has_fixed_equilibrium:
             return 0.0
         late_spend = performance.spend[performance.times > self._horizon / 2]
@@ -138,7 +145,7 @@ class Scorer:
         return max(0.0, np.ptp(late_spend) / size - _ALLOWED_SPEND_DRIFT)
 
     def _objective_value(self, run: _Run) -> float:
-        """Return what is minimised, on a scale of order one. Of equals, the quickest is least."""
+        """Return what is minimised, on a scale of order one. The settling time breaks ties."""
         performance = run.performance
         parts = self._problem.parts
         settling = min(performance.settling_time(run.settling_level) / self._horizon, 1)

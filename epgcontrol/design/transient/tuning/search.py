@@ -1,7 +1,7 @@
 """The search of `tune`: differential evolution, and then Nelder–Mead from its best point.
 
 Both are SciPy's, and both follow the penalty function. The answer is not where they end, but the
-settings of best rank among all that they tried.
+settings of best rank among all that they tried. `scoring.Score` defines the penalty and the rank.
 """
 
 from collections.abc import Callable
@@ -13,21 +13,22 @@ from epgcontrol.design.transient.tuning.scoring import Scorer
 from epgcontrol.design.transient.tuning.search_space import SearchSpace, Settings
 from epgcontrol.support.aliases import Array
 
-# The evolution has so many members for each coordinate, and runs for so many generations.
+# The size of the evolution's population, for each coordinate, and the number of its generations.
 _MEMBERS_PER_COORDINATE = 6
 _GENERATIONS = 20
 # Nelder–Mead's first simplex has edges of this length.
 _SIMPLEX_EDGE = 0.1
-# It scores at most so many settings for each coordinate.
+# It scores at most this many settings for each coordinate.
 _EVALUATIONS_PER_COORDINATE = 50
 # Varying the optional names must lower the rank by this, or none of them is changed.
 _LEAST_JOINT_IMPROVEMENT = 1e-3
 # And each must lower it by this, or that one is not changed.
 _LEAST_SINGLE_IMPROVEMENT = 1e-4
 
-# The saturated start, in coordinates. Its gains are so many decades from the best without limits.
+# The coordinates of `_saturated_starts`. Their gains are this many decades from the best that were
+# found without varying the limits on q.
 _SATURATED_GAIN_SHIFTS = {"kappa": 0.3, "upsilon": -1}
-# Its upper limit on q is far away, and its lower limit is the best of these.
+# Their upper limit on q is far from q's equilibrium, and each has one of these lower limits.
 _FAR_UPPER_LIMIT = 1.9
 _LOWER_LIMITS = np.linspace(-1.4, 1.9, 60)
 
@@ -47,7 +48,10 @@ def best_settings(space: SearchSpace, scorer: Scorer) -> Settings:
 
 
 def _search(space: SearchSpace, scorer: Scorer, names: list[str], incumbent: Settings) -> Settings:
-    """Return the best settings of `names` found, or the `incumbent` if they are hardly better."""
+    """Return the best settings of `names` found, or the `incumbent` if they are hardly better.
+
+    The `incumbent` is the best from an earlier search, and is empty if there was none.
+    """
     if not names:
         return incumbent
     bounds = np.concatenate([space.bounds[name] for name in names])
@@ -86,7 +90,7 @@ def _differential_evolution(penalised: Callable[[Array], float], bounds: Array) 
 
 
 def _saturated_starts(names: list[str], bounds: Array, incumbent: Settings) -> list[Array]:
-    """Return vectors for a fast mechanism that rests on its lower limit, with that limit varied.
+    """Return starts for a fast mechanism whose q stays at its lower limit, one for each such limit.
 
     Such a mechanism spends evenly, as the best schedule does. That optimum is too narrow for the
     evolution to find reliably.

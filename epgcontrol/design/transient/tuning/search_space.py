@@ -91,6 +91,7 @@ class SearchSpace:
 
     def _add_names(self, vary: Sequence[str], tunable: Params) -> None:
         """Add the default coordinates for those of the names that this loop has."""
+        # A gain is varied by factors, so it must be one positive number. The target is no gain.
         gains = [
             name
             for name, value in tunable.items()
@@ -104,13 +105,13 @@ class SearchSpace:
         if q_limits_can_confine(self._parts):
             available.append("q_limits")
         names = [name for name in requested if name in available]
-        if not names and vary is VARIED_BY_DEFAULT:
+        if not names and vary is VARIED_BY_DEFAULT:  # The mechanism has none of the usual names.
             names = gains
         self.bounds = {name: _DEFAULT_BOUNDS.get(name, _OTHER_GAIN_BOUNDS) for name in names}
         self.optional = [name for name in ("q_limits", "q") if name in names]
 
     def trial(self, settings: Settings) -> Trial:
-        """Put the settings in force."""
+        """Return the loop and its start with these settings in force."""
         parts = self._parts
         values = {name: self._value(name, coordinates) for name, coordinates in settings.items()}
         start = self._start.copy()
@@ -118,7 +119,7 @@ class SearchSpace:
             if name in values:
                 start[index] = values.pop(name)
         if "q_limits" in values and "q" not in settings:
-            # The first q is not to be changed, so the limits are widened to hold it.
+            # The initial q is not to be changed, so the limits are widened to hold it.
             low, high = np.asarray(values["q_limits"])
             first_q = start[parts.q.start]
             values["q_limits"] = (float(min(low, first_q)), float(max(high, first_q)))

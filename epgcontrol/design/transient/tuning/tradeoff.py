@@ -89,7 +89,7 @@ def tradeoff(loop: System, state: StateLike, spend_limits: ArrayLike, **options:
 
 
 def _is_better(tuning: Tuning, than: Tuning) -> bool:
-    """Return whether a tuning is feasible, and the other is not or has a higher peak."""
+    """Return whether `tuning` is feasible, while `than` is either infeasible or peaks higher."""
     if not tuning.feasible:
         return False
     return not than.feasible or tuning.peak.value < than.peak.value

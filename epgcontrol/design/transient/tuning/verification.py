@@ -20,7 +20,11 @@ _NAMES_IN_MESSAGES = {"I": "the peak", "spend": "the spend"}
 
 
 class _Candidate(NamedTuple):
-    """A trial, and what one full simulation shows of I, the spend and the limited signals."""
+    """A trial, and what one full simulation shows of it.
+
+    `highest` has the peaks of I, of the spend and of each limited signal. `settling_level` is the
+    I at which it should settle.
+    """
 
     trial: Trial
     highest: dict[str, float]
@@ -29,9 +33,10 @@ class _Candidate(NamedTuple):
 
 
 def verified_result(problem: TuningProblem, best: Settings, feasible: list[Settings]) -> Tuning:
-    """Return the tuning for the `best` settings, or for a fallback if only that meets the limits.
+    """Return the tuning for the `best` settings, unless their refined bounds miss the limits.
 
-    `feasible` are the settings that kept to the limits in the search, best first.
+    Some of the `feasible` settings, which kept to the limits in the search and come best first, are
+    then tried in turn. If all miss, the result is the first for which bounds were found.
     """
     to_verify = [best]
     if feasible:
@@ -77,7 +82,8 @@ def _simulated(problem: TuningProblem, settings: Settings) -> _Candidate:
 def _bounded_result(problem: TuningProblem, candidate: _Candidate) -> Tuning:
     """Return the tuning with its refined bounds.
 
-    If a bound cannot be found this raises, unless the simulation alone shows a limit broken.
+    If a bound cannot be found, this raises. But if the simulation alone shows that a limit is
+    broken, no bound is needed, and the tuning gets trivial ones.
     """
     loop = candidate.trial.loop
     try:

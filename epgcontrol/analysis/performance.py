@@ -23,15 +23,15 @@ SETTLING_BAND = 0.02
 # An oscillation that has not settled passes through the band too. So I counts as settled only if
 # it leaves the band for the last time within this fraction of the run.
 _LATEST_SETTLING = 0.8
-# The band is relative, so a level must not be zero.
-_SMALLEST_LEVEL = 1e-300
+# The band is relative to the endemic I, so that must not be zero.
+_SMALLEST_PREVALENCE = 1e-300
 
 
 class Performance:
     """A trajectory of a loop with no input, from which the `METRICS` are read.
 
-    `states` has a row for each of the output `times`, and `infectious` and `spend` an entry. What
-    costs time is computed only if a metric needs it.
+    `states` has a row for each of the output `times`, and `infectious` and `spend` an entry. The
+    spend and the equilibrium are computed only if a metric needs them.
     """
 
     def __init__(self, loop: LoopParts, times: Array, states: Array) -> None:
@@ -44,7 +44,10 @@ class Performance:
     def of_signals(
         times: Array, infectious: Array, spend: Array, endemic_level: float | None = None
     ) -> "Performance":
-        """Return a run known only by its I and its spend. By default its last I is endemic."""
+        """Return a run known only by its I and its spend.
+
+        If `endemic_level` is None or 0, the run's last I is taken as the endemic one.
+        """
         return _PerformanceOfSignals(times, infectious, spend, endemic_level)
 
     @staticmethod
@@ -65,9 +68,9 @@ class Performance:
 
     @cached_property
     def endemic_level(self) -> float:
-        """The infectious fraction at the equilibrium; if the loop reads t, that at the end."""
+        """The I at the equilibrium. A loop that changes with time has none, and gives its last."""
         if self.loop.changes_with_time:
-            return _final_level(self.infectious)
+            return _final_prevalence(self.infectious)
         if has_unique_endemic_level(self.loop):
             return beliefs_in(self.loop).target  # type: ignore[return-value]
         equilibrium = chosen_equilibrium(self._loop_at_final_equilibrium)
@@ -85,10 +88,14 @@ class Performance:
         return -stability_of(self._loop_at_final_equilibrium).decay_rate
 
     def settling_time(self, endemic_level: float | None = None) -> float:
-        """Return the time from which I stays within the band; infinite if it is not seen to."""
-        level = endemic_level or self.endemic_level
+        """Return the time from which I stays within the band; infinite if it is not seen to.
+
+        The band is centred on `endemic_level`. If that is None, or 0, about which a relative band
+        has no width, it is centred on the run's own.
+        """
+        centre = endemic_level or self.endemic_level
         times = self.times
-        is_outside = np.abs(self.infectious - level) > SETTLING_BAND * level
+        is_outside = np.abs(self.infectious - centre) > SETTLING_BAND * centre
         last_outside = len(is_outside) - 1 - is_outside[::-1].argmax()
         if not is_outside[last_outside]:  # I never leaves the band.
             return float(times[0])
@@ -97,8 +104,8 @@ class Performance:
 
         # Interpolate linearly between the output times on either side of the band's edge.
         first_inside = last_outside + 1
-        error_outside = abs(self.infectious[last_outside] / level - 1)
-        error_inside = abs(self.infectious[first_inside] / level - 1)
+        error_outside = abs(self.infectious[last_outside] / centre - 1)
+        error_inside = abs(self.infectious[first_inside] / centre - 1)
         fraction = (error_outside - SETTLING_BAND) / (error_outside - error_inside)
         return float(times[last_outside] + fraction * (times[first_inside] - times[last_outside]))
 
@@ -112,14 +119,14 @@ class _PerformanceOfSignals(Performance):
         self.times = times
         self.infectious = infectious
         self.spend = spend
-        self.endemic_level = endemic_level or _final_level(infectious)
+        self.endemic_level = endemic_level or _final_prevalence(infectious)
 
     def slowest_eigenvalue(self) -> float:
         raise NotApplicableError("a sampled loop has no eigenvalues; leave that metric out.")
 
 
-def _final_level(infectious: Array) -> float:
-    return max(float(infectious[-1]), _SMALLEST_LEVEL)
+def _final_prevalence(infectious: Array) -> float:
+    return max(float(infectious[-1]), _SMALLEST_PREVALENCE)
 
 
 METRICS: dict[str, Callable[[Performance], float]] = {

@@ -24,7 +24,8 @@ _GRID_POINTS = 120
 _MARGIN = 0.15
 # and at least by this fraction of the value at the equilibrium.
 _LEAST_MARGIN = 0.01
-# Added to the groups' values at the equilibrium, so that all zeros still have proportions.
+# Added to each group's compartment at the equilibrium, so that their proportions are defined even
+# if all are empty.
 _TINY_FRACTION = 1e-12
 
 

@@ -42,8 +42,9 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 T = TypeVar("T")
 
 _DAYS_IN_A_YEAR = 365
-# A q below this share of its typical size, and any planner's state below this, prints as zero.
+# A q below this fraction of its typical size prints as zero.
 _ROUNDED_ZERO_OF_Q = 1e-8
+# So does any of the planner's states that is below this in absolute terms.
 _ROUNDED_ZERO = 1e-14
 
 # The printed labels of the fields, in the order of the rows.
@@ -69,7 +70,7 @@ class Report(Result):
     Attributes
     ----------
     equilibrium : control.OperatingPoint
-        If there are several, the one that the start goes to. The stability and the margins are its.
+        If there are several, the one that the start goes to. Stability and margins refer to it.
     stability : Stability
     margins : Margins
     rule_passivity, game_passivity, lyapunov : Check
@@ -82,7 +83,7 @@ class Report(Result):
     mismatch : str
         How the planner's model differs from the true game, and what is lost; otherwise empty.
     equilibria : tuple of control.OperatingPoint
-        All that a search found, by increasing I.
+        All the equilibria that a search found, by increasing I.
     sensitivity : Sensitivity
         Of the long-run spend and I, to the epidemic's parameters.
     first_year : mapping
@@ -139,11 +140,12 @@ class Report(Result):
         yield "epidemic's storage", self._storage_text
         for reason, labels in self._unassessed_by_reason().items():
             yield "not assessed", f"{', '.join(labels)}: {reason}"
+        # A check counts as true if it was made and holds. A refutation needs no such note.
         if self.rule_passivity or self.game_passivity or self.lyapunov:
             yield "note", _SEARCH_NOTE
 
     def _bounds_of_kind(self, name: str) -> list[Bound]:
-        """Return the refined and the plain "peak_bound" or "spend_bound", as far as they exist."""
+        """Return those of the refined and the plain "peak_bound" or "spend_bound" that exist."""
         both = [getattr(self, f"refined_{name}"), getattr(self, name)]
         return [bound for bound in both if bound is not None]
 
@@ -278,7 +280,7 @@ class _Assessment:
         return totals
 
     def _describe_choice(self) -> str:
-        """Say which of several equilibria the report is about, and if the start misses it."""
+        """Say which equilibrium the report is about, and warn if the start does not settle."""
         others = note_on_other_equilibria(self._loop)
         if not self._start_settles:
             warning = "The start is NOT seen to settle at an endemic equilibrium."
@@ -339,7 +341,10 @@ def _zero_up_to(threshold: float, values: Array) -> Array:
 
 
 def _describe_second_rest(loop: LoopParts, has_equilibrium: bool) -> str:
-    """Say if the epidemic has another rest: at the equilibrium's shares, or else the riskiest."""
+    """Say whether the epidemic has a second state of rest at the equilibrium's shares.
+
+    If the loop has no equilibrium, the riskiest shares are used.
+    """
     if has_equilibrium:
         return note_on_second_rest(loop)
     return loop.game.second_rest(loop.game.riskiest_shares, loop.population.params)

@@ -19,9 +19,9 @@ from epgcontrol.symbolic.expressions.evaluation import evaluate
 
 # Two games' costs are the same if they agree to this share of the costs' typical size.
 _COST_TOLERANCE = 1e-9
-# Their equations are the same if the rates agree to this relative tolerance,
+# Two games' equations are the same if their rates agree to this relative tolerance.
 _RATE_TOLERANCE = 1e-10
-# with so many random shares at each of the epidemic's trial states.
+# The number of random shares with which the rates are compared, at each trial state.
 _SHARES_PER_TRIAL_STATE = 4
 
 
@@ -56,6 +56,7 @@ class Beliefs:
         """The shares for which the mechanism's storage is claimed."""
         believed = self.mechanism.game
         floor = self.mechanism.floor
+        # Two games' risks can be compared only if both are the transmission rate B.
         if believed and not (believed.is_scalar and self.true_game.is_scalar):
             return Scope.above(believed, believed.risk, floor)
         risk = self.true_game.risk_at(self.params)
@@ -84,7 +85,11 @@ class Beliefs:
 
     @cached_property
     def is_epg_storage_proven(self) -> bool:
-        """Whether the theory covers the EPG with no search: the model is the truth itself."""
+        """Whether a theorem covers the EPG's storage, so that no search is needed.
+
+        That takes a passive mechanism with no observer, an epidemic whose storage is proven, no
+        user's code, and a planner's model that is the same as the true game.
+        """
         believed = self.mechanism.game
         true_epidemic = self.true_game.epidemic
         if believed is None or self.observer:
@@ -111,9 +116,9 @@ class Beliefs:
         return ["the equations differ"]
 
     def _has_identical_cost_expressions(self, believed: GameContract) -> bool:
-        """Compare the two games' costs as expressions in I."""
+        """Return whether the two games' costs are the very same expressions in I."""
         if believed is self.true_game:
-            return True  # They can differ only in their parameters, which are compared apart.
+            return True  # They can differ only in their parameters, which `mismatch` compares.
         infectious = ca.SX.sym("I", len(believed.populations))
 
         def serialized_costs(game: GameContract, params: Params) -> str:
@@ -123,7 +128,7 @@ class Beliefs:
         return assumed == serialized_costs(self.true_game, self.params)
 
     def _has_equal_costs(self, believed: GameContract) -> bool:
-        """Compare the two games' costs as numbers, on a grid of I that resolves both."""
+        """Return whether the two games' costs agree as numbers, on a fine grid of I."""
         grid = np.union1d(
             believed.cost_landmarks(believed.params).grid,
             self.true_game.cost_landmarks(self.params).grid,
@@ -134,7 +139,7 @@ class Beliefs:
         return bool(np.allclose(assumed, actual, rtol=0, atol=tolerance))
 
     def _has_equal_rates(self, believed: GameContract) -> bool:
-        """Compare the two epidemics' rates at some states and shares, and the groups' sizes."""
+        """Return whether the groups' sizes agree, and the epidemics' rates at sampled points."""
         groups = believed.populations
         y = ca.SX.sym("y", len(believed.epidemic.states))
         x = ca.SX.sym("x", groups.strategies)

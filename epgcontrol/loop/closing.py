@@ -101,7 +101,7 @@ def _wire(
 def _rule_for(game_block: System, rule: object) -> LearningRule:
     """Return the argument `rule` as one block for all groups, checked against the game block."""
     groups = _groups_in_signals(game_block)
-    if groups and not getattr(rule, "groups", None):
+    if groups and not getattr(rule, "groups", None):  # A rule that has groups is already joined.
         rule = _grouped_rule(groups, rule)
     learner = as_instance("rule", rule, LearningRule, _EXAMPLE_RULE)
     for population in learner.populations:
@@ -110,7 +110,10 @@ def _rule_for(game_block: System, rule: object) -> LearningRule:
 
 
 def _groups_in_signals(game_block: System) -> list[str]:
-    """Return each group g for which the block has shares x_g and payoffs p_g; none if it has p."""
+    """Return each group g for which the block has shares x_g and payoffs p_g.
+
+    A block with a plain output p has one population, and the list is then empty.
+    """
     inputs = indices_by_name(game_block.input_labels)
     outputs = indices_by_name(game_block.output_labels)
     if "p" in outputs:
@@ -120,7 +123,7 @@ def _groups_in_signals(game_block: System) -> list[str]:
 
 
 def _grouped_rule(groups: list[str], rule: MaybeLabelled) -> GroupedRule:
-    """Join the groups' rules into one block. `rule` is a mapping by group, or one for all."""
+    """Join the groups' rules into one block. `rule` is one for all, or a mapping by group."""
     rules = in_order_of(groups, "rule", rule) if labels_of(rule) else [rule] * len(groups)
     populations = []
     for group, group_rule in zip(groups, rules, strict=True):

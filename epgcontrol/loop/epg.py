@@ -157,13 +157,13 @@ class EPG(Block):
             self._new_population(as_flag("forcing", forcing), as_flag("incidence", incidence)),
             MechanismBlock(self.game, self.mechanism, self.observer, measured=names),
         )
-        for half in halves:
+        for half in halves:  # Each starts from this block's parameters as they are now.
             present_params, _ = half.resolve(self.params)
             half.params.update(present_params)
         return halves
 
     def _measurable_signals(self) -> list[str]:
-        """Return the names of the planner's inputs, with their groups' names and without."""
+        """Return the names that `split` accepts in `measured`, such as "I_young" and "I"."""
         data_of_all_groups = list(self.game.epidemic.overall_weights)
         if self.observer is not None:
             data_of_all_groups = ["reported"]

@@ -55,8 +55,8 @@ class CasadiModel(Result):
     state_labels: list[str]
     input_labels: list[str]
     output_labels: list[str]
-    # Functions that call back into Python cannot be pickled. This then has what they were made
-    # from, pickled at the export, or else the error that prevented that.
+    # Functions that call back into Python cannot be pickled. For those, this holds the pickled
+    # arguments of `to_casadi`, or the error that pickling them raised. Otherwise it is None.
     _source: bytes | Exception | None = None
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
@@ -176,11 +176,14 @@ def _with_fixed_parameters(name: str, function: ca.Function, compiled: Compiled)
 
 
 def _pickled_source(sys: System, params: Params | None) -> bytes | Exception:
-    """Pickle the arguments of `to_casadi`, or return the error for when the result is pickled."""
+    """Pickle the arguments of `to_casadi`.
+
+    If that fails, return the error. It is raised only if the user pickles the exported model.
+    """
     try:
         return cloudpickle.dumps((sys, params))
     except Exception as error:
-        raise_deferred()
+        raise_deferred()  # An interruption must not be kept as an error of pickling.
         return error.with_traceback(None)
 
 
@@ -220,7 +223,7 @@ def to_sympy(sys: System, params: Params | None = None) -> SympyModel:
             symbol = sympy.Symbol(name)
             parameter_values[symbol] = value
             parameters.append(symbol)
-        else:
+        else:  # An infinite limit gets no symbol, so that it drops out of the expressions.
             parameters.append(sympy.Float(value))
 
     def converted(function: ca.Function) -> SympyObject:

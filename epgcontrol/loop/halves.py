@@ -17,11 +17,12 @@ from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
 from epgcontrol.symbolic.systems.modelled import Saturation
 
-# The size below which a compartment no longer matters in relative terms.
+# A state's *scale* is the size below which its error is judged in absolute, not relative, terms.
+# The scale of a compartment.
 _COMPARTMENT_SCALE = 1e-2
-# The same for a mechanism's filter.
+# The scale of a mechanism's filter.
 _FILTER_SCALE = 1e-3
-# The same for a mechanism's other states, as a fraction of their typical size.
+# The scale of a mechanism's other states, as a fraction of their typical size.
 _FRACTION_OF_STATE_SCALE = 0.1
 # The feedback corrects an error in a mechanism's states, so their tolerance is this much looser.
 _MECHANISM_TOLERANCE_FACTOR = 100.0
@@ -45,7 +46,7 @@ class Signals(NamedTuple):
     spends
         Each group's spend per person, if there are groups, and last that of everybody.
     counts
-        Each group's incidence and then its reported cases, as far as the block gives those.
+        The groups' incidence, and then their reported cases. The block may give neither.
     """
 
     rates: ca.SX
@@ -131,6 +132,7 @@ class EpidemicBlock(Block):
         )
 
     def _spends_of(self, shares: ca.SX, rewards: ca.SX) -> ca.SX:
+        """Build r'x for each group, and last, if there are groups, the mean by their sizes."""
         populations = self.game.populations
         spends = stack([ca.dot(rewards[group], shares[group]) for group in populations.slices])
         if not populations.groups:
@@ -202,6 +204,7 @@ class MechanismBlock(Block):
         self.groups = _labels_by_group(game)
         self.user_code = mechanism.user_code
         self.game_code = () if mechanism.game is None else mechanism.game.cost_code
+        # A start may always leave out the filters, and all of q if it has zero-sum ranges.
         first_optional = 0 if mechanism.zero_sum_ranges else len(mechanism.states)
         self.optional_states = range(first_optional, self._q_size)
         if observer is None:
@@ -236,7 +239,10 @@ class MechanismBlock(Block):
         return self.observer.measured_of(estimate)
 
     def acting_on(self, y: ca.SX, state: ca.SX, inputs: ca.SX, params: Params) -> Equations:
-        """Build the block's equations, with `y` as the compartments that the mechanism acts on."""
+        """Build the block's equations for a mechanism that takes the compartments to be `y`.
+
+        `state` and `inputs` are the block's own. The data in `inputs` reach only the observer.
+        """
         q, estimate = self.split_state(state)
         x = inputs[len(self.data_labels) :]
         rates = self.mechanism.rates_of(y, x, q, params)
@@ -282,7 +288,8 @@ class MechanismBlock(Block):
         return fault_of_shares(self.game, inputs[len(self.data_labels) :])
 
     def is_probe(self, inputs: Array) -> bool:
-        # Either the compartments or the shares may still be at python-control's first zeros.
+        # python-control resolves an interconnection by starting with every signal at zero. The
+        # compartments and the shares may get their values in different passes.
         if self.observer is None and not inputs[self.game.epidemic.infectious].all():
             return True
         shares = inputs[len(self.data_labels) :]
@@ -320,7 +327,7 @@ def fault_of_shares(game: GameContract, shares: Array) -> str:
 def saturation_of(
     block: Block, q_index: int, mechanism: Mechanism, params: Params
 ) -> Saturation | None:
-    """Describe the limits on a mechanism's q, the block's state at `q_index`, if it has any."""
+    """Return the limits on q, which is the block's state at `q_index`; None if q has none."""
     low, high = mechanism.limits(params)
     if (low, high) == _NO_LIMITS:
         return None

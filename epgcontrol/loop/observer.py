@@ -27,11 +27,13 @@ from epgcontrol.symbolic.systems.block import Block
 from epgcontrol.symbolic.systems.model import Equations
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-# No count resolves a smaller fraction, and a mechanism may take its logarithm.
+# The least output for a compartment that must stay positive, since a mechanism may take its
+# logarithm. No count of cases resolves a smaller fraction.
 SMALLEST_FRACTION = 1e-12
 # The true reporting fraction may pass 1, since some cases can be counted twice.
 _HIGHEST_TRUE_REPORTING = 10
-# The sizes below which an estimate needs no relative accuracy. The infected can be very few.
+# The sizes below which an estimate needs no relative accuracy. That of the *carriers*, the
+# compartments from which the disease can spread or return, is small since they can be nearly empty.
 _CARRIER_SCALE = 1e-9
 _COMPARTMENT_SCALE = 1e-2
 
@@ -50,7 +52,7 @@ class Observer(Block):
     Its states are ``I_estimated``, ``R_estimated`` and so on. In a loop, they start at the true
     ones if a start leaves them out. A wrong reporting fraction can take them out of range, so the
     outputs are held in it: the infected at 1e-12 or more, and the susceptible at half of their
-    lowest endemic level or more.
+    lowest endemic fraction or more.
 
     Parameters
     ----------
@@ -116,10 +118,13 @@ class Observer(Block):
         return self._flows_at(y, u)
 
     def _floors(self) -> Array:
-        """Return the least that is shown of each compartment, and last of each one left out.
+        """Return the least value that each compartment may have in the outputs.
+
+        There is an entry for each state, and then one for the compartment, such as S, that each
+        group leaves out of its state.
 
         With too many reports the susceptible run out, and a law's gain from them is then high
-        enough to make the loop oscillate. So they are held at half of their lowest endemic level.
+        enough to make the loop oscillate. So their floor is half of their lowest endemic value.
         """
         epidemic = self.game.epidemic
         risk = self.game.risk
@@ -136,7 +141,7 @@ class Observer(Block):
         return floors
 
     def floors_under(self, y: Array) -> Array:
-        """Return the `floors`, lowered so that the compartments `y` would be shown as they are."""
+        """Return the `floors`, lowered wherever they are above the compartments `y`."""
         with_left_out = np.append(y, 1 - self.game.epidemic.totals(y))
         return np.minimum(self.floors, np.maximum(with_left_out, SMALLEST_FRACTION))
 
@@ -144,7 +149,7 @@ class Observer(Block):
         """Return the estimate as fractions that can occur.
 
         Each is raised to its floor. If a group's then sum to too much, the compartments that carry
-        no disease are scaled down.
+        no disease are scaled down. `floors` stands in for the observer's own.
         """
         epidemic = self.game.epidemic
         least = column(self.floors if floors is None else floors)
@@ -200,7 +205,7 @@ class Observer(Block):
         return {}
 
     def checked_state(self, state: Array, params: Params) -> Array:
-        return state
+        return state  # Any estimate will do, since the outputs are held in range.
 
     def state_scales(self, params: Params) -> Array:
         is_carrier = np.isin(range(self.nstates), self.game.epidemic.carriers)

@@ -11,10 +11,10 @@ from epgcontrol.loop.halves import EpidemicBlock, MechanismBlock
 from epgcontrol.support.aliases import Array, System
 from epgcontrol.symbolic.systems.interconnection import Interconnection
 
-# Reported cases are summed in this unit. So small a unit keeps the sum accurate in a trough.
+# Reported cases are summed in this unit. A small unit keeps the sum accurate while cases are few.
 CASE_COUNT_UNIT = 1e-6
 
-# The places of the first two blocks in the interconnection. There need not be a planner.
+# The places of the first two blocks in the interconnection. The second is unused without a planner.
 _POPULATION = 0
 _PLANNER = 1
 

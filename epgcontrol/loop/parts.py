@@ -39,9 +39,9 @@ _CLASSES_BY_ROLE = {
 }
 # Stands in where a user's own block pays the rewards: it has no state, and vouches for nothing.
 _NO_MECHANISM = ConstantReward([])
-# The wiring is tested at so many random states,
+# The number of random states at which the wiring is tested.
 _WIRING_TEST_POINTS = 4
-# and a signal must arrive with no more than this relative change.
+# A signal counts as unchanged by the wiring if it agrees to this relative tolerance.
 _WIRING_RTOL = 1e-12
 
 
@@ -71,12 +71,12 @@ class KnownEquilibria:
 
     # The one that the analyses are about, once it has been chosen.
     chosen: Array | None = None
-    # All that a search found, the chosen one among them, by increasing I; None before the search.
+    # Those that a search found, with the chosen one, by increasing I; None before the search.
     distinct: list[Array] | None = None
 
 
 class LoopParts:
-    """A loop with one epidemic, one learning rule and at most one of our mechanisms.
+    """A loop with one epidemic, one learning rule and at most one `Mechanism`.
 
     A *signal* here is a CasADi function of the model's symbols, which `call` evaluates.
 
@@ -99,7 +99,7 @@ class LoopParts:
     zero_sum_ranges : list of slice
         The ranges of q whose sum changes nobody's choice. Each sums to 0 if it starts so.
     params : mapping
-        The parameters of all our blocks.
+        The parameters of all the package's blocks in the loop.
     limits : (float, float)
         The range to which the mechanism holds q.
     equilibria : KnownEquilibria
@@ -136,7 +136,10 @@ class LoopParts:
         self.memo = Memo()
 
     def _locate_states(self, planner_stop: int) -> None:
-        """Find each family of states. The planner's are the last of their block."""
+        """Set where y, q and x lie in the loop's state.
+
+        The planner's states are the last of their block, which ends at `planner_stop`.
+        """
         y_start = self.population.states.start
         self.y = slice(y_start, y_start + len(self.game.epidemic.states))
         self.infectious = [y_start + index for index in self.game.epidemic.infectious]
@@ -176,7 +179,7 @@ class LoopParts:
         return named
 
     def prevalence(self, states: Traceable) -> Traceable:
-        """Return the I of all groups together: at a state, at rows of them, or as an expression."""
+        """Return the I of all groups together. `states` is one state, rows of them, or symbols."""
         if isinstance(states, ca.SX):
             return ca.dot(ca.DM(self.game.epidemic.sizes), states[self.infectious])
         return states[..., self.infectious] @ self.game.epidemic.sizes
@@ -189,7 +192,7 @@ class LoopParts:
         return np.array([identity[summed].sum(axis=0) for summed in ranges])
 
     def state_sizes_at(self, equilibrium: Array) -> Array:
-        """Return what a change of each state is measured against, near an equilibrium."""
+        """Return the size of each state at an equilibrium, for relative distances from it."""
         sizes = np.maximum(np.abs(equilibrium), self.compiled.state_scales())
         # A state that must stay positive, such as I, is its own scale however small it is.
         positive = self.compiled.positive_states
@@ -198,12 +201,13 @@ class LoopParts:
         return sizes
 
     def relative_distance(self, states: Array, equilibrium: Array) -> float:
-        """Return the largest relative deviation from `equilibrium` of a state, or rows of them."""
+        """Return the largest relative deviation from `equilibrium` in one state, or in rows."""
         return float((np.abs(states - equilibrium) / self.state_sizes_at(equilibrium)).max())
 
     @property
     def q_scale(self) -> float:
         """A typical size of the mechanism's states."""
+        # A rule that has no natural payoff gap gives None, and leaves the size to the mechanism.
         rule_scale = self.rule.payoff_scale(self.learner.params) or 0
         if not self.zero_sum_ranges:  # Then q reaches the payoffs through the transmission rates.
             rule_scale /= self.game.span
@@ -241,7 +245,10 @@ class LoopParts:
         return self.compiled.call(function, states)[0]
 
     def expression(self, name: str, build: Callable[[], ca.SX]) -> ca.Function:
-        """Make a signal of `build()`, an expression in the model's symbols, once for the model."""
+        """Return a signal, which the model caches under `name`.
+
+        `build` returns its expression in the model's symbols, and is called only the first time.
+        """
         return self.model.derived(name, lambda: function(name, self.model.symbols, [build()]))
 
     @property
@@ -294,7 +301,7 @@ class LoopParts:
     def landmarks(self, signal: ca.Function) -> dict[int, Landmarks]:
         """Return where a signal jumps, bends or spikes as each group's I changes.
 
-        The keys are the places of those I in the state.
+        Such a value of I is a *landmark*. Each key is the index of a group's I in the state.
         """
         states = self.model.symbols.states
         expression = signal(0, states, 0, self.compiled.values)
@@ -317,6 +324,7 @@ class LoopParts:
         sent = ca.vertcat(rule.state, self.population.system.signals_of(*epg).payoffs)
         both_ends = function("ends", self.model.symbols, [received, sent])
 
+        # The shares need not sum to 1, since only the two ends of each wire are compared.
         shape = (_WIRING_TEST_POINTS, self.compiled.system.nstates)
         states = np.random.default_rng(0).uniform(0.1, 0.3, shape)
         states[:, self.x.stop - 1] = 0.9
@@ -325,7 +333,10 @@ class LoopParts:
 
     @property
     def changes_with_time(self) -> bool:
-        """Whether a traced block reads t. An untraced one is passed t, and may not read it."""
+        """Whether the equations depend on t.
+
+        It is False if some code is untraced, since such code is passed t whether or not it uses it.
+        """
         return depends_on_time(self.compiled) and not self.model.numeric
 
     def require_direct(self, purpose: str) -> None:

@@ -2,7 +2,8 @@
 
 𝒮 is the EPG's storage, and the weight is the mechanism's; in the paper it is kappa. S sums the
 storages of the groups' learning rules, by the groups' sizes. If the mechanism leaks at the rate ℓ,
-each of those has ℓ times its regret added. A *level* is a value of V.
+each group's storage also has ℓ times its *regret*: what its shares lose against the best response
+to the payoffs at q = 0. A *level* is a value of V.
 """
 
 import math
@@ -17,7 +18,7 @@ from epgcontrol.support.aliases import Array, Params
 from epgcontrol.support.errors import NotApplicableError
 from epgcontrol.symbolic.systems.block import storage_at
 
-# The rounding errors of the two parts of V, as shares of the terms that cancel in them.
+# The rounding errors of the two parts of V, as fractions of the terms that cancel in them.
 _RULE_ROUNDING = 1e-15
 _GAME_ROUNDING = 1e-16
 # A safety factor on the accuracy that a rule states for its quadrature.
@@ -49,7 +50,7 @@ def storage_terms(loop: LoopParts) -> StorageTerms:
 
 
 def _rules_storage(loop: LoopParts, epg_params: Params) -> ca.SX:
-    """Return S, with the terms for a leak."""
+    """Return S: the groups' storages, with their regrets if the mechanism leaks, summed by size."""
     shares, payoffs, params = loop.compiled.arguments(loop.learner)
     leak = loop.mechanism.leak(epg_params)
     target_payoffs = loop.mechanism.target_payoffs_of(epg_params)
@@ -59,7 +60,7 @@ def _rules_storage(loop: LoopParts, epg_params: Params) -> ca.SX:
         loop.rule.members(params), groups.slices, groups, strict=True
     ):
         term = rule.storage_of(shares[strategies], payoffs[strategies], rule_params)
-        if target_payoffs is not None:
+        if target_payoffs is not None:  # Only a mechanism that can leak has them.
             regret = rule.regret_of(shares[strategies], target_payoffs[strategies], rule_params)
             term += ca.if_else(leak > 0, leak * regret, 0)
         total += group.size * term
@@ -99,14 +100,15 @@ def error_of_level(loop: LoopParts, level: float) -> float:
     leak_size = loop.mechanism.leak(loop.params) * loop.q_scale
     rule_size = (loop.rule.storage_unit(loop.learner.params) + leak_size) / weight
     rounding_error = _RULE_ROUNDING * rule_size + _GAME_ROUNDING * loop.pace
-    # Errors of quadrature cancel at rest, so they shrink with the level.
+    # Errors of quadrature cancel at rest. They are taken to grow as the square root of the level,
+    # until that reaches the size of the rule's terms.
     capped_level = min(max(level, 0), rule_size)
     quadrature_error = _QUADRATURE_MARGIN * loop.rule.accuracy * math.sqrt(capped_level * rule_size)
     return float(rounding_error + quadrature_error)
 
 
 def needs_checks(loop: LoopParts) -> bool:
-    """Return whether a storage, or the law that goes with it, is the user's."""
+    """Return whether the rule has a user's code, or no theorem covers the EPG's storage."""
     return bool(loop.rule.user_code) or not beliefs_in(loop).is_epg_storage_proven
 
 

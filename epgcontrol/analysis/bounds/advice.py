@@ -1,6 +1,8 @@
 """Why a bound from V says nothing, or holds only on a condition, and what would help.
 
-V is the loop's Lyapunov function, and 𝒮 the EPG's storage, which is one of its two parts.
+V is the loop's Lyapunov function, and 𝒮 the EPG's storage, which is one of its two parts. A bound
+is *trivial* if it is I ≤ 1, or an infinite spend. The *scope* of 𝒮 is the set of shares for which
+it is claimed to be a storage.
 """
 
 import numpy as np
@@ -18,7 +20,7 @@ from epgcontrol.loop.storage import game_storage, loop_storage
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.text import show
 
-# The edge of the storage's scope is sought in the directions of so many shares.
+# The number of sampled shares toward which the edge of the storage's scope is sought.
 _EDGE_SAMPLES = 256
 
 
@@ -66,7 +68,7 @@ def _why_trivial_with_a_users_storage(
 def _remedies_for_the_rules_part(
     quantity: str, loop: LoopParts, level: float, start: Array, refined: bool
 ) -> list[str]:
-    """Return the ways to shrink the rule's part of V that would make the bound say something."""
+    """Return those ways to shrink the rule's part of V that would make the bound nontrivial."""
     remedies = []
     # As kappa grows, V falls to 𝒮.
     if level < np.inf:
@@ -74,7 +76,8 @@ def _remedies_for_the_rules_part(
         if _is_informative(quantity, loop, game_level):
             remedies.append("a larger kappa")
 
-    # A bumpless start has the q at which the rule's storage is least.
+    # A bumpless start has the q at which the rule's storage is least. That q is known only for a
+    # reward of the form q β, and NaN stands for none.
     bumpless = start.copy()
     bumpless[loop.q] = balancing_q(loop, start) if loop.mechanism.pays_q_times_betas else np.nan
     if not refined and np.isfinite(bumpless).all():
@@ -113,13 +116,13 @@ def caveat_on_scope(loop: LoopParts, level: float) -> str:
 
 @once_per_loop
 def _level_at_edge_of_scope(loop: LoopParts) -> float:
-    """Return the least 𝒮 at shares that are out of its scope; infinity if none are."""
+    """Return the least 𝒮 on the edge of its scope; infinity if no shares are out of scope."""
     scope = beliefs_in(loop).scope
     outside = _shares_outside(scope)
     if len(outside) == 0:
         return np.inf
     target = loop.mechanism.target_shares(loop.params)
-    if target is None:
+    if target is None:  # The edge is sought from the target, so without one no level is safe.
         return 0.0
     edge = scope.edge_between(np.tile(target, (len(outside), 1)), outside)
     least = float(loop.mechanism.least_storage(edge, loop.params).min())
@@ -132,7 +135,7 @@ def _level_at_edge_of_scope(loop: LoopParts) -> float:
 
 def _shares_outside(scope: Scope) -> Array:
     """Return rows of sampled shares that are out of scope. The safest shares are always tried."""
-    if scope.floor is None and scope.low <= scope.risk.low:
+    if scope.floor is None and scope.low <= scope.risk.low:  # The scope then holds all shares.
         return np.empty((0, scope.game.strategies))
     all_shares = Scope.above(scope.game, scope.risk, floor=None)
     sampled = all_shares.shares(qmc.Sobol(all_shares.dimension, rng=0).random(_EDGE_SAMPLES))

@@ -1,4 +1,4 @@
-"""Bounds for all time, by whichever argument is the strongest for the loop."""
+"""Bounds for all time, by whichever method is the strongest for the loop."""
 
 from __future__ import annotations
 
@@ -138,7 +138,7 @@ def refined_bound(quantity: str, loop: LoopParts, start: Array) -> Bound:
                 refusal = error
                 why_no_proof = _REGION_NOT_REACHED
             continue
-        if bound.basis != "search" and not bound.reason:
+        if bound.basis != "search" and not bound.reason:  # No reason means tight, with no caveat.
             return bound
         if method is settled_bound and bound.basis == "search":
             why_no_proof = bound.reason
@@ -155,8 +155,8 @@ def refined_bound(quantity: str, loop: LoopParts, start: Array) -> Bound:
 
 
 def _refining_methods(quantity: str, loop: LoopParts) -> list[_Method]:
-    """Return the ways to refine this bound, with the one that has the firmer basis first."""
-    if quantity not in TRIVIAL_BOUNDS:
+    """Return the ways to refine this bound, with the likelier to give a proof first."""
+    if quantity not in TRIVIAL_BOUNDS:  # V bounds only I and the spend.
         return [settled_bound]
     if basis_of(quantity, loop) == "theorem":
         return [descended_bound, settled_bound]

@@ -47,17 +47,17 @@ from epgcontrol.support.errors import ExhaustedError, NotApplicableError
 from epgcontrol.support.text import show
 from epgcontrol.symbolic.expressions.rounding import rounding_error_bound
 
-# A bound that rests on a search is tested by a simulation, with this budget for each stage,
+# A bound that rests on a search is tested by a simulation, with this budget for each stage.
 _TEST_EVALUATIONS = 300_000
-# until V has fallen to this share of the bound's level.
+# That simulation ends once V has fallen to this fraction of the bound's level.
 _TESTED_SHARE_OF_LEVEL = 1e-4
 # A value or a rise of V is noise unless it is this many times V's own error.
 _NOISE_FACTOR = 1e3
-# A rise must also exceed this share of V,
+# A rise must also exceed this fraction of V,
 _RISE_RTOL = 1e-6
 # and this many times the bound on V's rounding error, which stands for the integrator's error.
 _ROUNDING_FACTOR = 1e6
-# V is evaluated at up to so many states of a stage, or so many if the rule is costly to evaluate.
+# The most states of a stage at which V is evaluated: usually, and if the rule is costly.
 _MAX_ROWS = 2000
 _MAX_COSTLY_ROWS = 32
 # The level set is searched again at this many times the level that is predicted to be low enough.
@@ -98,7 +98,7 @@ def bound_at_level(
     """Bound a quantity on the set where V ≤ `level`, for one `start` or for all that are in it.
 
     `extra_starts` are states of the set from which it is searched, besides the equilibrium.
-    `refined` says that `start` was reached by simulation, so that advice to refine would be of no use.
+    `refined` says that `start` was reached by simulation, so that refining is not advised again.
     """
     require_guarantee(loop)
     # A user's storage may have a level set in pieces, and the loop stays in that of its start.
@@ -106,7 +106,7 @@ def bound_at_level(
         extra_starts = [start]
     value = supremum(quantity, loop, level, extra_starts)
     if quantity == "spend" and start is not None:
-        value += _spend_on_neutral_sums(loop, start)
+        value += _spend_from_sums_of_q(loop, start)
 
     trivial = value == TRIVIAL_BOUNDS[quantity]
     if trivial:
@@ -132,6 +132,7 @@ def descended_bound(quantity: str, loop: LoopParts, start: Array) -> Bound:
     require_guarantee(loop)
     run = _Descent(quantity, loop, start)
     final = run.run_until(_TightnessTest(quantity, loop).final_bound)
+    # A run that only used up its budget still has a state from which to bound the rest.
     if run.failure is not None and not isinstance(run.failure, ExhaustedError):
         raise run.failure
     if not is_in_confined_range(loop, run.state):
@@ -153,7 +154,7 @@ def descended_bound(quantity: str, loop: LoopParts, start: Array) -> Bound:
 
 
 def _tested_by_simulation(bound: Bound, loop: LoopParts, start: Array) -> Bound:
-    """Return the bound, mended if it rests on a search and the loop is seen to exceed it."""
+    """Return the bound, raised if it rests on a search and a simulation is seen to exceed it."""
     if bound.basis != "search" or bound.trivial or bound.level is None:
         return bound
     low_level = max(_TESTED_SHARE_OF_LEVEL * bound.level, _NOISE_FACTOR * error_of_level(loop, 0))
@@ -174,11 +175,15 @@ def _raised_to(bound: Bound, loop: LoopParts, simulated: float) -> Bound:
 
 
 def _ratio(quantity: str, loop: LoopParts, value: float) -> float | None:
+    """Return a bound on I as a multiple of the endemic I; None for another quantity."""
     return value / reference_level(loop) if quantity == "peak" else None
 
 
-def _spend_on_neutral_sums(loop: LoopParts, state: Array) -> float:
-    """Return what positive sums over zero-sum ranges add to the spend. The search omits them."""
+def _spend_from_sums_of_q(loop: LoopParts, state: Array) -> float:
+    """Return what a start adds to the spend if its q has a positive sum over a zero-sum range.
+
+    Such a sum moves nobody, but is paid. The search of a level set takes it to be zero.
+    """
     centred = state.copy()
     for q_range in loop.zero_sum_ranges:
         centred[q_range] -= max(state[q_range].mean(), 0)
@@ -232,7 +237,8 @@ def _require_no_rise(loop: LoopParts, times: Array, states: Array) -> None:
     if not (rises > 0).any():
         return
 
-    # Where V has a gradient at rest, the integrator's error shows in it, as rounding does.
+    # If V's gradient is not zero at rest, the integrator's error in the state makes V rise a
+    # little. That is allowed for as a multiple of V's rounding error.
     rounding = loop.model.derived("rounding of V", lambda: rounding_error_bound(loop_storage(loop)))
     rises -= _ROUNDING_FACTOR * np.nanmax(loop.call(rounding, states))
     has_risen = rises > 0
@@ -263,7 +269,7 @@ class _TightnessTest:
         later = run.bound_from_now_on()
         slack = TIGHTNESS * scale_of_peak(self._quantity, loop, run.peak.value)
         tight_value = max(run.peak.value, self._value_at_rest) + slack
-        # Only under the passivity mechanism does a lower level lift the caveat on B.
+        # Only under a passive mechanism can a lower level remove the caveat on the storage's scope.
         caveat_may_lift = bool(later.reason) and loop.mechanism.is_passive
         if later.value <= tight_value and not caveat_may_lift:
             return later
@@ -271,6 +277,6 @@ class _TightnessTest:
             return later if is_always_trivial(loop, self._quantity) else None
         if later.value > tight_value:
             # The excess over the value at rest falls about as the square root of the level.
-            share = (tight_value - self._value_at_rest) / (later.value - self._value_at_rest)
-            self._promising_level = _PREDICTION_MARGIN * run.level * share**2
+            fraction = (tight_value - self._value_at_rest) / (later.value - self._value_at_rest)
+            self._promising_level = _PREDICTION_MARGIN * run.level * fraction**2
         return None

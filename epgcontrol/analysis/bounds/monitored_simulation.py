@@ -18,30 +18,30 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import ExhaustedError, SimulationError
 
 _RTOL = 1e-10
-# The first stage ends after so many times between infections at the highest beta,
+# The first stage ends at this time, in units of 1/β for the highest β,
 _FIRST_STAGE_END = 20
 # and each later one this many times as late as the one before.
 _STAGE_GROWTH = 3.0
 _USUAL_STAGES = 9
-# A loop that is creeping toward a stable equilibrium gets up to so many.
+# A loop that is creeping toward a stable equilibrium gets up to this many stages instead.
 _MAX_STAGES = 13
-# A stage that fails before it has so many rows is discarded.
+# A stage that fails before it has reached this many output times is discarded.
 _MIN_ROWS = 8
-# The later half of a stage is thinned by one more row for each so many that the stage has.
+# `late_states` takes every n-th row, where n grows by 1 for each this many rows of the stage.
 _THINNING_ROWS = 512
 
 # Below this fraction of infectious people, a disease-free equilibrium is looked for.
-_DISEASE_FREE_LEVEL = 1e-6
+_DISEASE_FREE_PREVALENCE = 1e-6
 # Within this relative distance, a loop counts as near an equilibrium.
 _NEAR_DISTANCE = 0.2
-# I counts as steady if it varies by less than this share over a stage.
+# I counts as steady if it varies by less than this fraction over a stage.
 _STEADY_VARIATION = 1e-3
 
-# The spend runs away if each of the last so many stages changes it
+# The spend runs away if this many stages in a row, up to the last, change it
 _RUNAWAY_STAGES = 3
-# in the same direction, and by more than this share of the change before,
+# in the same direction, each by more than this fraction of the change before,
 _RUNAWAY_RATIO = 0.9
-# and the last by more than this share of the costs' typical size.
+# and the last by more than this fraction of the costs' typical size.
 _RUNAWAY_CHANGE = 0.1
 
 
@@ -147,12 +147,12 @@ class MonitoredSimulation(StagedSimulation):
     def nearby_equilibrium(self) -> Array | None:
         """Return the equilibrium that the last stage ends near, if there is one.
 
-        A disease-free one counts unless it is unstable. Finding a stable endemic one earns the
-        simulation its further stages.
+        A disease-free one counts unless it is unstable. As a side effect, finding a stable endemic
+        one lets the simulation go on beyond its usual number of stages.
         """
         loop = self.loop
         late_states = self.late_states
-        if loop.prevalence(late_states).max() < _DISEASE_FREE_LEVEL:
+        if loop.prevalence(late_states).max() < _DISEASE_FREE_PREVALENCE:
             disease_free = disease_free_equilibrium_near(loop, self.state)
             if disease_free is not None:
                 return disease_free if growth_rate_at(loop, disease_free) <= 0 else None
@@ -176,7 +176,8 @@ class MonitoredSimulation(StagedSimulation):
         with np.errstate(all="ignore"):
             keeps_going = (changes[1:] / changes[:-1] > _RUNAWAY_RATIO).all()
 
-        # An oscillation's ends can rise by chance, but it goes back as far as it goes forth.
+        # An oscillating spend can be higher at each stage's end by chance. So the last change must
+        # also exceed how far the spend went back and forth in the later half of the stage.
         late_spends = loop.call(loop.spend, self.late_states)[:, 0]
         net_change = abs(late_spends[-1] - late_spends[0])
         back_and_forth = np.abs(np.diff(late_spends)).sum() - net_change
@@ -194,17 +195,18 @@ class MonitoredSimulation(StagedSimulation):
             findings.append(f"{article} simulation stops, because {self.failure}")
         if findings:
             return " ".join(findings)
-        if self.day == 0:
+        if self.day == 0:  # The first stage ran out of work, and there is no motion to describe.
             return str(self.failure)
 
-        levels = self.loop.prevalence(self.states)
-        if np.ptp(levels) < _STEADY_VARIATION * levels.max():
+        infected = self.loop.prevalence(self.states)
+        if np.ptp(infected) < _STEADY_VARIATION * infected.max():
             return (
-                f"I is near {levels[-1]:.4g} on day {self.day:.0f}, but at no stable equilibrium "
+                f"I is near {infected[-1]:.4g} on day {self.day:.0f}, but at no stable equilibrium "
                 "yet; if check_stability finds one, the other states may only be slow to reach it."
             )
         motion = (
-            f"I still moves between {levels.min():.4g} and {levels.max():.4g} by day {self.day:.0f}"
+            f"I still moves between {infected.min():.4g} and {infected.max():.4g} "
+            f"by day {self.day:.0f}"
         )
         if self.failure is None:
             return f"{motion}."

@@ -12,21 +12,23 @@ from epgcontrol.support.validation import refuse_unknown
 
 # The quantities that the Lyapunov function can bound, each with the bound that says nothing.
 TRIVIAL_BOUNDS = {"peak": 1.0, "spend": math.inf}
-# A refined bound is tight once it is within this share of the simulated peak.
+# A refined bound is tight once it is within this fraction of the simulated peak.
 TIGHTNESS = 1e-3
 
-# A peak near zero is measured against this share of the quantity's typical size instead.
+# A peak near zero is measured against this fraction of the quantity's typical size instead.
 _LEAST_SHARE_OF_TYPICAL = 1e-2
 # This keeps the typical size of a signal that is always zero positive.
 _LEAST_TYPICAL_SIZE = 1e-9
 # The relative error that is allowed for in a simulated value.
 _INTEGRATION_RTOL = 1e-6
-# The terms of another signal, which may cancel, are taken as this many times its largest size.
+# A signal other than I and the spend may be a sum of terms that cancel. Their size is taken as this
+# many times the signal's largest absolute value.
 _CANCELLATION_FACTOR = 10
 
 
 def quantity_of(signal: str, loop: LoopParts) -> str:
     """Return the quantity for a signal's label. Raise ValueError if the loop has no such signal."""
+    # A signal called "peak" could not be told from the quantity that stands for I.
     known = (label for label in loop.signal_labels if label != "peak")
     refuse_unknown("signal", [signal], known)
     return "peak" if signal == "I" else signal

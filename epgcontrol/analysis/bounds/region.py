@@ -148,7 +148,7 @@ class _Attempt(NamedTuple):
 def ellipsoid_about(loop: LoopParts, equilibrium: Array) -> Ellipsoid | NoProof:
     """Return an ellipsoid around an equilibrium that is proved invariant, if there is one."""
     attempts = _earlier_attempts(loop)
-    for centre, outcome in attempts:
+    for centre, outcome in attempts:  # A proof is costly, so an earlier one is reused if it fits.
         if isinstance(outcome, NoProof):
             applies = loop.relative_distance(equilibrium, centre) < _SAME_CENTRE
         else:

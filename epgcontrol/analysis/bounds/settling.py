@@ -34,7 +34,7 @@ EVALUATIONS = 500_000
 _AT_REST_DISTANCE = 1e-5
 # The state's radius in the ellipsoid is multiplied by this, for the integrator's error.
 _RADIUS_MARGIN = 1.1
-# The ellipsoid is shrunk to the state, but to no less than this share of its width.
+# The ellipsoid is shrunk to the state, but to no less than this fraction of its width.
 _LEAST_RADIUS = 1e-3
 
 
@@ -78,7 +78,10 @@ class _SettlingTest:
         self.provisional_bound: Bound | None = None
 
     def final_bound(self, run: MonitoredSimulation) -> Bound | None:
-        """Return a bound that is proved and tight, or one at rest that can never be proved."""
+        """Return the bound if no further stage can improve it, and otherwise None.
+
+        That is so if it is proved and tight, or if the loop is at rest and no proof is possible.
+        """
         equilibrium = run.nearby_equilibrium()
         if equilibrium is None:
             return None
@@ -98,6 +101,7 @@ class _SettlingTest:
             return None
         why = "the region proved is too small to reach" if later is None else later.reason
         reason = f"It was simulated to rest, with no proof that it stays: {why}."
+        # The margin covers the motion that is left, and is small enough to keep the bound tight.
         at_rest = run.loop.call(record.signal, run.late_states).max() + slack / 10
         self.provisional_bound = self._bound(run, equilibrium, at_rest, "search", reason)
         # A region that is only small may yet be reached.
@@ -140,6 +144,7 @@ def _highest_from_now_on(run: MonitoredSimulation, equilibrium: Array) -> float 
     radius = _RADIUS_MARGIN * ellipsoid.radius_of(run.state)
     if radius > 1:
         return None
+    # Inside its `core`, which is rounding error, an ellipsoid is not proved to be invariant.
     shrunk = ellipsoid.scaled(max(radius, ellipsoid.core, _LEAST_RADIUS))
     (record,) = run.records
     try:

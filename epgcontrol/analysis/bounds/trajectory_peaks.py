@@ -1,7 +1,7 @@
 """The largest value that a signal takes along a trajectory, between the output times too.
 
 The trajectory is integrated again, on a finer grid, around the highest samples and wherever a
-user's formula switches branch. A signal may also jump or spike at a *landmark*, a known level of I.
+user's formula switches branch. A signal may also jump or spike at a *landmark*, a known value of I.
 Wherever I crosses one between two samples, the signal is evaluated just to each side of it.
 """
 
@@ -19,26 +19,27 @@ from epgcontrol.symbolic.expressions.building import function
 from epgcontrol.symbolic.expressions.landmarks import LANDMARK_TOLERANCE
 from epgcontrol.symbolic.expressions.switches import switches_of
 
-# Output times are this many to the time between infections, within these limits on their number.
+# The number of output times in a time of 1/β, for the highest β, and the limits on their total.
 _TIMES_PER_INFECTION = 10
 _MIN_TIMES = 500
 _MAX_TIMES = 200_000
-# A run from day 0 also has these, as shares of its length.
+# A run from day 0 also has these output times, as fractions of its length.
 _EARLY_FRACTIONS = np.geomspace(1e-7, 0.9, 300)
 
-# A zoom divides three intervals into 64 parts each.
+# A *zoom* integrates three intervals between output times again, in 64 parts each.
 _ZOOM_TIMES = 193
-# So many of the highest peaks are zoomed in on.
+# This many of the highest peaks get a zoom.
 _PEAKS_ZOOMED = 3
-# So many switchings are zoomed in on in the whole trajectory, and so many within a zoom.
+# A *switch* is a value whose sign picks a branch of a formula, and a *switching* its change of
+# sign. These are the most switchings that get a zoom: in the whole trajectory, and within a zoom.
 _SWITCHINGS_ZOOMED = 8
 _SWITCHINGS_ZOOMED_AGAIN = 2
 # A smooth peak is taken to exceed its sample by at most this many times the variation around it.
 _OVERSHOOT_FACTOR = 10
-# A switch's change of sign is noise if it moves by less than this share of its size, plus this.
+# A switching is noise if the switch moves by less than these relative and absolute tolerances.
 _SWITCH_RTOL = 1e-9
 _SWITCH_ATOL = 1e-13
-# I counts as reaching a landmark that it misses by this share, which is the integrator's error.
+# I counts as reaching a landmark that it misses by this fraction, which is the integrator's error.
 _TOUCHING = 1e-6
 
 # From a state and some times, to a row of states for each time.
@@ -89,11 +90,12 @@ class PeakFinder:
 
     def maximum(self, times: Array, states: Array, values: Array) -> Peak:
         """Return the maximum on a trajectory, given rows of its states and the signal at them."""
+        # A peak at a jump or a kink needs a second zoom within the first.
         is_rough = self._landmarks or self._switches is not None
         return self._maximum(times, states, values.copy(), zooms=2 if is_rough else 1)
 
     def _maximum(self, times: Array, states: Array, values: Array, zooms: int) -> Peak:
-        """Find the maximum with so many nested zooms. This overwrites `values`."""
+        """Find the maximum, with zooms nested `zooms` deep. This overwrites `values`."""
         for place, landmarks in self._landmarks.items():
             self._raise_to_crossings(values, states, place, landmarks)
         zoomed_peaks = self._zoomed_peaks(times, states, values, zooms) if zooms else []
@@ -123,7 +125,10 @@ class PeakFinder:
         return self._loop.call(self._signal, states)[:, 0]
 
     def _switching_rows(self, states: Array) -> list[int]:
-        """Return the rows after which a switch changes sign. Each switch's first come first."""
+        """Return the rows after which a switch changes sign.
+
+        The rows with some switch's first change come first, then those with a second, and so on.
+        """
         if self._switches is None:
             return []
         values = self._loop.call(self._switches, states)
@@ -139,28 +144,33 @@ class PeakFinder:
     def _raise_to_crossings(
         self, values: Array, states: Array, place: int, landmarks: Array
     ) -> None:
-        """Raise each row's value, in place, to the signal beside any landmark crossed after it."""
-        levels = states[:, place]
-        rows, crossed = _crossings(levels, landmarks)
+        """Raise `values`, in place, to cover the signal at the landmarks between the rows.
+
+        Where the I at `place` crosses a landmark after a row, that row's value is raised to the
+        signal just to each side of the landmark, with the other states interpolated.
+        """
+        infectious = states[:, place]
+        rows, crossed = _crossings(infectious, landmarks)
         with np.errstate(all="ignore"):
-            fractions = np.nan_to_num((crossed - levels[rows]) / np.diff(levels)[rows]).clip(0, 1)
+            fractions = (crossed - infectious[rows]) / np.diff(infectious)[rows]
+            fractions = np.nan_to_num(fractions).clip(0, 1)
         interpolated = states[rows] + fractions[:, None] * (states[rows + 1] - states[rows])
         for side in (1 - LANDMARK_TOLERANCE, 1 + LANDMARK_TOLERANCE):
             interpolated[:, place] = side * crossed
             np.maximum.at(values, rows, self._values_at(interpolated))
 
 
-def _crossings(levels: Array, landmarks: Array) -> tuple[Array, Array]:
-    """Find each time that I, sampled as `levels`, may reach one of the sorted `landmarks`.
+def _crossings(infectious: Array, landmarks: Array) -> tuple[Array, Array]:
+    """Find each time that I, sampled as `infectious`, may reach one of the sorted `landmarks`.
 
     Return two arrays with an entry for each crossing: the row just before it, and the landmark.
     """
     # Between two rows, I can overshoot both by a fraction of its second difference.
-    second_differences = np.pad(np.abs(np.diff(levels, 2)), 1, mode="edge")
-    overshoots = second_differences / 4 + _TOUCHING * levels
+    second_differences = np.pad(np.abs(np.diff(infectious, 2)), 1, mode="edge")
+    overshoots = second_differences / 4 + _TOUCHING * infectious
     margins = np.maximum(overshoots[:-1], overshoots[1:])
-    lowest = np.minimum(levels[:-1], levels[1:]) - margins
-    highest = np.maximum(levels[:-1], levels[1:]) + margins
+    lowest = np.minimum(infectious[:-1], infectious[1:]) - margins
+    highest = np.maximum(infectious[:-1], infectious[1:]) + margins
 
     first_crossed = np.searchsorted(landmarks, lowest)
     counts = np.searchsorted(landmarks, highest) - first_crossed

@@ -29,8 +29,8 @@ from epgcontrol.support.unit_cube import (
 from epgcontrol.symbolic.expressions.building import jacobian
 from epgcontrol.symbolic.expressions.jumps import Region
 
-# `to_shrink_factor` draws in the points whose coordinate is under 0.3. With the coordinate
-# multiplied by this, half of a loop's states are drawn toward the rule's rest.
+# `to_shrink_factor` moves only the points whose coordinate is under 0.3. With the coordinate
+# multiplied by this, half of a loop's states are moved toward where the rule rests.
 _RULE_REST_COORDINATE_SCALE = 0.6
 
 
@@ -67,7 +67,7 @@ class Domain:
 
     @property
     def dimension(self) -> int:
-        """The number of columns of the cube: one for the distance from endemic, then y, q and x."""
+        """The number of columns of the cube, which `_CubeColumns` lists."""
         return (
             1 + len(self.game.epidemic.states) + len(self.mechanism.states) + self.scope.dimension
         )
@@ -101,7 +101,10 @@ class Domain:
         )
 
     def region(self, points: Array, y: slice, q: slice, x: slice) -> Region:
-        """Return the interior of the domain, for `points` that have y, q and x in these columns."""
+        """Return the interior of the domain, as a region in which to search for jumps.
+
+        `points` are rows to start from, and `y`, `q` and `x` say which of their columns are which.
+        """
         share_sums = np.zeros((len(self.game.populations), points.shape[1]))
         share_sums[:, x] = self.game.populations.membership
         lower_limit, upper_limit = self.q_limits
@@ -127,6 +130,7 @@ class Domain:
         return _CubeColumns(*np.split(cube, np.cumsum(widths), axis=1))
 
     def _mechanism_states(self, cube: Array) -> Array:
+        """Map the cube to q: between its limits if both are finite, and else over many decades."""
         if np.isfinite(self.q_limits).all():
             q = self.q_limits[0] + np.ptp(self.q_limits) * to_fraction(cube)
         else:
@@ -186,6 +190,7 @@ def domain_of(loop: LoopParts) -> Domain:
     allowed = confined_range(loop)
     if allowed is not None:
         low, high = allowed
+        # The range of B that q's limits allow is cut off below at the scope's own lower end.
         scope = replace(scope, low=max(scope.low, low), high=max(scope.low, high))
     return Domain(loop.game, scope, loop.mechanism, q_scale=loop.q_scale, q_limits=loop.limits)
 
@@ -193,8 +198,8 @@ def domain_of(loop: LoopParts) -> Domain:
 def loop_states(loop: LoopParts, domain: Domain, cube: Array) -> Array:
     """Map each row of a cube to a state of a loop of an EPG and a rule.
 
-    The cube has one more column than the domain. That first column draws some of the states toward
-    the rule's rest, because far from rest the rule's own dissipation hides every other term.
+    The cube has an extra first column besides the domain's. It moves some of the states toward
+    where the rule rests, because far from rest the rule's own dissipation hides every other term.
     """
     distance_kept = to_shrink_factor(_RULE_REST_COORDINATE_SCALE * cube[:, :1])
 
@@ -239,6 +244,7 @@ def _rest_without_noise(loop: LoopParts, states: Array, mix: Array) -> tuple[Arr
         gap_gradient = np.diff(jacobians[rows, two_best], axis=1)[:, 0]
         with np.errstate(all="ignore"):
             step = gap * gap_gradient / (gap_gradient**2).sum(axis=1, keepdims=True)
+        # Where q does not change the gap, the step is not finite, and q stays.
         tying_q -= np.where(np.isfinite(step), step, 0)
     return tying_q, shares
 

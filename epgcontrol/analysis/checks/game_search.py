@@ -78,7 +78,7 @@ def _payoffs(compiled: Compiled) -> ca.SX:
 
 
 def _may_jump(compiled: Compiled, storage: ca.SX) -> dict[str, ca.SX]:
-    """Return the payoff gaps and the storage by name, with numbers for the parameters."""
+    """Return by name what must be searched for jumps, with numbers for the parameters."""
     parameters = compiled.model.symbols.parameters
     gaps = payoff_gaps(compiled.system.game, _payoffs(compiled))
     return {
@@ -153,7 +153,10 @@ def _search_space(compiled: Compiled, beliefs: Beliefs, share_rates: ca.SX) -> S
 
 
 def _domain_inside_limits(compiled: Compiled, beliefs: Beliefs) -> Domain:
-    """Return the domain without q's limits themselves, where the inequality depends on the rule."""
+    """Return the domain with q strictly inside its limits.
+
+    At a limit the inequality depends on the rule, so it cannot be checked for the EPG alone.
+    """
     block = compiled.system
     params = compiled.parts[0].params
     low, high = block.mechanism.limits(params)

@@ -27,14 +27,15 @@ from epgcontrol.support.errors import NotApplicableError, SolverError
 from epgcontrol.support.unit_cube import to_shrink_factor
 from epgcontrol.symbolic.expressions.building import derivative, function
 
-# The cube's first three columns go with y, q and x, and decide how each is moved toward a state of
-# interest. The next selects the points that are moved, and the others are for `loop_states`.
+# The first three columns of the unit cube decide how y, q and x are each moved toward the
+# equilibrium or a suspect state. The next, the *selector*, decides which points are moved at all.
+# The others are for `loop_states`.
 _SELECTOR_COLUMN = 3
 _FIRST_STATE_COLUMN = 4
 # The points whose selector is below this are drawn toward the equilibrium.
 _DRAWN_IN_BELOW = 0.25
-# `to_shrink_factor` draws in the points whose coordinate is under 0.3. With the coordinate
-# multiplied by this, it draws in nearly all that were selected.
+# `to_shrink_factor` moves only the points whose coordinate is under 0.3. With the coordinate
+# multiplied by this, it moves nearly all that were selected.
 _DRAWN_IN_COORDINATE_SCALE = 0.35
 # The points whose selector is above this may copy parts of a suspect state,
 _COPYING_ABOVE = 0.6
@@ -50,7 +51,8 @@ def lyapunov_search(loop: LoopParts) -> Search:
 def game_dissipation_search(loop: LoopParts, suspect: Array) -> Search:
     """Return the search for a state at which κ d𝒮/dt > −ṗ'ẋ, with the ẋ that the rule gives.
 
-    Some of its points copy parts of the state `suspect`.
+    `suspect` is a state at which the inequality failed for another ẋ. Some of the search's points
+    copy their y, q or x from it.
     """
     return _search(loop, "supply_terms", _game_dissipation_inequalities, suspect)
 
@@ -171,7 +173,7 @@ def _search_space(loop: LoopParts, suspect: Array | None) -> SearchSpace:
 
 
 def _equilibrium_to_probe(loop: LoopParts, domain: Domain) -> Array | None:
-    """Return the loop's equilibrium, if the domain has one and no theorem covers the loop."""
+    """Return the equilibrium to sample near; None if none is in the domain, or V is proven."""
     if is_lyapunov_proven(loop):
         return None
     try:

@@ -22,7 +22,7 @@ from epgcontrol.symbolic.tracing.entry_points import interruptible
 def lyapunov(loop: System, state: StateLike, params: Params | None = None) -> float:
     """Return V at a state, given as a vector or a mapping by name.
 
-    V is infinite where a share is zero and the noise has no mean, as Cauchy's has not.
+    V is infinite where a share is zero, if the noise has no mean, as with Cauchy noise.
 
     Raises
     ------
@@ -118,7 +118,10 @@ def lyapunov_check_of(loop: LoopParts) -> Check:
 
 
 def _is_storage_vertical(loop: LoopParts, state: Array) -> bool:
-    """Return whether a share is zero in a group whose rule has a choice function."""
+    """Return whether the rule's storage has an infinite gradient at this state.
+
+    It has where a share is zero in a group whose rule has a choice function.
+    """
     members = loop.rule.members(loop.learner.params)
     for (rule, rule_params), shares in zip(members, loop.simplexes, strict=True):
         if rule.choice_at(rule_params) is not None and not state[shares].all():

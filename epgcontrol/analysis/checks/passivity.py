@@ -76,6 +76,7 @@ def _check_each_groups_rule(
 ) -> Check:
     """Return the check of the first group's rule that fails, or else the least convincing check.
 
+    A search convinces less than a theorem, and among equals a larger violation convinces less.
     A rule that several groups share, with the same parameters, is searched once.
     """
     members = block.members(compile_system(block, params).parts[0].params)

@@ -77,6 +77,7 @@ def _search_space(compiled: Compiled, payoff_rates: ca.SX) -> SearchSpace:
     x = slice(0, count)
     p = slice(count, 2 * count)
     p_dot = slice(2 * count, 3 * count)
+    # A rule that has no natural payoff gap gives None, and any scale then serves.
     payoff_scale = rule.payoff_scale(compiled.parts[0].params) or 1.0
     largest_payoff = payoff_scale * to_magnitude(np.ones(1))[0]
 

@@ -6,7 +6,7 @@ The domain is the image of a unit cube. The search has four stages:
 2. Sample the cube at Sobol' points.
 3. Climb from the worst samples by random local search, with a shrinking radius. It uses no
    gradient, because rules and limits have kinks.
-4. Try points beside the kinks and steep fronts of the expressions, which samples would miss.
+4. Try points beside the expressions' kinks and *fronts* (steep steps), which samples would miss.
 
 SciPy's global optimisers are given one objective. Here one evaluation of a batch of points serves
 all the inequalities. Every random draw is seeded, so a search always gives the same result.
@@ -37,13 +37,13 @@ from epgcontrol.symbolic.expressions.jumps import Region, find_jump, points_near
 
 _MIN_SAMPLES = 16
 _MAX_SAMPLES = 2**22
-# The default number of samples at full effort. An effort is a fraction of this.
+# The default number of samples for cheap inequalities. An *effort* is a fraction of this.
 _FULL_SAMPLES = 2**15
 # Inequalities of up to this many instructions get full effort, and longer ones proportionally less,
 _INSTRUCTIONS_AT_FULL_EFFORT = 5000
 # down to this.
 _LEAST_TRACED_EFFORT = 2**-6
-# The effort where an evaluation calls Python code or an inner solve, whose cost is not counted.
+# The effort if an evaluation calls Python code or an inner solve, which instructions do not count.
 _COSTLY_EFFORT = 2**-7
 # Above this effort the climb is thorough.
 _THOROUGH_EFFORT = 0.1
@@ -62,7 +62,7 @@ _LAST_RADIUS = 1e-3
 
 
 class _ClimbBudget(NamedTuple):
-    """For each inequality, from how many `starts` the climb tries how many steps, and how often."""
+    """The work of the climb for one inequality: in each round, each start tries its steps."""
 
     starts: int
     steps_per_round: int
@@ -134,7 +134,7 @@ class Search:
     storage_was_searched: bool = False
 
     def run(self, samples: int | None = None) -> Check:
-        """Search from at least `samples` points, or by default from as many as is quick."""
+        """Search from at least `samples` points. By default, costlier inequalities get fewer."""
         count = self._sample_count(samples)
         sobol_points = qmc.Sobol(self.space.dimension, rng=0).random(
             max(count, _JUMP_SEARCH_STARTS)
@@ -181,7 +181,7 @@ class Search:
 
     def _climb_budget(self) -> _ClimbBudget:
         effort = self._effort()
-        if self.storage_was_searched:
+        if self.storage_was_searched:  # `_effort` has then halved the effort.
             is_costly = effort <= _COSTLY_EFFORT / 2
             return _BRIEF_CLIMB if is_costly else _MODERATE_CLIMB
         return _THOROUGH_CLIMB if effort > _THOROUGH_EFFORT else _BRIEF_CLIMB
@@ -269,7 +269,7 @@ class Search:
         ]
 
     def _points_beside_fronts(self, region: Region, at_most: int) -> Array:
-        """Return points near the kinks, steep steps and spikes of the continuous expressions."""
+        """Return points near the kinks, steep steps and spikes of `must_be_continuous`."""
         expressions = stack(list(self.must_be_continuous.values()))
         points = points_near_fronts(expressions, self.space.variables, region)
         stride = 1 + len(points) // at_most

@@ -66,8 +66,8 @@ def _require_target_within_storage_scope(loop: LoopParts) -> None:
 def _require_no_counterexample(loop: LoopParts) -> None:
     """Raise if one of the searches refutes the theory.
 
-    They take seconds, so the model keeps their outcome for its latest parameters. That is not
-    reused for untraced code, which may read values that have changed since.
+    The searches take seconds, so the model caches their outcome for its latest parameters. The
+    cache is not used for untraced code, which may read values that have changed since.
     """
     key = loop.compiled.values.tobytes()
     latest: dict[bytes, str] = loop.model.derived("faults", dict)

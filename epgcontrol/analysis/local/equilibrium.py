@@ -88,23 +88,24 @@ def operating_point(loop: LoopParts, state: Array) -> ct.OperatingPoint:
 
 
 def which_equilibrium(loop: LoopParts) -> str:
-    """Return what a result must say if its equilibrium is not the only state of rest, or ""."""
+    """Return a note for a result whose equilibrium is not the only state of rest, or else ""."""
     notes = [note_on_other_equilibria(loop), note_on_second_rest(loop)]
     return ". ".join(note for note in notes if note)
 
 
 def note_on_other_equilibria(loop: LoopParts) -> str:
-    """Return a phrase with the levels of the loop's endemic equilibria, or "" if it has but one."""
-    levels = [loop.prevalence(state) for state in all_equilibria(loop)]
-    if len(levels) == 1:
+    """Return a phrase with the I of each endemic equilibrium, or "" if only one was found."""
+    prevalences = [loop.prevalence(state) for state in all_equilibria(loop)]
+    if len(prevalences) == 1:
         return ""
-    chosen_level = loop.prevalence(chosen_equilibrium(loop))
+    chosen_prevalence = loop.prevalence(chosen_equilibrium(loop))
     return (
-        f"I = {show(chosen_level)}, one of {len(levels)} equilibria found, with I = {show(levels)}"
+        f"I = {show(chosen_prevalence)}, one of {len(prevalences)} equilibria found, "
+        f"with I = {show(prevalences)}"
     )
 
 
 def note_on_second_rest(loop: LoopParts) -> str:
-    """Return what the true epidemic says of its other states of rest, at the chosen shares."""
+    """Return a note if the true epidemic can also rest elsewhere at the equilibrium's shares."""
     shares = chosen_equilibrium(loop)[loop.x]
     return loop.game.second_rest(shares, loop.population.params)

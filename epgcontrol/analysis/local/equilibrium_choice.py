@@ -60,7 +60,7 @@ def all_equilibria(loop: LoopParts) -> list[Array]:
 
 
 def parts_for_guess(loop: System, params: Params | None, guess: StateLike | None) -> LoopParts:
-    """Return the loop's parts, with the equilibrium nearest to `guess` chosen if there is one."""
+    """Return the loop's parts. If there is a `guess`, choose the equilibrium nearest to it."""
     parts = LoopParts.of(loop, params)
     if guess is None:
         return parts
@@ -87,7 +87,7 @@ def choose_equilibrium_near(loop: LoopParts, state: Array) -> bool:
 def choose_equilibrium_reached_from(loop: LoopParts, start: Array) -> bool:
     """Choose the equilibrium that the loop goes to from `start`. Say whether it goes to one."""
     _require_time_invariant_and_endemic(loop)
-    if has_unique_endemic_level(loop):
+    if has_unique_endemic_level(loop):  # There is nothing to choose between.
         return True
     destination = CoarseSimulation(loop, start).run_until(_ArrivalTest().destination)
     if destination is None:
@@ -98,11 +98,17 @@ def choose_equilibrium_reached_from(loop: LoopParts, start: Array) -> bool:
 
 def reference_level(loop: LoopParts) -> float:
     """Return the I that a peak is compared with: the planner's target, or the equilibrium's."""
+    # The target is None if the planner has none, and 0 if it would end the disease. Neither can
+    # be divided by.
     return beliefs_in(loop).target or float(loop.prevalence(chosen_equilibrium(loop)))
 
 
 def has_unique_endemic_level(loop: LoopParts) -> bool:
-    """Return whether the theory leaves the loop no endemic level but its target."""
+    """Return whether the theory shows that every endemic equilibrium has the target's I.
+
+    That takes the paper's loop, with no limits on q. It also takes a rule that needs no
+    `simplex_safeguards`, since a rule of imitation can rest where a strategy is extinct.
+    """
     return bool(
         beliefs_in(loop).is_epg_storage_proven
         and loop.is_direct
@@ -181,9 +187,9 @@ def _are_distinct(loop: LoopParts, first: Array, second: Array) -> bool:
 def _compartment_distance(loop: LoopParts, first: Array, second: Array) -> float:
     """Return the relative difference in I, plus a little for the compartment that differs most."""
     differences = np.abs(first - second)
-    larger_level = max(loop.prevalence(first), loop.prevalence(second))
-    level_difference = loop.prevalence(differences) / larger_level
-    return float(level_difference + _COMPARTMENT_WEIGHT * differences[loop.y].max())
+    larger_prevalence = max(loop.prevalence(first), loop.prevalence(second))
+    prevalence_difference = loop.prevalence(differences) / larger_prevalence
+    return float(prevalence_difference + _COMPARTMENT_WEIGHT * differences[loop.y].max())
 
 
 def _distance(loop: LoopParts, first: Array, second: Array) -> float:
@@ -251,7 +257,7 @@ def _equilibrium_by_simulation(loop: LoopParts) -> Array:
 
 
 def _unconnected_inputs(loop: LoopParts) -> list[str]:
-    """Return the labels of our blocks' inputs that nothing feeds, less those that are optional."""
+    """Return the labels of the required inputs of the package's blocks that nothing feeds."""
     time, states, _, parameters = loop.model.symbols
     wiring = ca.vertsplit(loop.model.wiring(time, states, 0, parameters))
     optional = ("forcing", *loop.game.populations.signals("r"))

@@ -22,22 +22,25 @@ from epgcontrol.symbolic.systems.state_names import copied_starts_in
 from epgcontrol.symbolic.systems.states import read_state
 from epgcontrol.symbolic.systems.steady_start import linear_parts, settle_linear_parts
 
-# Risks to try, as shares of the endemic range: a few far apart, and then an even spread.
+# Risks to try, as fractions of the range in which the disease is endemic: a few far apart, and
+# then an even spread.
 _RISK_FRACTIONS = np.concatenate([[0.5, 0.2, 0.8, 0.03, 0.97], np.linspace(0, 1, 14)[1:-1]])
-# About so many guesses go where the payoffs bend, and so many between known equilibria.
+# About this many guesses go where the payoffs bend, and as many between known equilibria.
 _MAX_EXTRA_GUESSES = 60
-# The payoffs bend where they leave a straight line by this share of their size.
+# The payoffs bend where they leave a straight line by this fraction of their size.
 _BEND_TOLERANCE = 0.01
-# Shares of the way from a bistable epidemic's lowest rest to its highest.
+# Guesses for a bistable epidemic lie these fractions of the way from its lowest state of rest to
+# its highest.
 _TOWARD_THE_HIGHEST = (0.0, 0.01, 0.1, 0.4)
-# The risk of a user's guess is kept this share of the endemic range away from its ends.
+# The risk of a user's guess is kept this fraction of the endemic range away from its ends.
 _RANGE_MARGIN = 1e-3
 # This shrinks default compartments, so that they and any that the user gives sum to less than 1.
 _NEGLIGIBLE_FACTOR = 1e-9
-# The endemic level is inverted on a grid of so many risks. With one input, points are cheaper.
+# The number of risks in the table from which the risk with a given endemic I is interpolated. The
+# table is finer for an epidemic with one input, whose endemic points are cheaper.
 _GRID_SIZE_FOR_ONE_INPUT = 4097
 _GRID_SIZE = 257
-# A user's blocks are put at rest by least squares, with this tolerance and so many evaluations.
+# The tolerance and the budget of the least-squares solve that puts a user's blocks at rest.
 _SETTLING_GTOL = 1e-15
 _SETTLING_EVALUATIONS = 12
 
@@ -76,9 +79,9 @@ def guesses_with_less_disease(loop: LoopParts, states: list[Array]) -> Iterator[
     for row in np.flatnonzero(epidemic.is_bistable_at(inputs, params)):
         (lowest,) = epidemic.lowest_stable_equilibria(inputs[[row]], params)
         (highest,) = epidemic.highest_equilibria(inputs[[row]], params)
-        for share in _TOWARD_THE_HIGHEST:
+        for fraction in _TOWARD_THE_HIGHEST:
             state = rows[row].copy()
-            state[loop.y] = lowest + share * (highest - lowest)
+            state[loop.y] = lowest + fraction * (highest - lowest)
             if loop.prevalence(state) > 0:
                 yield state
 
@@ -92,7 +95,7 @@ def read_guess(loop: LoopParts, guess: StateLike) -> Array:
     draft = read_state(loop.compiled, guess, "guess", defaults=placeholders)
     risk = float(loop.risk_at(draft))
     for place in loop.infectious:
-        if draft[place] != placeholders[place]:
+        if draft[place] != placeholders[place]:  # The user gave this I.
             (risk,) = _risks_with_endemic_levels(loop, draft[[place]], place)
 
     margin = _RANGE_MARGIN * (high - low)
@@ -101,9 +104,9 @@ def read_guess(loop: LoopParts, guess: StateLike) -> Array:
 
 
 def balancing_q(loop: LoopParts, state: Array) -> float:
-    """Return the value of the mechanism's first state at which B does not move.
+    """Return the value of the mechanism's first state at which B does not move at `state`.
 
-    Under a δ-passive rule and rewards tilted by q, it is the q that minimises the rule's storage.
+    Under a δ-passive rule and a reward q β, it is the q that minimises the rule's storage.
     If there is none within q's limits, the limit beyond which it lies is returned, which may be
     infinite.
     """
@@ -137,7 +140,7 @@ def _guesses_at_the_target(loop: LoopParts) -> Iterator[Array]:
 
 
 def _guesses_where_payoffs_bend(loop: LoopParts, template: Array) -> Iterator[Array]:
-    """Yield guesses at and between the levels of I at which the payoffs jump or bend.
+    """Yield guesses at and between the values of I at which the payoffs jump or bend.
 
     While one group's I is varied, the other states are those of `template`.
     """
@@ -145,11 +148,11 @@ def _guesses_where_payoffs_bend(loop: LoopParts, template: Array) -> Iterator[Ar
     for place, landmarks in loop.landmarks(loop.payoffs).items():
         if len(landmarks.places) == 0:
             continue
-        levels = landmarks.grid[1:]
-        states = np.tile(template, (len(levels), 1))
-        states[:, place] = levels
+        prevalences = landmarks.grid[1:]  # The grid starts at I = 0, which is not endemic.
+        states = np.tile(template, (len(prevalences), 1))
+        states[:, place] = prevalences
         payoffs = _finite_or_zero(loop.call(loop.payoffs, states))
-        corners = polyline_corners(levels, payoffs, _BEND_TOLERANCE)
+        corners = polyline_corners(prevalences, payoffs, _BEND_TOLERANCE)
         midpoints = (corners[1:] + corners[:-1]) / 2
         risks = _risks_with_endemic_levels(loop, np.concatenate([corners, midpoints]), place)
         risks = np.unique(risks[(low < risks) & (risks < high)])
@@ -158,18 +161,18 @@ def _guesses_where_payoffs_bend(loop: LoopParts, template: Array) -> Iterator[Ar
             yield _guess_at_risk(loop, risk)
 
 
-def _risks_with_endemic_levels(loop: LoopParts, levels: Array, place: int) -> Array:
-    """Return the risks at which the I at this place in the state has these endemic levels."""
+def _risks_with_endemic_levels(loop: LoopParts, prevalences: Array, place: int) -> Array:
+    """Return the risks at which the I at `place` in the state is endemic at these `prevalences`."""
     grid_size = _GRID_SIZE_FOR_ONE_INPUT if loop.game.is_scalar else _GRID_SIZE
     risks = np.linspace(*loop.risk.endemic_range, grid_size)
     endemic_levels = loop.endemic_states_for(loop.risk.shares_with(risks))[:, place - loop.y.start]
     # Interpolation needs levels that never fall.
     rising_levels = np.fmax.accumulate(np.nan_to_num(endemic_levels))
-    return np.interp(levels, rising_levels, risks)
+    return np.interp(prevalences, rising_levels, risks)
 
 
 def _guess_at_risk(loop: LoopParts, risk: float) -> Array:
-    """Return a state in which as much as possible rests at this risk."""
+    """Return a state whose shares have about this risk, with as much of it at rest as possible."""
     # Of the shares with this risk, the best paid are wanted. A first state gives the payoffs.
     no_payoffs = np.zeros(loop.game.strategies)
     draft = _guess_at_shares(loop, loop.risk.best_shares(risk, no_payoffs))

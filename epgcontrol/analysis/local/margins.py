@@ -35,7 +35,7 @@ from epgcontrol.symbolic.systems.jacobians import jacobian_at, smooth_jacobian_a
 from epgcontrol.symbolic.systems.state_space import linear_system
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-# A singular value this small beside the largest is a rounding error, and no channel of L,
+# A singular value this small beside the largest gives L no channel. It is a rounding error,
 _RANK_TOLERANCE = 1e-12
 # or, where derivatives are finite differences, an error of theirs.
 _FINITE_DIFFERENCE_RANK_TOLERANCE = 1e-7
@@ -187,10 +187,11 @@ def _loop_transfer(loop: LoopParts) -> ct.StateSpace:
 
     # The columns are scaled by the sizes of the states, so that the rank does not depend on units.
     state_sizes = np.maximum(np.abs(equilibrium), loop.compiled.state_scales())
-    state_sizes[loop.x] = 1
+    state_sizes[loop.x] = 1  # A share is measured against the whole group, however small it is.
     column_scales = coordinates.project @ state_sizes
     left, singular_values, right = np.linalg.svd(coordinates.transform(feedback) * column_scales)
     tolerance = _FINITE_DIFFERENCE_RANK_TOLERANCE if loop.model.numeric else _RANK_TOLERANCE
+    # L keeps one channel even if the payoffs move nothing.
     rank = max(1, int(np.count_nonzero(singular_values > tolerance * singular_values[0])))
 
     A = coordinates.transform(closed_loop_jacobian - feedback)

@@ -21,27 +21,28 @@ from epgcontrol.symbolic.expressions.building import function, jacobian, sparse
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 from epgcontrol.symbolic.systems.jacobians import jacobian_at
 
-# Residuals are relative to the size of the terms in each equation. This one is rounding error,
+# Residuals are relative to the size of the terms in each equation. Newton's method has converged
+# at a residual of this size, which is rounding error.
 _ROUNDING_ERROR = 1e-15
-# and this one will do if the iteration gets no further.
+# A residual of this size is accepted if the iteration gets no further.
 _ACCEPTED_ERROR = 1e-10
 _DISEASE_FREE_ERROR = 100 * _ROUNDING_ERROR
 
 _MAX_ITERATIONS = 60
 _MAX_DISEASE_FREE_ITERATIONS = 20
 _MAX_LINE_SEARCH_TRIALS = 25
-# Once the residual will do, a long line search is not worth its time.
+# Once the residual is acceptable, a long line search is not worth its time.
 _MAX_POLISHING_TRIALS = 3
 # A step changes no state by more than this many times its size.
 _MAX_RELATIVE_STEP = 5
-# Singular values of the scaled Jacobian below this share of the largest count as zero.
+# Singular values of the scaled Jacobian below this fraction of the largest count as zero.
 _RANK_TOLERANCE = 1e-14
 # A floor on sizes, which keeps a division from being by zero.
 _TINY = 1e-300
 
 # A share below this may be one that is really zero.
 _VANISHING_SHARE = 1e-4
-# A strategy invades if it beats its group's mean payoff by this share of the payoffs' size.
+# A strategy invades if it beats its group's mean payoff by this fraction of the payoffs' size.
 _INVASION_ADVANTAGE = 1e-7
 
 
@@ -60,8 +61,8 @@ def equilibrium_near(
 ) -> Array | None:
     """Return the endemic equilibrium that Newton's method reaches from `guess`, if it reaches one.
 
-    Each zero-sum range of q does sum to 0 there. With `keep_sums`, it keeps the sum that it has in
-    `guess`, unless the mechanism leaks.
+    By default each zero-sum range of q sums to 0 there. With `keep_sums`, each keeps the sum that
+    it has in `guess`, unless the mechanism leaks, which makes that sum decay.
     """
     right_side = np.zeros(len(guess) + len(loop.sum_matrix))
     if keep_sums and loop.zero_sum_ranges and not loop.mechanism.leak(loop.params):
@@ -72,8 +73,9 @@ def equilibrium_near(
     if equilibrium is None:
         return None
 
-    # At a double root Newton's method only halves a share, and what is left would fake a decay.
-    # So such shares are tried at exactly zero. Under a choice function no share is zero at rest.
+    # At a double root each Newton step only halves a share that should be zero, and the remainder
+    # would show as a false decay rate. So such shares are tried at exactly zero. That is skipped
+    # under a choice function, where no share is zero at rest.
     shares = equilibrium[loop.x]
     is_vanishing = (shares > 0) & (shares < _VANISHING_SHARE)
     if loop.rest_shares is not None or not is_vanishing.any():
@@ -104,6 +106,8 @@ def resists_invasion(loop: LoopParts, equilibrium: Array) -> bool:
     Imitation also rests where a better strategy is extinct, but leaves at the first mutant.
     """
     shares = equilibrium[loop.x]
+    # The keys are the strategies that spread only by imitation. A value is 0 if that strategy's
+    # rate of growth has no limit as its share vanishes. None means that there are no keys.
     imitated = loop.rule.simplex_safeguards(loop.learner.values) or {}
     extinct = [
         strategy
@@ -129,13 +133,13 @@ def linearization_at(
     with np.errstate(all="ignore"):
         coordinates[positive] = np.log(state[positive])
     equations = loop.model.derived("newton", lambda: _residual_and_jacobian(loop))
-    # The zeros are the time and the input's terms.
+    # The zeros are the time, and the start time, start value and rate of the input's ramp.
     residual, entries = evaluate(equations, coordinates, 0, 0, 0, 0, loop.compiled.values)
     return Linearization(residual - right_side, entries.reshape(len(residual), -1))
 
 
 def _residual_and_jacobian(loop: LoopParts) -> ca.Function:
-    """Build the function from the rates' arguments to the residual, and its Jacobian by rows."""
+    """Build the residual and its Jacobian, row by row, in the arguments of `coordinate_rates`."""
     rates = coordinate_rates(loop.compiled)
     arguments = rates.sx_in()
     coordinates = arguments[0]
@@ -183,7 +187,7 @@ class _EndemicNewton(DampedNewton[_Iterate, _Step]):
             return Stop.BROKE_DOWN
         residual, matrix = iterate.linearization
         sizes = np.maximum(np.abs(iterate.state), self._least_sizes)
-        sizes[self._positive] = 1
+        sizes[self._positive] = 1  # A step in a logarithm is relative already.
         term_sizes = np.abs(matrix) @ sizes
         # A state whose rate depends on nothing cannot move, and keeps the value that it has.
         can_move = term_sizes[: len(sizes)] > 0
@@ -216,7 +220,10 @@ class _EndemicNewton(DampedNewton[_Iterate, _Step]):
 
 
 class _DiseaseFreeNewton(DampedNewton[Array, Array]):
-    """Takes full Newton steps in the states themselves. Those whose size is zero do not move."""
+    """Takes full Newton steps in the states, and not in their logarithms.
+
+    Each step is scaled by `sizes`, so a state whose entry there is zero does not move.
+    """
 
     def __init__(self, loop: LoopParts, sizes: Array) -> None:
         self._loop = loop

@@ -32,7 +32,8 @@ from epgcontrol.loop.parts import role_of
 from epgcontrol.support.aliases import Array, Params, PerStrategy, StateLike
 from epgcontrol.symbolic.tracing.entry_points import interruptible
 
-# Under a feedback this many times its natural size, the poles of G come close to its zeros.
+# Under a feedback gain of this multiple of (fastest pole)/‖B‖‖C‖, the poles of G come close to its
+# zeros. The frequency grid is made dense around those too.
 _HIGH_GAIN_MULTIPLE = 1e3
 # The typical size of an index is 1/‖G‖ at this multiple of the fastest pole, just off a resonance.
 _TYPICAL_FREQUENCY_MULTIPLE = 1.1
@@ -89,7 +90,7 @@ def passivity_index(
     is_epg = role_of(block) == "EPG"
     inputs = block.read_input(state, input)
     system = linearize(block, state, reduced=True, params=params, inputs=inputs)
-    if is_epg:
+    if is_epg:  # An EPG is antipassive, so its output is negated.
         system.C = -system.C
         system.D = -system.D
     return _output_feedback_index(system)
@@ -122,7 +123,11 @@ def _output_feedback_index(system: ct.StateSpace) -> float:
 def _infimum(
     response: Callable[[ArrayLike], Array], grid: Array, on_grid: Array, negligible: float
 ) -> float:
-    """Return the least index over all frequencies, given its values `on_grid`."""
+    """Return the least index over all frequencies, given its values `on_grid`.
+
+    If it is least at an end of the grid and still falling fast there, the result is −inf, unless
+    that least value is within `negligible` of zero.
+    """
     lowest = int(on_grid.argmin())
     least = float(on_grid[lowest])
     if 0 < lowest < len(grid) - 1:

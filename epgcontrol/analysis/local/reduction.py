@@ -120,7 +120,8 @@ def _transmission_coordinates(loop: LoopParts) -> ReducedCoordinates:
     first_share = loop.x.start
     project = np.delete(np.eye(len(labels)), slice(first_share + 1, loop.x.stop), axis=0)
     lift = project.T.copy()
-    # B takes the first share's place. It is lifted to a move from the safest to the riskiest.
+    # B takes the first share's place. A change of B is lifted to a move of people from the safest
+    # strategy to the riskiest.
     project[first_share, loop.x] = betas
     lift[first_share, first_share] = 0
     lift[first_share + betas.argmin(), first_share] = -1 / loop.risk.span

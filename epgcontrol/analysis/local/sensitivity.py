@@ -27,7 +27,7 @@ from epgcontrol.support.results import TabularResult
 from epgcontrol.symbolic.expressions.building import derivative, function, jacobian
 from epgcontrol.symbolic.expressions.evaluation import evaluate
 
-# The error in a parameter that is reported on, and the rise in the spend that makes it fragile.
+# Each parameter is varied by this fraction. It is *fragile* if the spend then rises by more.
 _RELATIVE_ERROR = 0.1
 # A change under this fraction of the costs, or of I, is a rounding error.
 _NEGLIGIBLE_CHANGE = 1e-9
@@ -35,11 +35,11 @@ _NEGLIGIBLE_CHANGE = 1e-9
 _RANK_TOLERANCE = 1e-14
 # A derivative is taken this far to either side of the equilibrium too, in relative terms.
 _KINK_PROBE_DISTANCE = 1e-7
-# There is a kink if those two differ by more than this fraction.
+# There is a kink if the derivatives on the two sides differ by more than this fraction.
 _KINK_TOLERANCE = 1e-4
-# The limit on Newton's method, which starts close to the new equilibrium if there is one.
+# Newton's method gets few iterations, since it starts close to the new equilibrium if there is one.
 _NEWTON_ITERATIONS = 12
-# If there is none, the loop is simulated to these times, in units of 1/β for the highest β.
+# If it finds none, the loop is simulated to these times, in units of 1/β for the highest β.
 _DOUBLING_TIMES = np.concatenate([[0], 20 * 2.0 ** np.arange(13)])
 _SIMULATION_TOLERANCE = 1e-6
 _SIMULATION_EVALUATIONS = 20_000
@@ -127,11 +127,12 @@ def sensitivity_of(loop: LoopParts) -> Sensitivity:
             "the epidemic has no parameters; give Epidemic its rates as params, and read those in "
             "its flows."
         )
-    # These two have a row for each of the loop's values, which is zero for all but the epidemic's.
+    # `values` packs all the loop's parameters. These two arrays have a row for each of its entries,
+    # which is zero for all but the epidemic's.
     state_derivatives = np.zeros((len(values), len(equilibrium)))
     state_derivatives[indices] = _equilibrium_derivatives(loop, equilibrium, indices)
     signal_derivatives = np.zeros((len(values), 2))
-    signal_derivatives[indices] = _spend_and_level_derivatives(
+    signal_derivatives[indices] = _spend_and_prevalence_derivatives(
         loop, equilibrium, state_derivatives[indices], np.eye(len(values))[indices]
     )
 
@@ -184,7 +185,7 @@ def _parameter_errors(values: Array, indices_by_name: Mapping[str, Array]) -> di
 def _by_parameter(
     loop: LoopParts, derivatives: Array, indices_by_name: Mapping[str, Array]
 ) -> dict[str, Array | float]:
-    """Split the derivatives by the loop's values into a number or a vector for each parameter."""
+    """Return the entries of `derivatives` by parameter: a number, or a vector for a vector."""
     by_name: dict[str, Array | float] = {}
     for name, indices in indices_by_name.items():
         is_vector = np.ndim(loop.population.params[name]) > 0
@@ -228,13 +229,13 @@ def _equilibrium_derivatives(loop: LoopParts, equilibrium: Array, indices: Array
 
 def _first_order_change(loop: LoopParts, equilibrium: Array, shift: Array, error: Array) -> _Change:
     """Return the change for an `error` in the values, which moves the equilibrium by `shift`."""
-    (change,) = _spend_and_level_derivatives(loop, equilibrium, shift[None], error[None])
-    level = float(loop.call(loop.signal("I"), equilibrium)[0])
-    negligible = _NEGLIGIBLE_CHANGE * np.array([loop.game.cost_scale, level])
+    (change,) = _spend_and_prevalence_derivatives(loop, equilibrium, shift[None], error[None])
+    prevalence = float(loop.call(loop.signal("I"), equilibrium)[0])
+    negligible = _NEGLIGIBLE_CHANGE * np.array([loop.game.cost_scale, prevalence])
     return _Change(*np.where(np.abs(change) <= negligible, 0.0, change))
 
 
-def _spend_and_level_derivatives(
+def _spend_and_prevalence_derivatives(
     loop: LoopParts, equilibrium: Array, state_steps: Array, parameter_steps: Array
 ) -> Array:
     """Return the directional derivatives of the spend and of I, in a row for each direction.

@@ -133,7 +133,10 @@ def equilibrium_jacobian(loop: LoopParts) -> Array:
 
 
 def growth_rate_at(loop: LoopParts, equilibrium: Array) -> float:
-    """Return the largest real part of the eigenvalues at an equilibrium, or 0 at a kink."""
+    """Return the largest real part of the eigenvalues at an equilibrium.
+
+    A kink leaves no eigenvalues. The result is then 0, which shows neither growth nor decay.
+    """
     try:
         jacobian = _state_jacobian(loop, equilibrium)
     except NotApplicableError:

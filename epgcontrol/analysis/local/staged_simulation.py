@@ -17,7 +17,7 @@ from epgcontrol.support.errors import SimulationError
 
 Conclusion = TypeVar("Conclusion")
 
-# The lengths of a coarse simulation's stages, in times between infections at the highest beta.
+# The lengths of a coarse simulation's stages, in units of 1/β for the highest β.
 _COARSE_STAGE_LENGTHS = np.geomspace(10, 1e6, 11)
 _COARSE_RTOL = 1e-8
 # Its budget of evaluations of the rates.

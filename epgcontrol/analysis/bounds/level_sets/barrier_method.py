@@ -1,7 +1,7 @@
 """Pose the maximum of a signal on a level set as a problem for the log-barrier method.
 
-The method itself is in `numerics.optimize.barrier`. It needs derivatives, the flat walls of the
-states' domain, and a start that is strictly inside them all.
+The method itself is in `numerics.optimize.barrier`. It needs derivatives, the linear inequalities
+that bound the states' domain (its *flat walls*), and a start that is strictly inside them all.
 """
 
 from typing import NamedTuple
@@ -15,13 +15,14 @@ from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import function, jacobian
 from epgcontrol.symbolic.expressions.landmarks import LANDMARK_TOLERANCE
 
-# Forward-mode gradients are the safer with a user's branches, but grow too fast beyond this.
+# Forward-mode differentiation is the safer with a user's branches, but with more states than this
+# its expressions grow too large.
 _MAX_STATES_FOR_FORWARD_MODE = 20
-# A start is moved these shares of the way to an interior point, until one is strictly inside.
+# A start is moved each of these fractions of the way to an interior point, until it is feasible.
 _NUDGES = np.geomspace(1e-2, 1e-14, 13)
 # That interior point has no compartment below this,
 _LEAST_COMPARTMENT = 1e-12
-# and shares that are at least this much of the way to even ones.
+# and if its shares are mixed with even ones, it is by this fraction.
 _LEAST_MIXING = 1e-6
 
 
@@ -60,7 +61,7 @@ def barrier_problem(level_set: LevelSet, objective: ca.Function) -> BarrierProbl
 def _values_and_derivatives(
     level_set: LevelSet, objective: ca.Function
 ) -> tuple[ca.Function, ca.Function]:
-    """Build a function for the objective and the storage, and one for their two derivatives."""
+    """Build two functions: the objective and the storage, and their gradients and Hessians."""
     symbols = level_set.loop.model.symbols
     states = symbols.states
     values = [objective(*symbols), level_set.storage(*symbols)]
@@ -106,15 +107,18 @@ def strictly_inside(
 ) -> Array | None:
     """Nudge a state, which may lie on a wall, toward `centre`. Return None if that fails."""
     interior = _interior_point(level_set, state, centre)
-    for share in _NUDGES:
-        nudged = state + share * (interior - state)
+    for fraction in _NUDGES:
+        nudged = state + fraction * (interior - state)
         if problem.is_inside(nudged):
             return nudged
     return None
 
 
 def _interior_point(level_set: LevelSet, state: Array, centre: Array) -> Array:
-    """Return `centre`, moved off the flat walls in a way that hardly changes the storage."""
+    """Return `centre`, moved off the flat walls in a way that hardly changes the storage.
+
+    `state` is the one that is to be nudged. It matters only if the set has a band of I.
+    """
     loop = level_set.loop
     interior = centre.copy()
     even_shares = loop.game.populations.even_shares

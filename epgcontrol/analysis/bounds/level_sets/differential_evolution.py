@@ -5,7 +5,8 @@ two others (Storn and Price, Journal of Global Optimization 11, 1997). Such step
 shape, however thin it is.
 
 SciPy's `differential_evolution` steps in straight lines within a box. Here the steps are bent along
-the set's spine and projected onto the simplex, and the population never leaves the set.
+the curve that the set follows (see `LevelSet.spine`) and projected onto the simplex, and the
+population never leaves the set.
 """
 
 import math
@@ -26,8 +27,9 @@ _COSTLY_MEMBERS = 32
 _COSTLY_GENERATIONS = 6
 # The multiple of a difference is drawn log-uniformly, between these powers of ten.
 _STEP_EXPONENTS = (-1.3, 0.3)
-# A seed outside the set has its distance to the centre divided by this, up to so many times.
+# A seed outside the set has its distance to the centre divided by this, again and again.
 _CONTRACTION = 4
+# One that is still outside after this many divisions is put at the centre.
 _MAX_CONTRACTIONS = 30
 
 
@@ -38,7 +40,7 @@ def seed_population(level_set: LevelSet, centre: Array) -> Array:
     cube = qmc.Sobol(level_set.domain.dimension + 1, rng=0).random(_MEMBERS)[:size]
     seeds = loop_states(loop, level_set.domain, cube)
 
-    # Half of the seeds leave the centre in one family of states only, to show how far each can go.
+    # Half of the seeds differ from the centre in just one of y, q and x, to show how far it can go.
     families = (loop.y, loop.q, loop.x)
     for row, seed in enumerate(seeds[: size // 2]):
         varied = families[row % len(families)]
@@ -100,7 +102,7 @@ def _mutate(
     trials += level_set.spine(trials) - straight_spine
     _project(level_set, trials)
 
-    # A floor on the endemic level is left out, which only makes the set larger.
+    # The scope's floor on the endemic I is left out, which only makes the set larger.
     scope = replace(level_set.domain.scope, floor=None)
     return trials, scope.contains(trials[:, level_set.loop.x]) & level_set.contains(trials)
 

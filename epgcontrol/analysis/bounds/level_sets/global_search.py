@@ -30,31 +30,32 @@ from epgcontrol.symbolic.expressions.polyline import polyline_corners
 
 # A member is good if its value is at least this quantile of the population's.
 _GOOD_QUANTILE = 0.8
-# The best member's value is rounded up by this share of the objective's span.
+# The best member's value is rounded up by this fraction of the objective's span.
 _ROUNDING_UP = 1e-6
-# A variation of the objective below this share of its size counts as none.
+# A variation of the objective below this fraction of its size counts as none.
 _FLAT_RTOL = 1e-9
-# A step of a profile below this share of its value is rounding error.
+# A step of a profile below this fraction of its value is rounding error.
 _STEP_RTOL = 1e-12
-# This keeps a state in which all members agree from dividing by zero.
+# A floor on the width of a population along a state, which is divided by and may be zero.
 _TINY = 1e-300
 
+# A *cut* is a value of I at which one band ends and the next begins.
 _MAX_CUTS = 500
-# With so many cuts or more, a band's population has at most so many members.
+# From this many cuts on, each band gets the smaller population below.
 _MANY_CUTS = 10
 _MEMBERS_IF_MANY_CUTS = 64
-# In a band, the profile leaves a straight line by at most this share of its range.
+# In a band, the profile leaves a straight line by at most this fraction of its range.
 _STRAIGHTNESS = 0.2
 # A uniform draw to this power is mostly near 0, which puts a state near an end of the set.
 _CROWDING_POWER = 6
-# A state that is moved into a band lands this share of its width inside.
+# A state that is moved into a band lands inside it by this fraction of the band's width.
 _BAND_INSET = 1e-3
 
 
 class _Profile(NamedTuple):
     """The objective's `values` on a `grid` of one group's I, which is at `place` in the state.
 
-    The `landmarks` are the levels of that I at which the objective jumps, bends or spikes.
+    The `landmarks` are the values of that I at which the objective jumps, bends or spikes.
     """
 
     place: int
@@ -108,7 +109,8 @@ def _smooth_maximum(
 ) -> Peak:
     """Maximise by differential evolution from a population, and then by the barrier method.
 
-    A search that cannot reach `value_to_beat` may stop early, with a value that is too high.
+    `centre` is a state in the set. If the maximum is plainly below `value_to_beat`, the search may
+    stop early, and then overestimates it.
     """
     first_values = fitness(level_set, objective, first_members)
     members = first_members.copy()
@@ -129,7 +131,7 @@ def _smooth_maximum(
     # The span is how far the objective is expected to rise above its value at the centre.
     base = float(fitness(level_set, objective, centre[None])[0])
     span = max(float(np.ptp(first_values)), values.max() - base, _FLAT_RTOL * abs(base))
-    span = span or level_set.loop.game.cost_scale
+    span = span or level_set.loop.game.cost_scale  # The barrier method needs a positive span.
     peaks = [Peak(*problem.maximise(start, base, span, value_to_beat)) for start in feasible_starts]
     return highest_of([*peaks, Peak(float(values.max()) + _ROUNDING_UP * span, best)])
 
@@ -188,7 +190,7 @@ def _extremes_of_state(
 
 
 def _cuts(profile: _Profile, low: float, high: float) -> list[float]:
-    """Return levels of I from `low` to `high`, between which the profile is roughly straight."""
+    """Return values of I from `low` to `high`, between which the profile is roughly straight."""
     landmarks = profile.landmarks[(low < profile.landmarks) & (profile.landmarks < high)]
     cuts = [low]
     for start, stop in pairwise([low, *landmarks, high]):
@@ -203,7 +205,7 @@ def _cuts(profile: _Profile, low: float, high: float) -> list[float]:
 
 
 def _corners_between(profile: _Profile, start: float, stop: float) -> list[float]:
-    """Return the inner corners of a polyline that follows the profile between two levels of I."""
+    """Return the inner corners of a polyline that follows the profile between two values of I."""
     is_between = (start < profile.grid) & (profile.grid < stop) & np.isfinite(profile.values)
     values = profile.values[is_between]
     if len(values) <= 2 or np.ptp(values) <= _FLAT_RTOL * np.abs(values).max():
@@ -217,7 +219,8 @@ def _with_states_near_the_ends(
 ) -> Array:
     """Return the members, a copy of each that is drawn toward one of two `ends`, and the ends.
 
-    Only the states that reach farthest in I get into a band at the set's very end.
+    The `ends` are the states of the set with the lowest and the highest I. Without states near
+    them, the first and the last band might get no members.
     """
     alternating_ends = ends[np.arange(len(members)) % 2]
     distance_kept = generator.random((len(members), 1)) ** _CROWDING_POWER
@@ -235,9 +238,9 @@ def _moved_into_band(
     clipped[:, band.place] = states[:, band.place].clip(inner_low, inner_high)
 
     middle = (band.low + band.high) / 2
-    levels = np.concatenate([[middle], grid[(band.low < grid) & (grid < band.high)]])
+    values_in_band = np.concatenate([[middle], grid[(band.low < grid) & (grid < band.high)]])
     drawn = states.copy()
-    drawn[:, band.place] = generator.choice(levels, len(states))
+    drawn[:, band.place] = generator.choice(values_in_band, len(states))
     return np.vstack([states, clipped, drawn])
 
 

@@ -13,7 +13,7 @@ from epgcontrol.support.aliases import Array
 
 # The search takes a mechanism's state to at most this many times its typical size.
 FARTHEST_Q = 1e7
-# A path is tested at so many points.
+# The number of points at which a path between two states is tested for lying in the set.
 _PATH_POINTS = 33
 
 
@@ -27,7 +27,10 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True)
 class LevelSet:
-    """The states in a direct loop's `domain` with `storage` ≤ `level`, perhaps in one `band`."""
+    """The states in a loop's `domain` with `storage` ≤ `level`, and in the `band` if there is one.
+
+    The loop is an EPG and a rule that feed each other directly.
+    """
 
     loop: LoopParts
     domain: Domain
@@ -57,7 +60,8 @@ class LevelSet:
         """Return states that have the rule's choice C(p) as their shares, and zeros elsewhere.
 
         A low level set of V is a thin, curved tube around x = C(p). A move that keeps a state's
-        offset from this spine stays in the tube. Without such a tube, the spine is all zeros.
+        offset from this spine stays in the tube. The spine is all zeros where there is no tube:
+        for a rule with no choice function C, and for the EPG's storage, which ignores the rule.
         """
         loop = self.loop
         spine = np.zeros_like(states)

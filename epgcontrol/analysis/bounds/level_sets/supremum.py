@@ -25,14 +25,15 @@ from epgcontrol.loop.storage import error_of_level, game_storage, is_lyapunov_pr
 from epgcontrol.support.aliases import Array
 from epgcontrol.support.errors import SolverError
 
-# A level, and the highest I, are rounded up by these shares.
+# A level, and the highest I, are rounded up by these fractions.
 _LEVEL_MARGIN = 1e-9
 _PEAK_MARGIN = 1e-7
-# This stands in for a higher level, since the barrier method needs a finite one.
+# A level is capped at this, since the barrier method needs a finite one.
 _HIGHEST_LEVEL = 1e100
 # A maximum at a q of this many times its typical size is taken to lie at infinity.
 _INFINITE_Q = 0.1 * FARTHEST_Q
-# The least levels to search at, as multiples of V's error. Each is tried if the one before fails.
+# A level is raised to at least the first of these multiples of V's error. If the search fails
+# there, the next is tried.
 _LEAST_LEVEL_FACTORS = (1e3, 1e5, 1e7, 1e9)
 
 
@@ -68,7 +69,7 @@ def padded_level(loop: LoopParts, level: float) -> float:
 def is_always_trivial(loop: LoopParts, quantity: str) -> bool:
     """Return whether the bound says nothing even where V is least."""
     if beliefs_in(loop).is_epg_storage_proven and loop.mechanism.pays_q_times_betas:
-        return False
+        return False  # Near its minimum, the paper's V limits both quantities.
     return supremum(quantity, loop, 0) == TRIVIAL_BOUNDS[quantity]
 
 
@@ -77,8 +78,8 @@ def _highest_prevalence(loop: LoopParts, level: float, extra_starts: Sequence[Ar
         return 1.0
     value = None
     if beliefs_in(loop).is_epg_storage_proven:  # Then the mechanism may know it without a search.
-        claimed_shares = domain_of(loop).scope
-        transmission_range = (claimed_shares.low, claimed_shares.high)
+        scope = domain_of(loop).scope
+        transmission_range = (scope.low, scope.high)
         value = loop.mechanism.peak_within(level, transmission_range, loop.params)
     if value is None or value == 0:  # The mechanism has no shortcut, or that found no state.
         value = _maximum(
@@ -127,7 +128,10 @@ def _maximum(
 
 
 def _centres(level_set: LevelSet, extra_starts: Sequence[Array]) -> list[Array]:
-    """Return the equilibrium and the extra starts, as far as they lie in the level set."""
+    """Return the states to search from: those of the equilibrium and the starts in the set.
+
+    If none of them is in it, the equilibrium is returned all the same.
+    """
     loop = level_set.loop
     equilibrium = chosen_equilibrium(loop)
     # With several equilibria, the chosen one may lie outside the level set.

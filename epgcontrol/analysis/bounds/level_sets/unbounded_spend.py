@@ -20,7 +20,7 @@ from epgcontrol.symbolic.systems.jacobians import jacobian_at
 # A ray that moves nobody is tested at these multiples of q's typical size,
 _NEAR_DISTANCE = 1e2
 _FAR_DISTANCE = 1e4
-# where V may exceed the level by this share of the costs' size, for its rounding error.
+# where V may exceed the level by this fraction of the costs' size, for its rounding error.
 _LEVEL_SLACK = 1e-9
 # At a vertex, the spend grows if doubling q adds this many times the costs' size to it.
 _VERTEX_GROWTH = 1e-3 * FARTHEST_Q
@@ -58,6 +58,7 @@ def _grows_without_moving_anyone(loop: LoopParts, level: float) -> bool:
     Such a reward moves nobody, so only the mechanism's storage can limit it.
     """
     equilibrium = chosen_equilibrium(loop)
+    # The passivity mechanism's q always changes a payoff difference, so it has no such ray.
     if loop.mechanism.is_passive or not loop.mechanism.states:
         return False
     directions = _directions_that_move_nobody(loop, equilibrium)
@@ -76,7 +77,10 @@ def _grows_without_moving_anyone(loop: LoopParts, level: float) -> bool:
 
 
 def _directions_that_move_nobody(loop: LoopParts, equilibrium: Array) -> Array:
-    """Return rows of changes of q, of both signs, that alter no payoff difference in a group."""
+    """Return a row for each direction of q that alters no payoff difference within a group.
+
+    The opposite of each direction has a row too.
+    """
     no_input = np.zeros(loop.compiled.system.ninputs)
     wiring_jacobian = jacobian_at(loop.compiled, "wiring", equilibrium, no_input)
     payoff_jacobian = wiring_jacobian[loop.learner.inputs, loop.q]
@@ -107,8 +111,9 @@ def _grows_at_a_vertex(loop: LoopParts, level: float) -> bool:
 
 
 def _far_states_at_vertices(loop: LoopParts) -> tuple[list[int], Array]:
-    """Return strategies, and for each a state in which its whole group takes it and a q is far out.
+    """Return rows of states at the vertices of the simplex, and first the strategy of each row.
 
+    In each row one whole group takes that strategy, and one entry of q is far out, up or down.
     The other groups keep their shares at rest, and the epidemic is at its endemic point.
     """
     equilibrium = chosen_equilibrium(loop)

@@ -11,7 +11,14 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
 
 from epgcontrol.plots.axis_labels import TIME_LABEL
-from epgcontrol.plots.canvas import PALETTE, axes_for, control_plot, finish_axes, neutral_colour
+from epgcontrol.plots.canvas import (
+    DATA_GID,
+    PALETTE,
+    axes_for,
+    control_plot,
+    finish_axes,
+    neutral_colour,
+)
 from epgcontrol.support.aliases import Array, AxesLike
 
 _MOST_PANELS_IN_ONE_COLUMN = 3
@@ -59,7 +66,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> list[Line2D]:
     axes.fill_between(
         panel.times, lower, upper, color=PALETTE[0], alpha=0.2, linewidth=0, label=band_label
     )
-    curve = axes.plot(panel.times, panel.means, color=PALETTE[0], label="fit", gid="data")
+    curve = axes.plot(panel.times, panel.means, color=PALETTE[0], label="fit", gid=DATA_GID)
     axes.plot(
         panel.observed_times,
         panel.observed,

@@ -98,7 +98,7 @@ class SampledPolicy(Decider):
             self._overrides.setdefault("data_age", delay)
         self.continuous_block = None
         self.start = start
-        self.limits = system.limits_at(params) if hasattr(system, "limits_at") else {}
+        self.limits = _limits_of(system, params)
         self.stuck_days = []
         self._input_weights = _input_weights(system, loop)
 
@@ -189,6 +189,18 @@ def _output_labels(policy: System, rewards: list[str]) -> list[str]:
             f"pays, among {show(rewards)}."
         )
     return outputs
+
+
+def _limits_of(system: System, overrides: Params) -> dict[str, float]:
+    """Return the limits of the system, or the lowest of those of the blocks inside it."""
+    if hasattr(system, "limits_at"):
+        return system.limits_at(overrides)
+    limits: dict[str, float] = {}
+    if isinstance(system, ct.InterconnectedSystem):
+        for block in system.syslist:
+            for signal, limit in _limits_of(block, {**system.params, **overrides}).items():
+                limits[signal] = min(limit, limits.get(signal, limit))
+    return limits
 
 
 def _expected_course(system: System, state: Array, overrides: Params) -> ExpectedCourse | None:

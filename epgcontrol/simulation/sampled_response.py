@@ -48,7 +48,7 @@ def response_of(run: SampledRun, trajectory: SampledTrajectory, params: Params |
         totals=partial(totals_of, run.plant, run.plant_start, partial(run.replay, trajectory)),
         params=params,
     )
-    if run.decider.limits:
+    if run.decider.limits or run.decider.stuck_days:
         _add_breaches(response, run, trajectory)
     return response
 

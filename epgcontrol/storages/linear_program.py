@@ -78,7 +78,7 @@ def is_refuted(solution: Solution, adversary: Adversary) -> bool:
         return False
     for _ in range(_CONFIRMING_SEARCHES):
         rows = adversary.worst_rows(solution.coefficients, thorough=True)
-        if (rows @ solution.coefficients).max() > 0:
+        if (rows @ solution.coefficients > 0).any():
             return True
     return False
 
@@ -96,7 +96,8 @@ def _challenge(
     for search in range(1 + thorough_searches):
         new_rows = adversary.worst_rows(candidate, thorough=search > 0)
         margins = -new_rows @ candidate
-        least_margin = min(least_margin, float(margins.min()))
+        # fmin skips a NaN, so a point without a value cannot hide the counterexamples beside it.
+        least_margin = float(np.fmin.reduce(margins, initial=least_margin))
         rows = np.vstack([rows, new_rows[margins < margin]])
         if least_margin < _REQUIRED_SHARE * margin:
             break

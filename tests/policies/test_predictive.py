@@ -328,3 +328,12 @@ def test_it_holds_a_wave_by_distancing_where_vaccination_is_safer_in_the_long_ru
     policy = epg.PredictivePolicy(loop, {"I": 0.03})
     run = epg.simulate_sampled(loop, range(150), start, policy=policy)
     assert 0.029 < run.outputs["I"].max() <= 0.03 * 1.005
+
+
+def test_a_breach_is_reported_for_a_policy_inside_an_interconnection_too():
+    policy = epg.PredictivePolicy(small_loop(), {"I": 0.04})
+    wrapped = ct.interconnect([policy], inputs=policy.input_labels, outputs=policy.output_labels)
+    start = {**SMALL_START, "I": 0.05}
+    response = epg.simulate_sampled(small_loop(), range(8), start, policy=wrapped)
+    assert response.limits == {"I": 0.04}
+    assert response.breaches["I"].shortfall >= 0.01

@@ -51,6 +51,11 @@ def read_numbers(name: str, entries: Sequence[object], heading: object) -> tuple
             "The counts are no whole numbers, and were taken as numbers of people. A rate per "
             "100,000 must first be multiplied by population / 100_000."
         )
+    elif says_rate:
+        notes.append(
+            f"The column is called {heading!r}, but its whole numbers were taken as numbers of "
+            "people. A rate per 100,000 must first be multiplied by population / 100_000."
+        )
     return values, notes
 
 

@@ -172,3 +172,8 @@ def test_new_cases_that_have_just_passed_their_peak_are_not_refused():
     means = 50000 * np.exp(-(((np.arange(63) - 58) / 20) ** 2))
     cases = pd.Series(np.random.default_rng(0).poisson(means), DATES)
     assert entries(read(cases)) == entries_of(cases)
+
+
+def test_whole_numbers_under_the_heading_of_a_rate_get_a_note():
+    assert "called 'cases_per_100k'" in read(daily().rename("cases_per_100k")).notes[0]
+    assert not read(daily().rename("cases")).notes

@@ -18,7 +18,7 @@ CAMPAIGNS = {
     "square": lambda day: np.where(day**2 < 0.25, 3, 0),
     "table": lambda day: np.interp(day, [-0.5, 0, 0.5], [0, 3, 0]),
     "fronts": lambda day: np.tanh(40 * (day + 0.5)) - np.tanh(40 * (day - 0.5)),
-    "arctan": lambda day: np.arctan(1e6 * (day + 0.5)) - np.arctan(1e6 * (day - 0.5)),
+    "arctan": lambda day: np.arctan(1e9 * (day + 0.5)) - np.arctan(1e9 * (day - 0.5)),
     "bell": lambda day: 3 * np.exp(-((day / 0.2) ** 2)),
 }
 

@@ -268,6 +268,12 @@ class EpidemicContract(SetOnce, ABC):
             if target in self.carriers and source not in self.carriers
         ]
 
+    def without_transmission_of(self, u: ca.SX) -> ca.SX:
+        """Return the inputs with each B set to 0. If none is called B, the first stands for it."""
+        no_transmission = ca.SX(u)
+        no_transmission[self.transmission or [0]] = 0
+        return no_transmission
+
     def incidence_of(self, y: ca.SX, u: ca.SX, params: Params) -> ca.SX:
         """Return the new infections a day in each group, per person of that group."""
         flows = self.flows_of(y, u, params)
@@ -276,10 +282,8 @@ class EpidemicContract(SetOnce, ABC):
             for source, target in self.infection_routes(flows):
                 gains[target] += flows[source, target]
         else:
-            # Without flows, infections are what a compartment gains through transmission. If no
-            # input is called B, the first is taken for the transmission rate.
-            no_transmission = ca.SX(u)
-            no_transmission[self.transmission or [0]] = 0
+            # Without flows, infections are what a compartment gains through transmission.
+            no_transmission = self.without_transmission_of(u)
             difference = self.rates_of(y, u, params) - self.rates_of(y, no_transmission, params)
             gains = ca.fmax(difference, 0)
         return stack([ca.sum1(gains[group]) for group in self.groups])

@@ -249,7 +249,7 @@ class Epidemic(EpidemicContract):
     def checked_threshold(self, params: Params | None) -> float | None:
         if self._endemic_formula or self.inputs != ("B",):
             return None
-        return self._threshold_for(params)
+        return self.cached_threshold_at(params)
 
     def _formula_threshold(self, params: Params | None) -> float | None:
         """Return the threshold if the endemic point is a formula in one input; otherwise None.
@@ -258,9 +258,9 @@ class Epidemic(EpidemicContract):
         """
         if not self._endemic_formula or len(self.inputs) > 1:
             return None
-        return self._threshold_for(params)
+        return self.cached_threshold_at(params)
 
-    def _threshold_for(self, params: Params | None) -> float:
+    def cached_threshold_at(self, params: Params | None) -> float:
         """Return `threshold_at` these parameters, without a new search if they are the defaults."""
         if not params or all(params[name] is default for name, default in self._params.items()):
             return self.threshold

@@ -265,10 +265,7 @@ class Game(GameContract):
     def risk_at(self, params: Params) -> Risk:
         if not self.is_scalar:
             return super().risk_at(params)
-        if all(params[name] is default for name, default in self.epidemic.params.items()):
-            threshold = self.epidemic.threshold  # It is cached, and a new one may take a search.
-        else:
-            threshold = self.epidemic.threshold_at(params)
+        threshold = self.epidemic.cached_threshold_at(params)
         return Risk(np.asarray(params["betas"]), self.populations, threshold)
 
     def pace_at(self, params: Params) -> float:

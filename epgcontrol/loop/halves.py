@@ -1,6 +1,6 @@
 """The two halves of the epidemic population game: the population, and the planner."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -84,7 +84,7 @@ class EpidemicBlock(Block):
         self._gives_reports = reporting is not None
 
         self.entry_labels = game.labels
-        self.groups = _labels_by_group(game)
+        self.groups = game.populations.labels_by_group()
         self.positive_states = epidemic.positive_states
         self.user_code = epidemic.user_code
         self.game_code = game.cost_code + game.user_code
@@ -201,7 +201,7 @@ class MechanismBlock(Block):
         self._q_size = len(states)
         self._limited_states = slice(len(mechanism.states))
 
-        self.groups = _labels_by_group(game)
+        self.groups = game.populations.labels_by_group()
         self.user_code = mechanism.user_code
         self.game_code = () if mechanism.game is None else mechanism.game.cost_code
         # A start may always leave out the filters, and all of q if it has zero-sum ranges.
@@ -294,13 +294,6 @@ class MechanismBlock(Block):
             return True
         shares = inputs[len(self.data_labels) :]
         return not shares.any()
-
-
-def _labels_by_group(game: GameContract) -> dict[str, tuple[Hashable, ...]]:
-    """Return the labels of each group's strategies; empty for one population."""
-    return {
-        population.group: population.labels for population in game.populations if population.group
-    }
 
 
 def _input_label(label: str, measured: Sequence[str], groups: Sequence[str]) -> str:

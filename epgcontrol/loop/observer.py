@@ -15,7 +15,7 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 import numpy as np
 
-from epgcontrol.epidemics.base import net_rates
+from epgcontrol.epidemics.base import Flows, net_rates
 from epgcontrol.games.base import GameContract, as_game
 from epgcontrol.support.aliases import Array, MaybeLabelled, Params
 from epgcontrol.support.errors import NotApplicableError
@@ -36,9 +36,6 @@ _HIGHEST_TRUE_REPORTING = 10
 # compartments from which the disease can spread or return, is small since they can be nearly empty.
 _CARRIER_SCALE = 1e-9
 _COMPARTMENT_SCALE = 1e-2
-
-# The rate of each flow, by the indices of its source and its target.
-Flows = dict[tuple[int, int], ca.SX]
 
 
 class Observer(Block):
@@ -98,7 +95,7 @@ class Observer(Block):
                 "and at most 1, such as 0.25."
             )
         self.user_code = epidemic.user_code + game.user_code
-        self.groups = {group.group: group.labels for group in people if group.group}
+        self.groups = people.labels_by_group()
         self.floors = self._floors()
         self.copied_starts = dict(enumerate(epidemic.states))
         super().__init__(

@@ -137,9 +137,7 @@ class Forecast:
         """
         epidemic = self.game.epidemic
         params = self.game.params
-        no_transmission = ca.SX(u)
-        # If no input is known as a transmission rate B, the first is taken for it.
-        no_transmission[epidemic.transmission or [0]] = 0
+        no_transmission = epidemic.without_transmission_of(u)
         nobody_infected = ca.SX(y)
         nobody_infected[epidemic.carriers] = 0
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
 
 import control as ct
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from epgcontrol.numerics.ode.integration import SolverSettings
 from epgcontrol.numerics.ode.outputs import outputs_along
-from epgcontrol.numerics.ode.times_and_inputs import inputs_at, read_inputs, read_times
+from epgcontrol.numerics.ode.times_and_inputs import InputSignal, read_inputs, read_times
 from epgcontrol.numerics.ode.trajectories import integrate_with_inputs
 from epgcontrol.simulation.response import Response, Responses
 from epgcontrol.simulation.solver_options import read_evaluation_times, read_solver_options
@@ -185,28 +184,9 @@ def _is_default(name: str, value: object) -> bool:
     return value is default or (np.isscalar(value) and value == default)
 
 
-class _InputSignal(NamedTuple):
-    """The inputs: a row of `samples` for each of the `times`, or one row if they are constant.
-
-    Between two times, the inputs follow a straight line.
-    """
-
-    times: Array
-    samples: Array
-
-    @property
-    def is_constant(self) -> bool:
-        return len(self.samples) == 1
-
-    def resampled(self, times: Array) -> _InputSignal:
-        if self.is_constant:
-            return _InputSignal(times, self.samples)
-        return _InputSignal(times, inputs_at(times, self.times, self.samples))
-
-
 def _read_input_signal(
     system: System, timepts: ArrayLike | None, inputs: ArrayLike | Mapping[str, ArrayLike]
-) -> _InputSignal:
+) -> InputSignal:
     times = read_times("timepts", timepts, system.nstates + system.noutputs)
     only_states = system.state_index.keys() - system.input_index.keys()
     if isinstance(inputs, Mapping) and inputs.keys() & only_states:
@@ -214,11 +194,11 @@ def _read_input_signal(
     samples = read_inputs(inputs, system.input_labels, len(times))
     if isinstance(system, Modelled):
         samples = np.array([system.checked_input(row) for row in samples])
-    return _InputSignal(times, samples)
+    return InputSignal(times, samples)
 
 
 def _last_state(
-    signal: _InputSignal, end: float, options: Options, system: Compiled, start: Array
+    signal: InputSignal, end: float, options: Options, system: Compiled, start: Array
 ) -> Array:
     """Return the state at `end` of `system`, which is the simulated one with its totals added."""
     # Options such as `atol` and `events` were written for the system without the totals.

@@ -125,6 +125,10 @@ class Populations(tuple[Population, ...]):
             labels += indexed_labels(suffixed(family, population.group), population.strategies)
         return labels
 
+    def labels_by_group(self) -> dict[str, tuple[Hashable, ...]]:
+        """Return the labels of each group's strategies; empty for one population."""
+        return {population.group: population.labels for population in self if population.group}
+
     def signal_per_group(self, name: str) -> list[str]:
         """Return a label for each group: ``name``, or ``name_young``, ``name_old``, ...."""
         return [suffixed(name, population.group) for population in self]

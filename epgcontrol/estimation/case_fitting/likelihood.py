@@ -20,7 +20,7 @@ from epgcontrol.estimation.fitting.likelihood import Likelihood
 from epgcontrol.estimation.fitting.noises import Noise, noise_for
 from epgcontrol.estimation.fitting.predictions import Predictions
 from epgcontrol.estimation.fitting.unknowns import Unknowns
-from epgcontrol.numerics.ode.sensitivities import Stretch
+from epgcontrol.numerics.ode.times_and_inputs import InputSignal
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.systems.compilation import compile_system
 
@@ -105,17 +105,19 @@ def _first_guesses(block: Outbreak, start: FirstState, incidence: Array, edges: 
     return dict(zip(block.defaults, by_group, strict=True)) | infected
 
 
-def _stretches(edges: Array) -> list[Stretch]:
+def _stretches(edges: Array) -> list[InputSignal]:
     """Return each period's ends and daily nodes, with the input that selects its rate."""
     stretches = []
     for (begin, end), selector in zip(pairwise(edges), np.eye(len(edges) - 1), strict=True):
         nodes = np.arange(begin, end)[:, None] + _NODES
-        stretches.append(Stretch(np.concatenate([[begin], nodes.ravel(), [end]]), selector[None]))
+        stretches.append(
+            InputSignal(np.concatenate([[begin], nodes.ravel(), [end]]), selector[None])
+        )
     return stretches
 
 
 def _summing_matrix(
-    counts: Counts, first_day: int, stretches: Sequence[Stretch]
+    counts: Counts, first_day: int, stretches: Sequence[InputSignal]
 ) -> sparse.csr_array:
     """Return the matrix that integrates the incidence, given at all times, over each count."""
     times = np.concatenate([stretch.times for stretch in stretches])

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from epgcontrol.estimation.fitting.unknowns import Unknowns, slices_by_name
-from epgcontrol.numerics.ode.sensitivities import Sensitivities, Stretch
+from epgcontrol.numerics.ode.sensitivities import Sensitivities
+from epgcontrol.numerics.ode.times_and_inputs import InputSignal
 from epgcontrol.support.aliases import Array, Params
 from epgcontrol.symbolic.systems.compiled import Compiled
 
@@ -72,7 +73,7 @@ class Predictions:
         *,
         start: Array,
         start_jacobians: Mapping[str, Array],
-        stretches: Sequence[Stretch],
+        stretches: Sequence[InputSignal],
         measurement_matrices: Mapping[str, sparse.csr_array],
     ) -> None:
         self.unknowns = unknowns
@@ -132,7 +133,7 @@ class Predictions:
         outputs = np.stack([layer.outputs for layer in layers], axis=1)
         return outputs, np.array([layer.last_state for layer in layers])
 
-    def accurate_run(self, point: Array, stretches: Sequence[Stretch] = ()) -> Run:
+    def accurate_run(self, point: Array, stretches: Sequence[InputSignal] = ()) -> Run:
         """Simulate at a tight tolerance, with no derivatives; by default over the fit's times."""
         parameters, start = self._parameters_and_start(point)
         return Run(*self._solver.careful(parameters, start, stretches or self._stretches))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,8 +18,7 @@ from epgcontrol.estimation.fitting.predictions import Predictions
 from epgcontrol.estimation.fitting.start import read_start, state_guesses_among
 from epgcontrol.estimation.fitting.unknowns import MAX_UNKNOWNS, Unknowns
 from epgcontrol.numerics.ode.right_hand_side import depends_on_time
-from epgcontrol.numerics.ode.sensitivities import Stretch
-from epgcontrol.numerics.ode.times_and_inputs import inputs_at, read_inputs, read_times
+from epgcontrol.numerics.ode.times_and_inputs import InputSignal, read_inputs, read_times
 from epgcontrol.plots.fits import Panel
 from epgcontrol.support.aliases import Array, MaybeLabelled, Params, Seed, StateLike, System
 from epgcontrol.support.text import show
@@ -142,7 +140,7 @@ def fit(
     free_params = {name: guess for name, guess in guesses.items() if name not in state_guesses}
     system = with_sizes(system, initial_state, inputs, {**(params or {}), **free_params}, timepts)
     timepts = read_times("timepts", timepts, system.nstates)
-    signal = _InputSignal(timepts, read_inputs(inputs, system.input_labels, len(timepts)))
+    signal = InputSignal(timepts, read_inputs(inputs, system.input_labels, len(timepts)))
     compiled = compile_system(system, params, free_params)
     start = read_start(compiled, initial_state, state_guesses, first_inputs=signal.samples[0])
     measurements = read_measurements(data, timepts, system)
@@ -154,7 +152,7 @@ def fit(
         Unknowns(guesses, _read_bounds(bounds or {}, guesses)),
         start=start.state,
         start_jacobians=start.jacobians,
-        stretches=[signal.stretch_over(times)],
+        stretches=[signal.resampled(times)],
         measurement_matrices=_selection_matrices(times, measurements),
     )
     likelihood = Likelihood(predictions, noises)
@@ -164,20 +162,8 @@ def fit(
 
     if not system.isdtime(strict=True):
         times = _with_even_times(times, _TIMES_IN_PLOT)
-    panels = _panels(likelihood, findings, measurements, signal.stretch_over(times), confidence)
+    panels = _panels(likelihood, findings, measurements, signal.resampled(times), confidence)
     return Fit(**findings.fields_with(panels))
-
-
-class _InputSignal(NamedTuple):
-    """The inputs: a row of `samples` for each of the `times`, or one row if they are constant."""
-
-    times: Array
-    samples: Array
-
-    def stretch_over(self, times: Array) -> Stretch:
-        if len(self.samples) == 1:
-            return Stretch(times, self.samples)
-        return Stretch(times, inputs_at(times, self.times, self.samples))
 
 
 def _read_guesses(estimate: Params) -> Params:
@@ -264,7 +250,7 @@ def _panels(
     likelihood: Likelihood,
     findings: Findings,
     measurements: Mapping[str, Measurements],
-    stretch: Stretch,
+    stretch: InputSignal,
     confidence: float,
 ) -> list[Panel]:
     """Return a panel for each output, with its data and its fitted curve over the `stretch`."""

@@ -15,14 +15,13 @@ differences of runs by `Sensitivities.careful`.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import casadi as ca
 import control as ct
 import numpy as np
 
 from epgcontrol.numerics.ode.integration import SolverSettings
-from epgcontrol.numerics.ode.times_and_inputs import inputs_at
+from epgcontrol.numerics.ode.times_and_inputs import InputSignal, inputs_at
 from epgcontrol.numerics.ode.trajectories import integrate_with_inputs
 from epgcontrol.support.aliases import Array
 from epgcontrol.symbolic.expressions.building import derivative
@@ -45,18 +44,11 @@ _CAREFUL_RTOL = 1e-11
 _MOST_EQUATIONS = 600
 
 
-class Stretch(NamedTuple):
-    """A part of a run: its times, and its inputs as from `read_inputs`.
-
-    Each stretch starts from the state in which the one before it ended.
-    """
-
-    times: Array
-    inputs: Array
-
-
 class Sensitivities:
     """Computes some `outputs` of a system over time, and their derivatives by the unknowns.
+
+    A run is made of *stretches*, each with its own times and inputs. Each starts from the state in
+    which the one before it ended.
 
     `by_values` is the Jacobian of the parameter values by the unknowns, and `by_states` is that of
     the initial state. Each has a column for each unknown.
@@ -143,7 +135,7 @@ class Sensitivities:
         return Model(symbols, equations, None, [model], model.numeric)
 
     def run(
-        self, values: Array, start: Array, units: Array, stretches: Sequence[Stretch]
+        self, values: Array, start: Array, units: Array, stretches: Sequence[InputSignal]
     ) -> tuple[Array, Array]:
         """Return the outputs, by time, order and output; and the last state, by order and state.
 
@@ -178,7 +170,7 @@ class Sensitivities:
         return outputs[:, : 1 + len(units)], last[: 1 + len(units)]
 
     def careful(
-        self, values: Array, start: Array, stretches: Sequence[Stretch]
+        self, values: Array, start: Array, stretches: Sequence[InputSignal]
     ) -> tuple[Array, Array]:
         """Return the outputs by time, and the last state, with no derivatives.
 
@@ -196,7 +188,7 @@ class Sensitivities:
         self,
         compiled: Compiled,
         state: Array,
-        stretches: Sequence[Stretch],
+        stretches: Sequence[InputSignal],
         settings: SolverSettings,
     ) -> tuple[Array, Array]:
         """Return all outputs at the times of all stretches, in rows, and the last state."""

@@ -1,6 +1,7 @@
 """Read the times of a simulation and its input signals, in the forms that a user may give them."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,23 @@ from epgcontrol.support.validation import as_array, refuse_unknown
 # These limit the memory of a result: the number of its times, and of its values at all of them.
 MAX_OUTPUT_TIMES = 10_000_000
 MAX_OUTPUT_VALUES = 500_000_000
+
+
+class InputSignal(NamedTuple):
+    """The inputs at some times, in rows that are joined by straight lines. One row is constant."""
+
+    times: Array
+    samples: Array
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.samples) == 1
+
+    def resampled(self, times: Array) -> "InputSignal":
+        """Return the same signal at other times."""
+        if self.is_constant:
+            return InputSignal(times, self.samples)
+        return InputSignal(times, inputs_at(times, self.times, self.samples))
 
 
 def read_times(name: str, value: MaybeLabelled, signal_count: int = 1, fewest: int = 2) -> Array:

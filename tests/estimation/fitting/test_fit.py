@@ -15,7 +15,8 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import epgcontrol as epg
-from epgcontrol.numerics.ode.sensitivities import Sensitivities, Stretch
+from epgcontrol.numerics.ode.sensitivities import Sensitivities
+from epgcontrol.numerics.ode.times_and_inputs import InputSignal
 from epgcontrol.symbolic.systems.compilation import compile_system
 from tests import cases
 from tests.references import stored
@@ -240,7 +241,7 @@ def test_derivatives_by_many_unknowns_are_found_in_batches():
     moves = np.eye(2 * size)
     compiled = compile_system(system, None, {"rates": rates})
     sensitivities = Sensitivities(compiled, range(size), moves[:size], moves[size:])
-    stretch = Stretch(np.array([0.0, 2.0]), np.zeros((1, 0)))
+    stretch = InputSignal(np.array([0.0, 2.0]), np.zeros((1, 0)))
     outputs, last = sensitivities.run(rates, start, units, [stretch])
 
     shifted = np.concatenate([rates, start]) + 1e-20j * np.diag(units)
